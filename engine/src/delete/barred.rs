@@ -1,0 +1,57 @@
+//! The atoms that a deletion must never add.
+
+use crate::{Atom, NullId, RelationId, Selector, Term, Wanted};
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+/// The same for two atoms exactly when they are isomorphic.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Shape(Atom);
+
+impl Shape {
+    /// Names each unknown by the first column that has it.
+    pub fn of(atom: &Atom) -> Self {
+        let term = |(column, term): (usize, &Term)| match term {
+            Term::Constant(_) => *term,
+            Term::Blank => Term::Null(NullId::nth_new(column)),
+            Term::Null(_) => Term::Null(NullId::nth_new(atom.terms.iter().position(|t| t == term).unwrap_or(column))),
+        };
+        Self(Atom::new(atom.relation, atom.terms.iter().enumerate().map(term)))
+    }
+}
+
+/// The selectors that give terms in the same columns, by those terms.
+type Group = (Vec<bool>, FxHashMap<crate::Probe, SmallVec<[Selector; 1]>>);
+
+#[derive(Default)]
+pub(super) struct Barred {
+    shapes: FxHashSet<Shape>,
+    requested: FxHashMap<RelationId, Vec<Group>>,
+}
+
+impl Barred {
+    pub fn add_selector(&mut self, selector: Selector) {
+        let given: Vec<bool> = selector.columns.iter().map(|wanted| matches!(wanted, Wanted::Is(_))).collect();
+        let groups = self.requested.entry(selector.relation).or_default();
+        let at = groups.iter().position(|group| group.0 == given).unwrap_or_else(|| {
+            groups.push((given, FxHashMap::default()));
+            groups.len() - 1
+        });
+        groups[at].1.entry(selector.probe()).or_default().push(selector);
+    }
+
+    /// False if the shape was barred already.
+    pub fn add_shape(&mut self, shape: Shape) -> bool {
+        self.shapes.insert(shape)
+    }
+
+    pub fn contains(&self, atom: &Atom) -> bool {
+        let selects = |(given, selectors): &Group| {
+            let probe: crate::Probe =
+                given.iter().zip(&atom.terms).map(|(given, term)| given.then_some(*term)).collect();
+            selectors.get(&probe).is_some_and(|found| found.iter().any(|selector| selector.selects(&atom.terms)))
+        };
+        self.shapes.contains(&Shape::of(atom))
+            || self.requested.get(&atom.relation).is_some_and(|groups| groups.iter().any(selects))
+    }
+}

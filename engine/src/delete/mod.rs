@@ -1,0 +1,236 @@
+//! The side effects of removing atoms (the paper's `Chase4Delete`).
+//!
+//! Each match that loses its head gets a replacement. If that would add a barred atom or run too
+//! deep, the match gives up its marked atom instead, which may break further matches.
+
+mod barred;
+mod broken;
+mod trials;
+
+use crate::chase::Chase;
+use crate::constants::OrderKey;
+use crate::fold::Fold;
+use crate::instance::{AtomId, Instance, Reads};
+use crate::matching::{Binding, project};
+use crate::{Cause, NullId, Obstacle, Rejection, Result, RuleId, Selector, Store, Terms};
+use barred::{Barred, Shape};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::BTreeSet;
+use trials::{MatchId, Trials};
+
+/// Whether the matches that an atom's removal breaks may give up atoms.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cascade {
+    Allowed,
+    Refused,
+}
+
+/// Matches are taken by constraint name, then by values.
+type Turn = (RuleId, OrderKey, MatchId);
+
+struct Broken {
+    turn: Turn,
+    values: Terms,
+    lost: AtomId,
+    cascade: Cascade,
+}
+
+pub(crate) struct Deletion<'d, 'a, S> {
+    instance: &'d mut Instance<'a, S>,
+    /// Atoms that the same update asks for.
+    protected: &'d FxHashSet<AtomId>,
+    barred: Barred,
+    broken: Vec<Broken>,
+    numbers: FxHashMap<(RuleId, Terms), MatchId>,
+    /// Matches to check for a barred atom in their head.
+    unchecked: BTreeSet<Turn>,
+    /// Matches that passed this check, by the shapes that would fail them.
+    passed: FxHashMap<Shape, Vec<MatchId>>,
+    unreplaced: BTreeSet<Turn>,
+    trials: Trials,
+    redone: bool,
+}
+
+impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
+    pub fn new(instance: &'d mut Instance<'a, S>, protected: &'d FxHashSet<AtomId>, request: Vec<Selector>) -> Self {
+        let mut barred = Barred::default();
+        request.into_iter().for_each(|selector| barred.add_selector(selector));
+        let (broken, numbers, unchecked, passed, unreplaced, trials) = Default::default();
+        Self { instance, protected, barred, broken, numbers, unchecked, passed, unreplaced, trials, redone: false }
+    }
+
+    pub fn bar(&mut self, id: AtomId) -> Result<()> {
+        let shape = Shape::of(&self.instance.atom(id));
+        if self.barred.add_shape(shape.clone()) {
+            let passed = self.passed.remove(&shape).unwrap_or_default();
+            self.unchecked.extend(passed.into_iter().map(|id| self.broken[id].turn.clone()));
+            let outdated = self.trials.that_made(&shape);
+            self.undo(outdated.into_vec())?;
+        }
+        self.instance.store.tick()
+    }
+
+    /// Takes in the matches that broke when the atom was removed.
+    pub fn find_broken(&mut self, lost: AtomId, cascade: Cascade) -> Result<()> {
+        for (rule, values) in self.without_replacements(|instance| instance.broken_without(lost))? {
+            let id = *self.numbers.entry((rule, values)).or_insert_with_key(|(_, values)| {
+                let turn = (rule, self.instance.constants.order_key(values), self.broken.len());
+                self.broken.push(Broken { turn, values: values.clone(), lost, cascade });
+                self.broken.len() - 1
+            });
+            self.unchecked.insert(self.broken[id].turn.clone());
+            self.instance.within_limit(self.broken.len())?;
+        }
+        Ok(())
+    }
+
+    pub fn run(&mut self) -> Result<()> {
+        self.settle()?;
+        // Once more in one pass, so that new nulls are numbered whatever had to be redone.
+        if self.redone {
+            self.undo(self.trials.all())?;
+            self.trials = Trials::default();
+            self.settle()?;
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        loop {
+            if let Some((.., id)) = self.unchecked.pop_first() {
+                self.check(id)?;
+            } else if let Some((.., id)) = self.unreplaced.pop_first() {
+                self.replace(id)?;
+            } else {
+                return Ok(());
+            }
+        }
+    }
+
+    fn without_replacements<T>(&mut self, work: impl FnOnce(&mut Instance<'a, S>) -> T) -> T {
+        self.instance.hide_replacements = true;
+        let result = work(self.instance);
+        self.instance.hide_replacements = false;
+        result
+    }
+
+    /// The match's constraint and binding, if its body still holds.
+    fn standing(&mut self, id: MatchId) -> Result<Option<(RuleId, Binding)>> {
+        let Broken { turn: (rule, ..), ref values, .. } = self.broken[id];
+        let compiled = self.instance.program.rule(rule);
+        let binding = compiled.binding(self.instance.constants, &compiled.breaks.wanted, values);
+        let holds = self.without_replacements(|instance| compiled.breaks.holds(instance, binding.clone()))?;
+        Ok(holds.then_some((rule, binding)))
+    }
+
+    /// Gives up the match if its head, with new nulls, has a barred atom.
+    fn check(&mut self, id: MatchId) -> Result<()> {
+        let Some((rule, binding)) = self.standing(id)? else { return Ok(()) };
+        let frontier = project(&binding, &self.instance.program.rule(rule).frontier);
+        let mut unused = self.instance.origins.len();
+        let head = self.instance.head(rule, &frontier, |_| {
+            unused += 1;
+            NullId::nth_new(unused - 1)
+        });
+        for atom in &head {
+            let made = atom.nulls().any(|null| null >= NullId::nth_new(self.instance.origins.len()));
+            let kept = |instance: &mut Instance<S>| instance.locate(atom).map(|id| instance.sees(id));
+            if self.barred.contains(atom) && (made || !self.without_replacements(kept)?) {
+                return self.give_up(id, rule, binding, Obstacle::Barred(atom.clone()));
+            }
+        }
+        head.iter().for_each(|atom| self.passed.entry(Shape::of(atom)).or_default().push(id));
+        self.undo(vec![id])?;
+        self.unreplaced.insert(self.broken[id].turn.clone());
+        Ok(())
+    }
+
+    fn give_up(&mut self, id: MatchId, rule: RuleId, binding: Binding, obstacle: Obstacle) -> Result<()> {
+        let compiled = self.instance.program.rule(rule);
+        let marked = self.instance.locate(&compiled.body[compiled.marked].atom(&binding))?;
+        let refused = self.broken[id].cascade == Cascade::Refused || self.protected.contains(&marked);
+        if refused || self.instance.causes.is_some() {
+            let found = self.without_replacements(|instance| instance.witness(rule, binding))?;
+            if refused {
+                return Err(Rejection::WouldGiveUp(found).into());
+            }
+            let lost = self.broken[id].lost;
+            self.instance.explain(marked, |instance| Cause::GivenUp(found, instance.atom(lost), obstacle));
+        }
+        self.instance.remove(marked)?;
+        let outdated = self.trials.that_saw(marked);
+        self.undo(outdated.into_vec())?;
+        self.bar(marked)?;
+        self.find_broken(marked, Cascade::Allowed)
+    }
+
+    fn undo(&mut self, trials: Vec<MatchId>) -> Result<()> {
+        for id in self.trials.undo(self.instance, trials)? {
+            self.redone = true;
+            self.unreplaced.insert(self.broken[id].turn.clone());
+        }
+        Ok(())
+    }
+
+    fn replace(&mut self, id: MatchId) -> Result<()> {
+        self.instance.reads = Some(Reads::default());
+        let standing = self.standing(id)?;
+        let added = match &standing {
+            Some((rule, binding)) => self.chase_head(id, *rule, binding)?,
+            None => Vec::new(),
+        };
+        let reads = self.instance.reads.take().unwrap_or_default();
+        let Some((rule, binding)) = standing else { return Ok(()) };
+
+        // A replacement may rest on earlier ones only.
+        let is_later = |other: &MatchId| self.broken[*other].turn > self.broken[id].turn;
+        let seen_too_soon: Vec<_> =
+            reads.atoms.iter().filter_map(|atom| self.trials.owner(*atom)).filter(is_later).collect();
+        let obstacle = self.obstacle(&added);
+        if seen_too_soon.is_empty() && obstacle.is_none() {
+            let missed = added.iter().flat_map(|atom| self.trials.that_missed(self.instance, *atom));
+            let outdated = missed.filter(is_later).collect();
+            self.trials.keep(self.instance, id, added, reads);
+            return self.undo(outdated);
+        }
+        added.into_iter().try_for_each(|atom| self.instance.remove(atom))?;
+        match obstacle {
+            Some(obstacle) if seen_too_soon.is_empty() => self.give_up(id, rule, binding, obstacle),
+            _ => {
+                self.unreplaced.insert(self.broken[id].turn.clone());
+                self.undo(seen_too_soon)
+            }
+        }
+    }
+
+    /// Adds the match's head and what follows from it, and returns the atoms added.
+    fn chase_head(&mut self, id: MatchId, rule: RuleId, binding: &Binding) -> Result<Vec<AtomId>> {
+        if self.instance.head_holds(rule, &project(binding, &self.instance.program.rule(rule).frontier))? {
+            return Ok(Vec::new());
+        }
+        let first_null = NullId::nth_new(self.instance.origins.len());
+        let trigger = self.without_replacements(|instance| instance.trigger(rule, binding.clone()))?;
+        let mut chase = Chase::default();
+        chase.fire(self.instance, &trigger)?;
+        if self.instance.causes.is_some() {
+            let found = self.without_replacements(|instance| instance.witness(rule, binding.clone()))?;
+            let cause = Cause::Replaces(found, self.instance.atom(self.broken[id].lost));
+            chase.atoms.iter().for_each(|atom| self.instance.explain(*atom, |_| cause.clone()));
+        }
+        chase.run(self.instance)?;
+        if self.obstacle(&chase.atoms).is_some() {
+            let mut fold = Fold::from_null(first_null);
+            chase.atoms.iter().for_each(|atom| fold.suspect(self.instance, *atom));
+            fold.run(self.instance)?;
+            chase.atoms.retain(|atom| self.instance.state(*atom).present);
+        }
+        Ok(chase.atoms)
+    }
+
+    fn obstacle(&self, added: &[AtomId]) -> Option<Obstacle> {
+        added.iter().find_map(|id| match self.instance.atom(*id) {
+            atom if self.barred.contains(&atom) => Some(Obstacle::Barred(atom)),
+            atom => self.instance.too_deep(*id).map(|_| Obstacle::TooDeep(atom)),
+        })
+    }
+}

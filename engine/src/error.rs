@@ -1,0 +1,43 @@
+//! Why an update stops.
+
+use crate::{Atom, Degree, Match, NullId, RuleId, Term};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the update is rejected")]
+    Rejected(Box<Rejection>),
+    #[error(transparent)]
+    Limit(#[from] Limit),
+    #[error(transparent)]
+    Store(Box<dyn std::error::Error>),
+}
+
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+pub enum Limit {
+    #[error("the update needs more than {0} atoms in memory")]
+    Changes(usize),
+    #[error("the search for redundant atoms in one block needs more than {0} steps")]
+    SearchSteps(u64),
+}
+
+#[derive(Debug)]
+pub enum Rejection {
+    /// A null at the bound would be left. `chain` has the constraints that led to it, in order.
+    TooDeep { bound: Degree, chain: Vec<RuleId>, atom: Atom },
+    /// The new atoms require one that the same update removes.
+    NeedsRemoved(Atom),
+    /// A match would have to give up its marked atom, which this update may not cause.
+    WouldGiveUp(Match),
+    /// One label is given two values.
+    TwoValues(NullId, Term, Term),
+    /// An old atom with labels could be filled in by either of two new ones.
+    Ambiguous(Atom),
+}
+
+impl From<Rejection> for Error {
+    fn from(rejection: Rejection) -> Self {
+        Self::Rejected(Box::new(rejection))
+    }
+}

@@ -1,0 +1,57 @@
+//! Questions about the stored atoms.
+
+use crate::{Atom, Cause, Match, Result, Store, Update};
+use rustc_hash::FxHashSet;
+
+impl<S: Store> Update<'_, S> {
+    /// The broken matches that have one of these stored atoms first in their body.
+    pub fn broken_matches(&mut self, atoms: &[Atom]) -> Result<Vec<Match>> {
+        let instance = &mut self.instance;
+        let mut seen = FxHashSet::default();
+        let mut found = Vec::new();
+        for atom in atoms {
+            instance.store.tick()?;
+            let id = instance.stored(atom.relation, &atom.terms);
+            for &(rule, _) in instance.program.in_bodies(atom.relation).iter().filter(|(_, index)| *index == 0) {
+                let compiled = instance.program.rule(rule);
+                let mut frontiers = instance.frontiers(rule, 0, id)?;
+                frontiers.sort_by_cached_key(|frontier| instance.constants.order_key(frontier));
+                for frontier in frontiers {
+                    if !instance.head_holds(rule, &frontier)? && seen.insert((rule, id, frontier.clone())) {
+                        let mut binding = compiled.binding(instance.constants, &compiled.frontier, &frontier);
+                        compiled.triggers.bind(0, id, &atom.terms, &mut binding);
+                        found.push(instance.witness(rule, binding)?);
+                    }
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// The atoms that folding these stored ones would remove, each with the atom that it maps to.
+    /// It does not use the keys of the null index.
+    pub fn redundant_atoms(&mut self, atoms: &[Atom]) -> Result<Vec<(Atom, Atom)>> {
+        self.keep_causes();
+        self.suspect(atoms)?;
+        self.fold.run(&mut self.instance)?;
+        let folded = |(atom, _, cause)| if let Cause::Folded(image) = cause { Some((atom, image)) } else { None };
+        Ok(self.explanation().into_iter().filter_map(folded).collect())
+    }
+
+    /// The matches that would be broken without this stored atom, by constraint and then by values.
+    pub fn requiring(&mut self, atom: &Atom) -> Result<Vec<Match>> {
+        let instance = &mut self.instance;
+        let id = instance.stored(atom.relation, &atom.terms);
+        instance.remove(id)?;
+        let mut broken = instance.broken_without(id)?;
+        broken.sort_by_cached_key(|(rule, values)| (*rule, instance.constants.order_key(values)));
+        broken.dedup();
+        let mut found = Vec::new();
+        for (rule, values) in broken {
+            let compiled = instance.program.rule(rule);
+            found.push(instance.witness(rule, compiled.binding(instance.constants, &compiled.breaks.wanted, &values))?);
+        }
+        instance.add(id)?;
+        Ok(found)
+    }
+}

@@ -1,0 +1,389 @@
+//! The database as an update sees it: the store, a cache of its answers, and the pending changes.
+
+use crate::constants::OrderKey;
+use crate::table::{Chain, Fetched, Row, State, Table};
+use crate::term::{fits, nulls};
+use crate::{
+    Atom, Cause, Constants, Degree, Limit, NullId, Place, Probe, Program, RelationId, Result, RuleId, Store, Term,
+};
+use rustc_hash::FxHashMap;
+use smallvec::{SmallVec, smallvec};
+
+/// Rows asked of the store at first. Each further request asks for `GROWTH` times as many.
+pub(crate) const FEW: usize = 8;
+pub(crate) const GROWTH: usize = 8;
+/// A relation is read whole once that costs no more than the probes already spent on it.
+const ROWS_PER_PROBE: usize = 16;
+const PROBES_BEFORE_READING_WHOLE: usize = 64;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// The paper's δmax.
+    pub max_degree: Option<Degree>,
+    pub max_changes: usize,
+    pub max_search_steps: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    pub probes: u64,
+    pub matches_fired: u64,
+    pub blocks_tried: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct AtomId {
+    pub relation: RelationId,
+    row: Row,
+}
+
+/// Where a new null came from.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub degree: Degree,
+    /// `None` for a null of the request.
+    pub rule: Option<RuleId>,
+    /// The deepest null of the match.
+    pub parent: Option<NullId>,
+}
+
+/// What a piece of work looked for and what it saw.
+#[derive(Default)]
+pub(crate) struct Reads {
+    pub probes: Vec<(RelationId, Probe)>,
+    pub atoms: Vec<AtomId>,
+}
+
+/// Walks the present atoms that fit a probe. No atom may be removed while it is in use.
+pub(crate) struct Cursor {
+    relation: RelationId,
+    probe: Probe,
+    chain: Chain,
+    last: Option<Row>,
+}
+
+#[derive(Default)]
+struct Places {
+    known: SmallVec<[Place; 2]>,
+    store_asked: bool,
+}
+
+pub(crate) struct Instance<'a, S> {
+    pub program: &'a Program,
+    pub constants: &'a Constants,
+    pub store: S,
+    pub limits: Limits,
+    pub stats: Stats,
+    /// Every atom that was ever added or removed, in the order of the first time.
+    pub touched: Vec<AtomId>,
+    pub origins: Vec<Origin>,
+    pub hide_replacements: bool,
+    /// Filled while it is `Some`.
+    pub reads: Option<Reads>,
+    /// Filled while it is `Some`.
+    pub causes: Option<Vec<(AtomId, Cause)>>,
+    tables: FxHashMap<RelationId, Table>,
+    places: FxHashMap<NullId, Places>,
+}
+
+impl<'a, S: Store> Instance<'a, S> {
+    pub fn new(program: &'a Program, constants: &'a Constants, store: S, limits: Limits) -> Self {
+        Self {
+            program,
+            constants,
+            store,
+            limits,
+            stats: Stats::default(),
+            touched: Vec::new(),
+            origins: Vec::new(),
+            hide_replacements: false,
+            reads: None,
+            causes: None,
+            tables: FxHashMap::default(),
+            places: FxHashMap::default(),
+        }
+    }
+
+    fn table(&mut self, relation: RelationId) -> &mut Table {
+        let arity = || self.program.relation(relation).columns.len();
+        self.tables.entry(relation).or_insert_with(|| Table::new(arity()))
+    }
+
+    pub fn terms(&self, id: AtomId) -> &[Term] {
+        self.tables[&id.relation].terms(id.row)
+    }
+
+    pub fn atom(&self, id: AtomId) -> Atom {
+        Atom { relation: id.relation, terms: SmallVec::from_slice(self.terms(id)) }
+    }
+
+    pub fn nulls(&self, id: AtomId) -> SmallVec<[NullId; 4]> {
+        nulls(self.terms(id)).collect()
+    }
+
+    pub fn state(&self, id: AtomId) -> State {
+        self.tables[&id.relation].states[id.row as usize]
+    }
+
+    pub fn state_mut(&mut self, id: AtomId) -> &mut State {
+        &mut self.table(id.relation).states[id.row as usize]
+    }
+
+    pub fn order_key(&self, id: AtomId) -> (RelationId, OrderKey) {
+        (id.relation, self.constants.order_key(self.terms(id)))
+    }
+
+    /// The atoms by relation and then by value.
+    pub fn sorted(&mut self, atoms: impl IntoIterator<Item = AtomId>) -> Result<Vec<AtomId>> {
+        let mut keyed = Vec::new();
+        for id in atoms {
+            self.store.tick()?;
+            keyed.push((self.order_key(id), id));
+        }
+        sort_in_steps(&mut keyed, &mut || self.store.tick())?;
+        Ok(keyed.into_iter().map(|(_, id)| id).collect())
+    }
+
+    pub fn new_null(&mut self, origin: Origin) -> NullId {
+        self.origins.push(origin);
+        NullId::nth_new(self.origins.len() - 1)
+    }
+
+    pub fn degree(&self, null: NullId) -> Degree {
+        null.new_index().map_or(0, |index| self.origins[index].degree)
+    }
+
+    /// The degree of a null made from these terms.
+    pub fn depth(&self, terms: &[Term]) -> Degree {
+        nulls(terms).map(|null| self.degree(null) + 1).max().unwrap_or(0)
+    }
+
+    /// A new null of the atom whose degree is at the bound, if it has one.
+    pub fn too_deep(&self, id: AtomId) -> Option<NullId> {
+        let bound = self.limits.max_degree?;
+        nulls(self.terms(id)).find(|null| null.is_new() && self.degree(*null) >= bound)
+    }
+
+    pub fn explain(&mut self, id: AtomId, cause: impl FnOnce(&Self) -> Cause) {
+        if self.causes.is_some() {
+            let cause = cause(self);
+            self.causes.get_or_insert_default().push((id, cause));
+        }
+    }
+
+    /// Takes in an atom that is known to be stored.
+    pub fn stored(&mut self, relation: RelationId, terms: &[Term]) -> AtomId {
+        let table = self.table(relation);
+        let row = table.find(terms).unwrap_or_else(|| {
+            let row = table.push(terms);
+            table.states[row as usize] = State { stored: true, indexed: true, ..State::default() };
+            table.set_present(row, true);
+            row
+        });
+        AtomId { relation, row }
+    }
+
+    /// The atom's id, whether or not it is present.
+    pub fn locate(&mut self, atom: &Atom) -> Result<AtomId> {
+        let relation = atom.relation;
+        let mut row = self.table(relation).find(&atom.terms);
+        if row.is_none() {
+            // Asking by key also brings the row that this atom may fill in.
+            let mut probes = self.program.key_probes(atom);
+            let probe = probes.next().unwrap_or_else(|| atom.terms.iter().copied().map(Some).collect());
+            while row.is_none() && self.fetch(relation, &probe)? {
+                row = self.table(relation).find(&atom.terms);
+            }
+        }
+        let id = AtomId { relation, row: row.unwrap_or_else(|| self.table(relation).push(&atom.terms)) };
+        if let Some(reads) = &mut self.reads {
+            reads.probes.push((relation, atom.terms.iter().copied().map(Some).collect()));
+        }
+        self.sees(id);
+        Ok(id)
+    }
+
+    /// Whether the atom is present and not hidden.
+    pub fn sees(&mut self, id: AtomId) -> bool {
+        let state = self.state(id);
+        let seen = state.present && !(state.replacement && self.hide_replacements);
+        if let (true, Some(reads)) = (seen, &mut self.reads) {
+            reads.atoms.push(id);
+        }
+        seen
+    }
+
+    /// Makes the atom present and fresh.
+    pub fn add(&mut self, id: AtomId) -> Result<()> {
+        self.state_mut(id).fresh = true;
+        self.note_places(id);
+        self.set_present(id, true)
+    }
+
+    pub fn remove(&mut self, id: AtomId) -> Result<()> {
+        self.set_present(id, false)
+    }
+
+    fn set_present(&mut self, id: AtomId, present: bool) -> Result<()> {
+        let table = self.table(id.relation);
+        table.set_present(id.row, present);
+        if !std::mem::replace(&mut table.states[id.row as usize].touched, true) {
+            self.touched.push(id);
+        }
+        self.within_limit(self.touched.len())
+    }
+
+    pub fn within_limit(&mut self, atoms: usize) -> Result<()> {
+        if atoms > self.limits.max_changes {
+            return Err(Limit::Changes(self.limits.max_changes).into());
+        }
+        self.store.tick()
+    }
+
+    /// Lets `holders` find an atom that the null index does not know yet.
+    pub fn note_places(&mut self, id: AtomId) {
+        for (column, term) in self.tables[&id.relation].terms(id.row).iter().enumerate() {
+            if let Term::Null(null) = term {
+                let place = Place { relation: id.relation, column: column as u16 };
+                let known = &mut self.places.entry(*null).or_default().known;
+                if !known.contains(&place) {
+                    known.push(place);
+                }
+            }
+        }
+    }
+
+    /// Up to `limit` present atoms that hold the null.
+    pub fn holders(&mut self, null: NullId, limit: usize) -> Result<Vec<AtomId>> {
+        let places = self.places.entry(null).or_default();
+        if !null.is_new() && !std::mem::replace(&mut places.store_asked, true) {
+            self.stats.probes += 1;
+            places.known.extend(self.store.places(null)?.into_iter().filter(|place| self.program.has(*place)));
+            places.known.sort_unstable();
+            places.known.dedup();
+        }
+        let places = places.known.clone();
+        let mut found = Vec::new();
+        for (index, place) in places.iter().enumerate() {
+            let mut cursor = self.open(place.relation, self.probe_at(*place, Term::Null(null)));
+            while found.len() < limit
+                && let Some(id) = self.next(&mut cursor)?
+            {
+                let holds = |earlier: &Place| {
+                    earlier.relation == id.relation && self.terms(id)[earlier.column as usize] == Term::Null(null)
+                };
+                if !places[..index].iter().any(holds) {
+                    found.push(id);
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    pub fn probe_at(&self, place: Place, term: Term) -> Probe {
+        let mut probe = smallvec![None; self.program.relation(place.relation).columns.len()];
+        probe[place.column as usize] = Some(term);
+        probe
+    }
+
+    pub fn open(&mut self, relation: RelationId, probe: Probe) -> Cursor {
+        if let Some(reads) = &mut self.reads {
+            reads.probes.push((relation, probe.clone()));
+        }
+        Cursor { relation, chain: self.table(relation).chain(&probe), probe, last: None }
+    }
+
+    /// Atoms in memory come first; the store is asked only when they run out.
+    pub fn next(&mut self, cursor: &mut Cursor) -> Result<Option<AtomId>> {
+        loop {
+            self.store.tick()?;
+            let table = &self.tables[&cursor.relation];
+            if let Some(row) = table.next(cursor.chain, cursor.last) {
+                cursor.last = Some(row);
+                let id = AtomId { relation: cursor.relation, row };
+                if fits(&cursor.probe, table.terms(row)) && self.sees(id) {
+                    return Ok(Some(id));
+                }
+            } else if !self.fetch(cursor.relation, &cursor.probe)? {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Up to `limit` present atoms that fit the probe.
+    pub fn select(&mut self, relation: RelationId, probe: Probe, limit: usize) -> Result<Vec<AtomId>> {
+        let mut cursor = self.open(relation, probe);
+        let mut found = Vec::new();
+        while found.len() < limit
+            && let Some(id) = self.next(&mut cursor)?
+        {
+            found.push(id);
+        }
+        Ok(found)
+    }
+
+    /// Whether fewer than `limit` atoms fit. It only steers a search, so it is not a read.
+    pub fn fewer_than(&mut self, limit: usize, relation: RelationId, probe: Probe) -> Result<bool> {
+        let reads = self.reads.take();
+        let found = self.select(relation, probe, limit);
+        self.reads = reads;
+        Ok(found?.len() < limit)
+    }
+
+    /// Reads more of the probe's answer from the store; false if there was no more to read.
+    fn fetch(&mut self, relation: RelationId, probe: &Probe) -> Result<bool> {
+        let table = self.table(relation);
+        let new_null = |term: &Option<Term>| term.and_then(Term::null).is_some_and(NullId::is_new);
+        if table.whole || probe.iter().any(new_null) {
+            return Ok(false);
+        }
+        let limit = match table.fetched.get(probe) {
+            Some(Fetched::All) => return Ok(false),
+            Some(Fetched::UpTo(limit)) => limit * GROWTH,
+            None if covered(table, probe) => return Ok(false),
+            None => FEW,
+        };
+        table.probes += 1;
+        let probes = table.probes;
+        let whole = probes >= PROBES_BEFORE_READING_WHOLE
+            && probes.is_power_of_two()
+            && self.store.size(relation)? <= probes * ROWS_PER_PROBE;
+        let (probe, limit) = if whole { (smallvec![None; probe.len()], usize::MAX) } else { (probe.clone(), limit) };
+
+        let mut rows = Vec::new();
+        self.stats.probes += 1;
+        let complete = self.store.scan(relation, &probe, limit, &mut rows)?;
+        for terms in rows.chunks(probe.len()) {
+            self.store.tick()?;
+            self.stored(relation, terms);
+        }
+        let table = self.table(relation);
+        table.whole = complete && probe.iter().all(Option::is_none);
+        table.fetched.insert(probe, if complete { Fetched::All } else { Fetched::UpTo(limit) });
+        Ok(true)
+    }
+}
+
+/// Whether all rows with one of the probe's terms have been read already.
+fn covered(table: &Table, probe: &Probe) -> bool {
+    let mut wider: Probe = smallvec![None; probe.len()];
+    !table.fetched.is_empty()
+        && (0..probe.len()).filter(|column| probe[*column].is_some()).any(|column| {
+            wider[column] = probe[column];
+            let known = table.fetched.get(&wider) == Some(&Fetched::All);
+            wider[column] = None;
+            known
+        })
+}
+
+/// Sorts in pieces that are short enough to answer a cancel between them.
+fn sort_in_steps<T: Ord>(items: &mut [T], tick: &mut impl FnMut() -> Result<()>) -> Result<()> {
+    tick()?;
+    if items.len() <= 1 << 16 {
+        items.sort_unstable();
+        return Ok(());
+    }
+    let (low, _, high) = items.select_nth_unstable(items.len() / 2);
+    sort_in_steps(low, tick)?;
+    sort_in_steps(high, tick)
+}

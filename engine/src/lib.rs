@@ -1,0 +1,52 @@
+//! Incremental consistent updating of incomplete databases, after Chabin, Halfeld Ferrari, Hiot
+//! and Laurent.
+//!
+//! An [`Update`] reads stored atoms through a [`Store`], works out its whole effect in memory, and
+//! hands back an [`Outcome`] for the caller to write.
+//!
+//! | In the paper | Here |
+//! |---|---|
+//! | Algorithm 1, `Simplify` | `fold` |
+//! | Algorithm 2, `ChooseMostSpecific` | `fold::table` |
+//! | Algorithms 3 and 4, `Insert` and `Chase4Insert` | `update`, `chase` |
+//! | Algorithms 5 and 6, `Delete` and `Chase4Delete` | `update`, `delete` |
+//! | Algorithm 7, `FindLinkedNull` | `linked` |
+//! | `NullBucket` | `null_index` |
+
+#![forbid(unsafe_code)]
+
+mod cause;
+mod chase;
+mod constants;
+mod delete;
+mod error;
+mod fold;
+mod inspect;
+mod instance;
+mod linked;
+mod matching;
+mod null_index;
+mod program;
+mod replace;
+pub mod request;
+mod rule;
+mod schema;
+mod selector;
+mod store;
+pub mod syntax;
+mod table;
+mod term;
+pub mod termination;
+mod update;
+
+pub use cause::{Cause, Match, Obstacle};
+pub use constants::{Constants, Kind, Value};
+pub use error::{Error, Limit, Rejection, Result};
+pub use instance::{Limits, Stats};
+pub use program::{Program, RuleId};
+pub use rule::{Argument, Pattern, Rule, RuleAtom, Variable};
+pub use schema::{Column, Relation, Unknowns};
+pub use selector::{Selector, Wanted};
+pub use store::{Entry, NullIndex, Place, Store};
+pub use term::{Atom, ConstantId, Degree, NullId, Probe, RelationId, Term, Terms};
+pub use update::{Change, Outcome, Update};

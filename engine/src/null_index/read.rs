@@ -1,0 +1,172 @@
+//! Finds the stored atoms that might fold onto a given one.
+
+use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, push_token, start, use_key};
+use crate::instance::{AtomId, FEW, GROWTH, Instance};
+use crate::{Entry, Probe, Result, Store, Term};
+use smallvec::smallvec;
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+const MOST_GAPS: usize = 4096;
+
+/// A walk down the keys of the null index, which must not change meanwhile.
+#[derive(Default)]
+pub(crate) struct Generalisers {
+    /// Stretches known to hold no key: from where, to the first key after it.
+    gaps: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    key: Vec<u8>,
+    /// The images of the atoms that the key has spelled so far.
+    images: Vec<AtomId>,
+    /// The constants that the key gives its first atom.
+    constants: Probe,
+    found: Vec<AtomId>,
+}
+
+impl Generalisers {
+    /// Every indexed atom that some homomorphism of its block maps to `image`, and maybe others.
+    pub fn of<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<Vec<AtomId>> {
+        self.key = start(PATTERN, image.relation);
+        self.constants = smallvec![None; instance.terms(image).len()];
+        self.spell(instance, image)?;
+        self.found.sort_unstable();
+        self.found.dedup();
+        self.found.retain(|id| *id != image);
+        Ok(std::mem::take(&mut self.found))
+    }
+
+    /// Shows `read` the first key that is not below the current one.
+    fn seek<S: Store, T>(&mut self, instance: &mut Instance<S>, read: impl Fn(&[u8]) -> T) -> Result<Option<T>> {
+        let before = (Bound::Unbounded, Bound::Included(self.key.as_slice()));
+        if let Some((_, first)) = self.gaps.range::<[u8], _>(before).next_back()
+            && first.as_ref().is_none_or(|first| *first >= self.key)
+        {
+            return Ok(first.as_deref().map(read));
+        }
+        if self.gaps.len() >= MOST_GAPS {
+            self.gaps.clear();
+        }
+        instance.stats.probes += 1;
+        let first = instance.store.first_key(&self.key)?;
+        let result = first.as_deref().map(read);
+        self.gaps.insert(self.key.clone(), first);
+        Ok(result)
+    }
+
+    fn continues<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<bool> {
+        instance.store.tick()?;
+        let key = smallvec::SmallVec::<[u8; 64]>::from_slice(&self.key);
+        Ok(self.seek(instance, |first| first.starts_with(&key))? == Some(true))
+    }
+
+    fn spell<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<()> {
+        if self.continues(instance)? {
+            self.images.push(image);
+            self.tokens(instance, image, 0)?;
+            self.images.pop();
+        }
+        Ok(())
+    }
+
+    /// In each column a more general atom has an unknown, or the image's constant.
+    fn tokens<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId, column: usize) -> Result<()> {
+        let Some(&term) = instance.terms(image).get(column).filter(|_| column < KEYED_COLUMNS) else {
+            return self.after_atom(instance);
+        };
+        let length = self.key.len();
+        for constant in [None].into_iter().chain(term.is_constant().then_some(Some(term))) {
+            push_token(&mut self.key, instance.constants, constant.unwrap_or(Term::Blank));
+            if self.images.len() == 1 {
+                self.constants[column] = constant;
+            }
+            if self.continues(instance)? {
+                self.tokens(instance, image, column + 1)?;
+            }
+            self.key.truncate(length);
+        }
+        Ok(())
+    }
+
+    fn after_atom<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<()> {
+        let length = self.key.len();
+        self.key.push(END);
+        if self.continues(instance)? {
+            self.take(instance, usize::MAX)?;
+        }
+        self.key[length] = STEP;
+        let prefix = self.key.clone();
+        let step = |first: &[u8]| first.strip_prefix(prefix.as_slice())?.first_chunk::<STEP_BYTES>().copied();
+        while let Some(Some(bytes)) = self.seek(instance, step)? {
+            self.key.truncate(length + 1);
+            self.key.extend(bytes);
+            self.follow(instance, Step::parse(bytes))?;
+            // No token starts this high, so the next seek lands on the next step.
+            self.key.push(u8::MAX);
+        }
+        self.key.truncate(length);
+        Ok(())
+    }
+
+    /// Races the image's neighbours against the entries under the key, and reads the shorter list.
+    fn follow<S: Store>(&mut self, instance: &mut Instance<S>, step: Step) -> Result<()> {
+        let term = instance.terms(self.images[step.atom as usize])[step.column as usize];
+        if term == Term::Blank || !instance.program.has(step.to) {
+            return Ok(());
+        }
+        let mut limit = FEW;
+        loop {
+            let neighbours = instance.select(step.to.relation, instance.probe_at(step.to, term), limit)?;
+            if neighbours.len() < limit {
+                return neighbours.into_iter().try_for_each(|neighbour| self.spell(instance, neighbour));
+            }
+            if self.take(instance, limit)? {
+                return Ok(());
+            }
+            limit *= GROWTH;
+        }
+    }
+
+    /// Takes the atoms of all entries under the key, if they are fewer than `limit`.
+    fn take<S: Store>(&mut self, instance: &mut Instance<S>, limit: usize) -> Result<bool> {
+        instance.stats.probes += 1;
+        let entries = instance.store.entries(&self.key, limit)?;
+        if entries.len() >= limit {
+            return Ok(false);
+        }
+        for entry in entries {
+            let mut probe = self.constants.clone();
+            match entry.label {
+                Some(label) => probe[entry.place.column as usize] = Some(Term::Null(label)),
+                None => probe.iter_mut().take(KEYED_COLUMNS).for_each(|term| *term = term.or(Some(Term::Blank))),
+            }
+            self.found.extend(instance.named_by(entry, probe)?);
+        }
+        Ok(true)
+    }
+}
+
+impl<S: Store> Instance<'_, S> {
+    fn named_by(&mut self, entry: Entry, probe: Probe) -> Result<Option<AtomId>> {
+        let mut cursor = self.open(entry.place.relation, probe);
+        while let Some(id) = self.next(&mut cursor)? {
+            if self.constants.fingerprint(self.terms(id)) == entry.fingerprint {
+                return Ok(Some(id));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The present atoms whose keys mention the atom, and so are wrong without it.
+    pub(crate) fn keyed_through(&mut self, id: AtomId) -> Result<Vec<AtomId>> {
+        let mut found = Vec::new();
+        if self.state(id).indexed && !self.nulls(id).is_empty() {
+            self.stats.probes += 1;
+            let key = use_key(id.relation, self.constants.fingerprint(self.terms(id)));
+            for entry in self.store.entries(&key, usize::MAX)? {
+                if let Some(label) = entry.label.filter(|_| self.program.has(entry.place)) {
+                    found.extend(self.named_by(entry, self.probe_at(entry.place, Term::Null(label)))?);
+                }
+            }
+        }
+        Ok(found)
+    }
+}

@@ -1,0 +1,168 @@
+//! Keeps the null index in step with the tables.
+
+use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, push_token, start, use_key};
+use crate::instance::{AtomId, Instance};
+use crate::{Atom, Entry, NullId, NullIndex, Place, Result, Term, Update};
+use smallvec::SmallVec;
+
+/// Atoms looked at around one atom. Any key is right; a longer one is only more selective.
+const MOST_NEIGHBOURS: usize = 48;
+/// Well below what a b-tree takes.
+const MOST_KEY_BYTES: usize = 1500;
+
+/// An atom near the one being keyed.
+struct Neighbour {
+    id: AtomId,
+    /// The neighbour that it was reached from, and the null that they share.
+    via: Option<(usize, NullId)>,
+    /// Its number among the atoms in the key.
+    spelled: Option<u8>,
+}
+
+type Labels<'l> = &'l dyn Fn(NullId) -> Option<Term>;
+
+impl<S: NullIndex> Update<'_, S> {
+    /// Writes the update's changes to the null index. `labels` gives each new null its label.
+    pub fn update_null_index(&mut self, labels: Labels) -> Result<()> {
+        let instance = &mut self.instance;
+        let (mut stale, mut missing) = (Vec::new(), Vec::new());
+        for id in instance.touched.clone() {
+            let state = instance.state(id);
+            if state.indexed && !state.present {
+                let dependent = instance.keyed_through(id)?;
+                stale.extend(dependent.iter().chain([&id]));
+                missing.extend(dependent);
+            } else if state.present && !state.indexed && instance.program.can_fold(id.relation, instance.terms(id)) {
+                // A row that plain SQL wrote may repeat one that is indexed.
+                stale.extend(state.stored.then_some(id));
+                missing.push(id);
+            }
+        }
+        stale.into_iter().try_for_each(|id| instance.forget(id))?;
+        let mut missing = instance.sorted(missing)?;
+        missing.dedup();
+        missing.into_iter().try_for_each(|id| instance.record(id, labels).map(drop))
+    }
+
+    /// Indexes stored atoms afresh. False if a key is not selective, which a second round may mend
+    /// once all the atom's neighbours are indexed.
+    pub fn reindex(&mut self, atoms: &[Atom]) -> Result<bool> {
+        let instance = &mut self.instance;
+        let mut ids = Vec::new();
+        for atom in atoms.iter().filter(|atom| instance.program.can_fold(atom.relation, &atom.terms)) {
+            instance.store.tick()?;
+            let id = instance.stored(atom.relation, &atom.terms);
+            instance.note_places(id);
+            ids.push(id);
+        }
+        let mut selective = true;
+        for id in ids {
+            instance.forget(id)?;
+            selective &= instance.record(id, &|_| None)?;
+        }
+        Ok(selective)
+    }
+}
+
+impl<S: NullIndex> Instance<'_, S> {
+    /// One entry for each label of the atom, or one without a label.
+    fn entries(&self, id: AtomId, labels: Labels) -> SmallVec<[Entry; 2]> {
+        let atom = self.atom(id).substituted(labels);
+        let fingerprint = self.constants.fingerprint(&atom.terms);
+        let entry = |label, column| Entry { label, place: Place { relation: id.relation, column }, fingerprint };
+        let mut entries = SmallVec::new();
+        for (column, term) in atom.terms.iter().enumerate() {
+            if term.null().is_some_and(|null| column_of(&atom.terms, null) as usize == column) {
+                entries.push(entry(term.null(), column as u16));
+            }
+        }
+        if entries.is_empty() && !atom.is_ground() {
+            entries.push(entry(None, 0));
+        }
+        entries
+    }
+
+    fn forget(&mut self, id: AtomId) -> Result<()> {
+        self.store.tick()?;
+        self.entries(id, &|_| None).into_iter().try_for_each(|entry| self.store.forget(entry))
+    }
+
+    /// False if the key is shared with another atom, or holds no constant.
+    fn record(&mut self, id: AtomId, labels: Labels) -> Result<bool> {
+        self.store.tick()?;
+        let entries = self.entries(id, labels);
+        let mut key = start(PATTERN, id.relation);
+        let mut near = vec![Neighbour { id, via: None, spelled: Some(0) }];
+        let mut selective = self.push_tokens(&mut key, id) && (entries[0].label.is_none() || self.is_free(&key)?);
+        let mut expanded = 0;
+        while !selective && let Some(anchor) = self.next_anchor(&mut near, &mut expanded)? {
+            let mut longer = key.clone();
+            let mut path = Vec::new();
+            self.push_path(&mut longer, &mut near, anchor, &mut path);
+            if longer.len() > MOST_KEY_BYTES {
+                break;
+            }
+            key = longer;
+            for used in path {
+                let fingerprint = self.entries(used, labels)[0].fingerprint;
+                self.store.record(entries[0], Some(&use_key(used.relation, fingerprint)))?;
+            }
+            selective = self.is_free(&key)?;
+        }
+        key.push(END);
+        for (number, entry) in entries.iter().enumerate() {
+            self.store.record(*entry, (number == 0).then_some(&key))?;
+        }
+        Ok(selective || entries[0].label.is_none())
+    }
+
+    fn is_free(&mut self, key: &[u8]) -> Result<bool> {
+        self.stats.probes += 1;
+        Ok(!self.store.first_key(key)?.is_some_and(|first| first.starts_with(key)))
+    }
+
+    /// Says whether there was a constant among them.
+    fn push_tokens(&self, key: &mut Vec<u8>, id: AtomId) -> bool {
+        self.terms(id).iter().take(KEYED_COLUMNS).for_each(|term| push_token(key, self.constants, *term));
+        self.has_constant(id)
+    }
+
+    fn has_constant(&self, id: AtomId) -> bool {
+        self.terms(id).iter().take(KEYED_COLUMNS).any(|term| term.is_constant())
+    }
+
+    /// The nearest neighbour with a constant that is not in the key yet.
+    fn next_anchor(&mut self, near: &mut Vec<Neighbour>, expanded: &mut usize) -> Result<Option<usize>> {
+        loop {
+            let anchor = near.iter().position(|other| other.spelled.is_none() && self.has_constant(other.id));
+            if anchor.is_some() || *expanded == near.len() || near.len() >= MOST_NEIGHBOURS {
+                return Ok(anchor);
+            }
+            let Neighbour { id, via, .. } = near[*expanded];
+            for null in self.nulls(id).into_iter().filter(|null| via.is_none_or(|via| via.1 != *null)) {
+                let holders = self.holders(null, MOST_NEIGHBOURS.saturating_sub(near.len()))?;
+                for id in self.sorted(holders)? {
+                    if near.iter().all(|other| other.id != id) {
+                        near.push(Neighbour { id, via: Some((*expanded, null)), spelled: None });
+                    }
+                }
+            }
+            *expanded += 1;
+        }
+    }
+
+    /// Spells the atoms from the key to neighbour `to`, lists them, and gives its number in the key.
+    fn push_path(&self, key: &mut Vec<u8>, near: &mut [Neighbour], to: usize, path: &mut Vec<AtomId>) -> u8 {
+        let Neighbour { id, via: Some((from, null)), spelled: None } = near[to] else {
+            return near[to].spelled.unwrap_or(0);
+        };
+        let atom = self.push_path(key, near, from, path);
+        let place = Place { relation: id.relation, column: column_of(self.terms(id), null) };
+        Step { atom, column: column_of(self.terms(near[from].id), null), to: place }.push(key);
+        self.push_tokens(key, id);
+        path.push(id);
+        let number = near.iter().filter(|other| other.spelled.is_some()).count() as u8;
+        near[to].spelled = Some(number);
+        number
+    }
+}

@@ -1,0 +1,160 @@
+//! The relations and constraints, with all that follows from them alone.
+
+use crate::{Atom, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
+use rustc_hash::FxHashMap;
+use smallvec::smallvec;
+
+/// A constraint's rank by name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RuleId(pub u32);
+
+/// What a variable of the frontier does when its value is SQL NULL.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnBlank {
+    /// It is joined or comes from a NOT NULL column.
+    Impossible,
+    /// It goes to a NOT NULL column, so the match does not fire.
+    Skips,
+    Copies,
+}
+
+struct Compiled {
+    rule: Rule,
+    on_blank: Vec<OnBlank>,
+    /// For each existential, whether it becomes a label rather than SQL NULL.
+    labelled: Vec<bool>,
+}
+
+struct Uses {
+    relation: Relation,
+    in_bodies: Vec<(RuleId, usize)>,
+    in_heads: Vec<(RuleId, usize)>,
+    blank_folds: Vec<bool>,
+}
+
+pub struct Program {
+    relations: FxHashMap<RelationId, Uses>,
+    rules: Vec<Compiled>,
+    terminates: bool,
+}
+
+impl Program {
+    pub fn new(relations: impl IntoIterator<Item = (RelationId, Relation)>, mut rules: Vec<Rule>) -> Self {
+        let uses = |(id, relation): (RelationId, Relation)| {
+            let chosen = |unknowns| !relation.partial && unknowns == Unknowns::Blank { chosen: true };
+            let blank_folds = relation.columns.iter().map(|column| chosen(column.unknowns)).collect();
+            (id, Uses { relation, in_bodies: Vec::new(), in_heads: Vec::new(), blank_folds })
+        };
+        let relations = relations.into_iter().map(uses).collect();
+        let mut program = Self { relations, rules: Vec::new(), terminates: true };
+        rules.sort_by(|a, b| a.name.cmp(&b.name));
+        for rule in rules {
+            program.push(rule);
+        }
+        program.terminates = termination::cycle(&program).is_none();
+        program
+    }
+
+    fn push(&mut self, rule: Rule) {
+        let id = RuleId(self.rules.len() as u32);
+        let on_blank: Vec<_> = rule.frontier.iter().map(|variable| self.judge_blank(&rule, *variable)).collect();
+        let column = |(relation, column): (RelationId, usize)| &self.relation(relation).columns[column];
+        let labelled = |variable: &Variable| Rule::places(&rule.head, *variable).all(|p| column(p).holds_labels());
+        let labelled: Vec<_> = rule.existentials.iter().map(labelled).collect();
+
+        for (index, pattern) in rule.body.iter().enumerate() {
+            self.uses(pattern.relation).in_bodies.push((id, index));
+        }
+        for (index, pattern) in rule.head.iter().enumerate() {
+            let uses = self.uses(pattern.relation);
+            uses.in_heads.push((id, index));
+            for (column, variable) in pattern.variables.iter().enumerate() {
+                let made = rule.existentials.binary_search(variable).is_ok_and(|at| !labelled[at]);
+                let copied = rule.frontier.binary_search(variable).is_ok_and(|at| on_blank[at] == OnBlank::Copies);
+                // Rows with a key are people's records: a copied NULL is no reason to drop one.
+                let written = made || (copied && uses.relation.keys.is_empty());
+                uses.blank_folds[column] |= written && !uses.relation.partial;
+            }
+        }
+        self.rules.push(Compiled { rule, on_blank, labelled });
+    }
+
+    fn judge_blank(&self, rule: &Rule, variable: Variable) -> OnBlank {
+        let nullable = |(relation, column): (RelationId, usize)| self.relation(relation).columns[column].nullable;
+        let mut sources = Rule::places(&rule.body, variable);
+        if !sources.next().is_some_and(nullable) || sources.next().is_some() {
+            OnBlank::Impossible
+        } else if Rule::places(&rule.head, variable).all(nullable) {
+            OnBlank::Copies
+        } else {
+            OnBlank::Skips
+        }
+    }
+
+    fn uses(&mut self, relation: RelationId) -> &mut Uses {
+        self.relations.get_mut(&relation).expect("constraints name known relations")
+    }
+
+    pub fn relation(&self, id: RelationId) -> &Relation {
+        &self.relations[&id].relation
+    }
+
+    /// False for what is left in the null index of a relation that is gone.
+    pub(crate) fn has(&self, place: Place) -> bool {
+        self.relations.get(&place.relation).is_some_and(|uses| (place.column as usize) < uses.blank_folds.len())
+    }
+
+    pub fn rule(&self, id: RuleId) -> &Rule {
+        &self.rules[id.0 as usize].rule
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
+        self.rules.iter().enumerate().map(|(index, compiled)| (RuleId(index as u32), &compiled.rule))
+    }
+
+    /// Whether the constraints are weakly acyclic, so that every chase ends.
+    pub fn terminates(&self) -> bool {
+        self.terminates
+    }
+
+    /// The constraints and atom numbers at which the relation stands in a body.
+    pub fn in_bodies(&self, relation: RelationId) -> &[(RuleId, usize)] {
+        &self.relations[&relation].in_bodies
+    }
+
+    pub fn in_heads(&self, relation: RelationId) -> &[(RuleId, usize)] {
+        &self.relations[&relation].in_heads
+    }
+
+    /// For each column, whether SQL NULL there lets a row fold away.
+    pub fn blank_folds(&self, relation: RelationId) -> &[bool] {
+        &self.relations[&relation].blank_folds
+    }
+
+    /// Whether the terms hold an unknown through which their atom could fold away.
+    pub fn can_fold(&self, relation: RelationId, terms: &[Term]) -> bool {
+        terms.iter().enumerate().any(|(column, term)| match term {
+            Term::Constant(_) => false,
+            Term::Null(_) => true,
+            Term::Blank => self.blank_folds(relation)[column],
+        })
+    }
+
+    pub(crate) fn on_blank(&self, rule: RuleId) -> &[OnBlank] {
+        &self.rules[rule.0 as usize].on_blank
+    }
+
+    pub(crate) fn labelled(&self, rule: RuleId) -> &[bool] {
+        &self.rules[rule.0 as usize].labelled
+    }
+
+    /// A probe for each unique key that the atom has no SQL NULL in.
+    pub fn key_probes<'a>(&'a self, atom: &'a Atom) -> impl Iterator<Item = Probe> + 'a {
+        let whole = |key: &&Vec<usize>| key.iter().all(|column| atom.terms[*column] != Term::Blank);
+        self.relation(atom.relation).keys.iter().filter(whole).map(|key| {
+            let mut probe: Probe = smallvec![None; atom.terms.len()];
+            key.iter().for_each(|column| probe[*column] = Some(atom.terms[*column]));
+            probe
+        })
+    }
+}

@@ -1,0 +1,238 @@
+//! One update from request to outcome (the paper's `Insert` and `Delete`).
+
+use crate::chase::Chase;
+use crate::delete::{Cascade, Deletion};
+use crate::fold::Fold;
+use crate::instance::{AtomId, Instance, Origin};
+use crate::replace::{Values, values_given};
+use crate::{Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, RuleId, Selector, Stats, Store, Term};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+/// What a caller asks for, or what a statement did.
+#[derive(Default)]
+pub struct Change {
+    pub inserted: Vec<Atom>,
+    /// Atoms to remove, and with them all that cannot stay without them.
+    pub deleted: Vec<Atom>,
+    /// Atoms to remove only if nothing else has to go.
+    pub replaced: Vec<Atom>,
+    /// Which replaced atom becomes which inserted one.
+    pub pairs: Vec<(Atom, Atom)>,
+    /// The rows of a deletion request: no replacement may match one.
+    pub barred: Vec<Selector>,
+    /// The store shows these changes already, though its null index does not.
+    pub written: bool,
+}
+
+/// What must be written to the store.
+#[derive(Default)]
+pub struct Outcome {
+    pub added: Vec<Atom>,
+    pub removed: Vec<Atom>,
+    /// Removed atoms whose rows live on as another atom.
+    pub rewritten: Vec<(Atom, Atom)>,
+    /// The new nulls that need a label, oldest first.
+    pub new_nulls: Vec<NullId>,
+    /// What each named null that did not survive folded onto.
+    pub folded: FxHashMap<NullId, Term>,
+}
+
+/// Reads the store and never writes a row to it, so dropping an update undoes it.
+pub struct Update<'a, S> {
+    pub(crate) instance: Instance<'a, S>,
+    pub(crate) fold: Fold,
+    rewritten: Vec<(AtomId, AtomId)>,
+}
+
+impl<'a, S: Store> Update<'a, S> {
+    pub fn new(program: &'a Program, constants: &'a Constants, store: S, limits: Limits) -> Self {
+        Self {
+            instance: Instance::new(program, constants, store, limits),
+            fold: Fold::default(),
+            rewritten: Vec::new(),
+        }
+    }
+
+    pub fn store(&mut self) -> &mut S {
+        &mut self.instance.store
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.instance.stats
+    }
+
+    /// Has the update note why it makes each change, for [`Self::explanation`].
+    pub fn keep_causes(&mut self) {
+        self.instance.causes = Some(Vec::new());
+    }
+
+    /// A new null for the request. If it is `named`, the outcome tells what became of it.
+    pub fn new_null(&mut self, named: bool) -> NullId {
+        let null = self.instance.new_null(Origin { degree: 0, rule: None, parent: None });
+        if named {
+            self.fold.follow(null);
+        }
+        null
+    }
+
+    pub fn contains(&mut self, atom: &Atom) -> Result<bool> {
+        let id = self.instance.locate(atom)?;
+        Ok(self.instance.state(id).present)
+    }
+
+    /// The atoms that the selector stands for (the paper's q_iso), sorted.
+    pub fn select(&mut self, selector: &Selector) -> Result<Vec<Atom>> {
+        let instance = &mut self.instance;
+        let mut cursor = instance.open(selector.relation, selector.probe());
+        let mut found = Vec::new();
+        while let Some(id) = instance.next(&mut cursor)? {
+            found.extend(selector.selects(instance.terms(id)).then_some(id));
+            instance.within_limit(found.len())?;
+        }
+        Ok(instance.sorted(found)?.into_iter().map(|id| instance.atom(id)).collect())
+    }
+
+    /// Makes the change, and all that the constraints then call for. Folding waits for [`Self::finish`].
+    pub fn apply(&mut self, change: Change) -> Result<()> {
+        let mut values = Values::new();
+        let mut filled = FxHashSet::default();
+        for (old, new) in &change.pairs {
+            for (null, value) in values_given(old, new).into_iter().flatten() {
+                filled.insert(old);
+                if let Some(other) = values.insert(null, value).filter(|other| *other != value) {
+                    return Err(Rejection::TwoValues(null, other, value).into());
+                }
+            }
+        }
+        let mut gone = Vec::new();
+        for (atoms, cascade) in [(&change.replaced, Cascade::Refused), (&change.deleted, Cascade::Allowed)] {
+            for atom in atoms {
+                gone.push((self.take_out(atom, change.written)?, cascade, !filled.contains(atom)));
+            }
+        }
+        let mut requested = FxHashSet::default();
+        for atom in &change.inserted {
+            let id = self.put_in(atom, change.written)?;
+            requested.extend((!gone.is_empty()).then_some(id));
+        }
+        let instance = &mut self.instance;
+        for (old, new) in change.pairs.iter().filter(|_| !change.written) {
+            let new = new.substituted(|null| values.get(&null).copied());
+            self.rewritten.push((instance.locate(old)?, instance.locate(&new)?));
+        }
+        self.rewritten.extend(instance.fill(&values)?);
+
+        let mut chase = Chase::default();
+        chase.atoms = instance.touched.iter().copied().filter(|id| instance.state(*id).present).collect();
+        chase.run(instance)?;
+        if let Some((id, ..)) = gone.iter().find(|(id, ..)| instance.state(*id).present) {
+            return Err(Rejection::NeedsRemoved(instance.atom(*id)).into());
+        }
+        if !gone.is_empty() {
+            let mut deletion = Deletion::new(instance, &requested, change.barred);
+            gone.iter().filter(|(.., barred)| *barred).try_for_each(|(id, ..)| deletion.bar(*id))?;
+            gone.iter().try_for_each(|(id, cascade, _)| deletion.find_broken(*id, *cascade))?;
+            deletion.run()?;
+        }
+        Ok(())
+    }
+
+    fn take_out(&mut self, atom: &Atom, written: bool) -> Result<AtomId> {
+        let id = self.instance.stored(atom.relation, &atom.terms);
+        let state = self.instance.state_mut(id);
+        (state.stored, state.indexed) = (!written, true);
+        self.instance.explain(id, |_| Cause::Requested);
+        self.instance.remove(id).map(|()| id)
+    }
+
+    fn put_in(&mut self, atom: &Atom, written: bool) -> Result<AtomId> {
+        let instance = &mut self.instance;
+        let id = if written { instance.stored(atom.relation, &atom.terms) } else { instance.locate(atom)? };
+        instance.state_mut(id).indexed &= !written;
+        if written || !instance.state(id).present {
+            instance.explain(id, |_| Cause::Requested);
+            instance.add(id)?;
+        }
+        Ok(id)
+    }
+
+    /// Chases stored atoms, as the first body atom of each constraint that `chosen` accepts.
+    /// Done for all atoms, this meets every match of those constraints.
+    pub fn enforce(&mut self, atoms: &[Atom], chosen: &dyn Fn(RuleId) -> bool) -> Result<()> {
+        let instance = &mut self.instance;
+        let mut chase = Chase::default();
+        for atom in atoms {
+            instance.store.tick()?;
+            let id = instance.stored(atom.relation, &atom.terms);
+            for (rule, index) in instance.program.in_bodies(atom.relation) {
+                if *index == 0 && chosen(*rule) {
+                    chase.follow(instance, *rule, 0, id)?;
+                }
+            }
+        }
+        chase.run(instance)
+    }
+
+    /// Has the fold try these stored atoms as well.
+    pub fn suspect(&mut self, atoms: &[Atom]) -> Result<()> {
+        for atom in atoms.iter().filter(|atom| !atom.is_ground()) {
+            self.instance.store.tick()?;
+            let id = self.instance.stored(atom.relation, &atom.terms);
+            self.fold.suspect(&self.instance, id);
+        }
+        Ok(())
+    }
+
+    /// Has the fold try a null that lost atoms behind the engine's back.
+    pub fn loosen(&mut self, null: NullId) -> Result<()> {
+        self.fold.loosen(&mut self.instance, null)
+    }
+
+    /// Folds to the core, and rejects the update if a null at the bound is left.
+    pub fn finish(&mut self) -> Result<Outcome> {
+        let instance = &mut self.instance;
+        self.fold.suspect_changes(instance)?;
+        self.fold.run(instance)?;
+
+        let mut outcome = Outcome::default();
+        let mut survives = vec![false; instance.origins.len()];
+        let changed =
+            instance.touched.iter().copied().filter(|id| instance.state(*id).present != instance.state(*id).stored);
+        for id in instance.sorted(changed.collect::<Vec<_>>())? {
+            instance.store.tick()?;
+            if !instance.state(id).present {
+                outcome.removed.push(instance.atom(id));
+            } else if let Some(rejection) = instance.reject_deep(id) {
+                return Err(rejection.into());
+            } else {
+                instance.nulls(id).iter().filter_map(|null| null.new_index()).for_each(|index| survives[index] = true);
+                outcome.added.push(instance.atom(id));
+            }
+        }
+        outcome.new_nulls = (0..survives.len()).filter(|index| survives[*index]).map(NullId::nth_new).collect();
+        let gone = |(null, _): &(NullId, Term)| null.new_index().is_some_and(|index| !survives[index]);
+        outcome.folded = self.fold.followed.iter().copied().filter(gone).collect();
+        for (old, new) in &self.rewritten {
+            if instance.state(*old).stored && !instance.state(*old).present && instance.state(*new).present {
+                outcome.rewritten.push((instance.atom(*old), instance.atom(*new)));
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// After [`Self::finish`], each atom of the net change, whether it is added, and why.
+    /// Causes come before their effects.
+    pub fn explanation(&mut self) -> Vec<(Atom, bool, Cause)> {
+        let instance = &mut self.instance;
+        let mut told = FxHashSet::default();
+        let mut steps = Vec::new();
+        for (id, cause) in instance.causes.take().unwrap_or_default().into_iter().rev() {
+            let state = instance.state(id);
+            if state.present != state.stored && told.insert(id) {
+                steps.push((instance.atom(id), state.present, cause));
+            }
+        }
+        steps.reverse();
+        steps
+    }
+}

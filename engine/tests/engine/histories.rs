@@ -1,0 +1,91 @@
+//! Seeded random constraints and histories, held against the reference.
+
+use crate::support::Database;
+use crate::support::reference::{Fact, Facts, Reference, TooBig, is_null, isomorphic};
+use chase_engine::Error;
+use fastrand::Rng;
+
+fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
+    items[rng.usize(..items.len())].clone()
+}
+
+fn random_rules(rng: &mut Rng, relations: &[(&str, usize)], one_to_one: bool) -> String {
+    let mut text = String::new();
+    for number in 0..rng.usize(1..7) {
+        let atoms = |rng: &mut Rng, count: usize, terms: &[&str]| -> Vec<String> {
+            let atom = |_| {
+                let (name, arity) = pick(rng, relations);
+                format!("{name}({})", (0..arity).map(|_| pick(rng, terms)).collect::<Vec<_>>().join(", "))
+            };
+            (0..count).map(atom).collect()
+        };
+        let (body, head) = if one_to_one { (1, 1) } else { (pick(rng, &[1, 1, 2, 2, 3, 4]), pick(rng, &[1, 1, 2])) };
+        let mut body = atoms(rng, body, &["X", "X", "Y", "Y", "Z", "Z", "W", "W", "V", "'a'"]);
+        let marked = rng.usize(..body.len());
+        body[marked].insert_str(0, "[-] ");
+        let head = atoms(rng, head, &["X", "X", "Y", "Y", "Z", "E", "F", "'b'"]);
+        text += &format!("r{number}: {} -> {}.\n", body.join(", "), head.join(", "));
+    }
+    text
+}
+
+/// Atoms to insert and atoms to delete; one of the lists is empty.
+fn random_request(rng: &mut Rng, relations: &[(&str, usize)], stored: &Facts) -> (Vec<Fact>, Vec<Fact>) {
+    let stored: Vec<Fact> = stored.iter().cloned().collect();
+    if !stored.is_empty() && rng.f32() < 0.35 {
+        return (Vec::new(), (0..rng.usize(1..5)).map(|_| pick(rng, &stored)).collect());
+    }
+    let mut words: Vec<String> = ["a", "b", "c", "d", "a", "b", "_:x", "_:y", "_:z"].map(String::from).into();
+    words.extend(stored.iter().flatten().filter(|word| is_null(word) && rng.f32() < 0.1).cloned());
+    let fact = |_| {
+        let (name, arity) = pick(rng, relations);
+        [name.to_owned()].into_iter().chain((0..arity).map(|_| pick(rng, &words))).collect()
+    };
+    ((0..4).map(fact).collect(), Vec::new())
+}
+
+/// Returns how many updates were judged.
+fn run(seed: u64) -> usize {
+    let mut rng = Rng::with_seed(seed);
+    let relations: Vec<_> = ["p", "q", "r", "s", "t"][..rng.usize(2..6)]
+        .iter()
+        .map(|name| (*name, pick(&mut rng, &[1, 2, 2, 3])))
+        .collect();
+    let (rules, bound) = (random_rules(&mut rng, &relations, seed.is_multiple_of(2)), rng.u32(2..4));
+    let [mut database, mut twin] = [1, 2].map(|row_order| Database::new(&relations, &rules, bound, row_order));
+    for step in 0..12 {
+        let before = database.facts();
+        let (inserted, deleted) = random_request(&mut rng, &relations, &before);
+        let mut reference = Reference::new(&rules, bound);
+        let expected = match deleted.is_empty() {
+            true => reference.insert(&before, &inserted),
+            false => reference.delete(&before, &deleted).map(Some),
+        };
+        let expected = match expected {
+            Ok(expected) if before.len() < 50 => expected,
+            Ok(_) | Err(TooBig) => return step,
+        };
+        let result = database.update(&inserted, &deleted);
+        let after = database.facts();
+        let story = format!(
+            "seed {seed}, bound {bound}\n{rules}stored {before:?}\n+ {inserted:?}\n- {deleted:?}\nwant {expected:?}\n got {after:?}"
+        );
+        match (expected, result) {
+            (Some(expected), Ok(())) => assert!(isomorphic(&expected, &after), "{story}"),
+            (None, Err(Error::Rejected(_))) => assert_eq!(before, after, "{story}"),
+            (_, result) => panic!("{result:?}\n{story}"),
+        }
+        assert!(reference.broken(&after).is_empty(), "{story}");
+        assert_eq!(database.index_is_empty(), !after.iter().flatten().any(|word| is_null(word)), "{story}");
+        _ = twin.update(&inserted, &deleted);
+        assert_eq!(twin.facts(), after, "the row order matters: {story}");
+    }
+    12
+}
+
+#[test]
+fn every_update_agrees_with_the_reference_under_any_row_order() {
+    let seeds = std::env::var("SEEDS").map_or(600, |count| count.parse().unwrap());
+    let judged: usize = (0..seeds).map(run).sum();
+    assert!(judged as u64 > seeds * 9, "only {judged} updates were small enough to judge");
+}

@@ -1,0 +1,4 @@
+mod histories;
+mod shapes;
+mod support;
+mod text;

@@ -1,0 +1,62 @@
+//! Inputs whose shape defeats a naive search.
+
+use crate::support::{Database, facts};
+use chase_engine::{Error, Limit};
+
+fn repeat(count: usize, separator: &str, text: impl Fn(usize) -> String) -> String {
+    (0..count).map(text).collect::<Vec<_>>().join(separator)
+}
+
+#[test]
+fn a_body_of_300_atoms_does_not_enumerate_its_paths() {
+    let body = repeat(300, ", ", |i| format!("e(X{i}, X{})", i + 1));
+    let mut database = Database::new(&[("e", 2), ("far", 2)], &format!("{body} -> far(X0, X300)"), 3, 0);
+    database.update(&facts("e(a, a) e(a, b) e(b, a) e(b, b) e(c, d)"), &[]).unwrap();
+    let far: Vec<_> = database.facts().into_iter().filter(|fact| fact[0] == "far").collect();
+    assert_eq!(far, facts("far(a, a) far(a, b) far(b, a) far(b, b)"));
+}
+
+#[test]
+fn independent_pieces_of_a_block_do_not_multiply() {
+    let mut database = Database::new(&[("arm", 3), ("root", 2), ("last", 1)], "", 3, 0);
+    let arms = |root: &str, end: &str| repeat(30, " ", |i| format!("arm({root}, k{i}, {end}{i})"));
+    database.update(&facts(&format!("root(a, b) {} {}", arms("b", "u"), arms("b", "v"))), &[]).unwrap();
+    database.limits.max_search_steps = 20_000;
+    database.update(&facts(&format!("root(a, _:r) {} last(_:x29)", arms("_:r", "_:x"))), &[]).unwrap();
+    assert_eq!(database.facts().len(), 61 + 32);
+    database.update(&facts("last(v29)"), &[]).unwrap();
+    assert_eq!(database.facts().len(), 61 + 1);
+}
+
+#[test]
+fn a_clique_of_nulls_is_a_core_until_a_loop_arrives() {
+    let mut database = Database::new(&[("e", 2)], "", 3, 0);
+    let edges =
+        repeat(400, " ", |i| if i / 20 == i % 20 { String::new() } else { format!("e(_:n{}, _:n{})", i / 20, i % 20) });
+    database.update(&facts(&edges), &[]).unwrap();
+    assert_eq!(database.facts().len(), 380);
+    database.update(&facts("e(a, a)"), &[]).unwrap();
+    assert_eq!(Vec::from_iter(database.facts()), facts("e(a, a)"));
+}
+
+#[test]
+fn a_search_past_its_budget_names_the_limit() {
+    let mut database = Database::new(&[("e", 2)], "", 3, 0);
+    database.limits.max_search_steps = 1000;
+    let chain = repeat(200, " ", |i| format!("e(_:n{i}, _:n{})", i + 1));
+    assert!(matches!(database.update(&facts(&chain), &[]), Err(Error::Limit(Limit::SearchSteps(1000)))));
+}
+
+#[test]
+fn failed_replacements_do_not_restart_the_others() {
+    let rules = "a: staff(X) -> job(X, J). b: job(X, J), banned(X) -> paid(X).";
+    let mut database = Database::new(&[("staff", 1), ("job", 2), ("banned", 1), ("paid", 1)], rules, 3, 0);
+    let jobs = repeat(200, " ", |i| format!("job(p{i}, j)"));
+    let odd = |name: &str| repeat(100, " ", |i| format!("{name}(p{})", 2 * i + 1));
+    database
+        .update(&facts(&format!("{jobs} {} {}", repeat(200, " ", |i| format!("staff(p{i})")), odd("banned"))), &[])
+        .unwrap();
+    database.update(&[], &facts(&format!("{jobs} {}", odd("paid")))).unwrap();
+    assert_eq!(database.facts().iter().filter(|fact| fact[0] == "staff").count(), 100);
+    assert!(database.stats.matches_fired <= 600, "{:?}", database.stats);
+}

@@ -1,0 +1,123 @@
+//! A database in memory that takes and gives atoms as text: `p(a, _:1)` is `["p", "a", "_:1"]`.
+
+pub mod reference;
+mod store;
+
+use chase_engine::{
+    Argument, Atom, Change, Column, Constants, Kind, Limits, NullId, Program, Relation, RelationId, Result, Rule,
+    RuleAtom, Stats, Term, Unknowns, Update, Value, syntax,
+};
+use reference::{Fact, Facts};
+use std::collections::HashMap;
+
+/// Reads `p(a, _:1) q(b)`.
+pub fn facts(text: &str) -> Vec<Fact> {
+    let words = |atom: &str| atom.split(['(', ',']).map(|word| word.trim().to_owned()).collect();
+    text.split(')').filter(|atom| !atom.trim().is_empty()).map(words).collect()
+}
+
+pub struct Database {
+    names: Vec<String>,
+    program: Program,
+    constants: Constants,
+    memory: store::Memory,
+    last_label: u64,
+    shuffler: fastrand::Rng,
+    pub limits: Limits,
+    pub stats: Stats,
+}
+
+impl Database {
+    pub fn new(relations: &[(&str, usize)], rules: &str, max_degree: u32, row_order: u64) -> Self {
+        let names: Vec<String> = relations.iter().map(|(name, _)| (*name).into()).collect();
+        let argument = |argument: &syntax::Argument| match &argument.term {
+            syntax::Term::Variable(name) => Argument::Named(name.clone()),
+            syntax::Term::Anonymous => Argument::Anonymous,
+            syntax::Term::Text(text) | syntax::Term::Number(text) => {
+                Argument::Constant(Value { kind: Kind(0), key: text.clone().into(), spelling: Vec::new() })
+            }
+        };
+        let atom = |atom: &syntax::Atom| RuleAtom {
+            relation: id(&names, &atom.relation.name),
+            arguments: atom.arguments.iter().map(argument).collect(),
+        };
+        let rule = |rule: syntax::Constraint| {
+            Rule::new(
+                rule.name.unwrap_or_default(),
+                rule.body.iter().map(atom).collect(),
+                rule.marked,
+                rule.head.iter().map(atom).collect(),
+            )
+        };
+        let rules = syntax::parse_constraints(rules).unwrap().into_iter().map(rule).collect();
+        let column = Column { unknowns: Unknowns::Label, nullable: true };
+        let relation = |(name, arity): &(&str, usize)| {
+            (id(&names, name), Relation { columns: vec![column.clone(); *arity], keys: Vec::new(), partial: false })
+        };
+        Self {
+            program: Program::new(relations.iter().map(relation), rules),
+            names,
+            constants: Constants::default(),
+            memory: store::Memory::default(),
+            last_label: 0,
+            shuffler: fastrand::Rng::with_seed(row_order),
+            limits: Limits { max_degree: Some(max_degree), max_changes: 100_000, max_search_steps: 10_000_000 },
+            stats: Stats::default(),
+        }
+    }
+
+    pub fn facts(&self) -> Facts {
+        let word = |term: &Term| match term {
+            Term::Constant(id) => self.constants.read(*id, |_, text| String::from_utf8_lossy(text).into_owned()),
+            Term::Null(null) => null.to_string(),
+            Term::Blank => "NULL".into(),
+        };
+        let fact = |atom: &Atom| {
+            [self.names[atom.relation.0 as usize].clone()].into_iter().chain(atom.terms.iter().map(word)).collect()
+        };
+        let facts: Facts = self.memory.rows.iter().map(fact).collect();
+        assert_eq!(facts.len(), self.memory.rows.len(), "an atom is stored twice");
+        facts
+    }
+
+    /// Inserts atoms and deletes stored ones. A word such as `_:x` is a new null.
+    pub fn update(&mut self, inserted: &[Fact], deleted: &[Fact]) -> Result<()> {
+        let mut update = Update::new(&self.program, &self.constants, &mut self.memory, self.limits);
+        let mut named = HashMap::new();
+        let mut atom = |fact: &Fact| {
+            let term = |word: &String| match NullId::parse(word.as_bytes()) {
+                Some(null) => Term::Null(null),
+                None if word.starts_with("_:") => {
+                    Term::Null(*named.entry(word.clone()).or_insert_with(|| update.new_null(true)))
+                }
+                None => self.constants.intern(Kind(0), word.as_bytes(), b""),
+            };
+            Atom::new(id(&self.names, &fact[0]), fact[1..].iter().map(term))
+        };
+        let change = Change {
+            inserted: inserted.iter().map(&mut atom).collect(),
+            deleted: deleted.iter().map(&mut atom).collect(),
+            ..Change::default()
+        };
+        update.apply(change)?;
+        let outcome = update.finish()?;
+        let labels: HashMap<NullId, NullId> =
+            outcome.new_nulls.iter().copied().zip((self.last_label + 1..).filter_map(NullId::label)).collect();
+        self.last_label += labels.len() as u64;
+        let label = |null| labels.get(&null).copied().map(Term::Null);
+        self.stats = update.stats();
+        update.update_null_index(&label)?;
+        self.memory.rows.retain(|atom| !outcome.removed.contains(atom));
+        self.memory.rows.extend(outcome.added.iter().map(|atom| atom.substituted(label)));
+        self.shuffler.shuffle(&mut self.memory.rows);
+        Ok(())
+    }
+
+    pub fn index_is_empty(&self) -> bool {
+        self.memory.entries.is_empty()
+    }
+}
+
+fn id(names: &[String], name: &str) -> RelationId {
+    RelationId(names.iter().position(|other| other == name).unwrap() as u32)
+}

@@ -1,0 +1,106 @@
+//! The constraint parser and the request reader.
+
+use chase_engine::request::{Cell, Row, Rows, relations};
+use chase_engine::syntax::{Fault, parse_constraints, parse_name, parse_queries};
+
+fn printed(text: &str) -> String {
+    let printed: Vec<String> = parse_constraints(text).unwrap().iter().map(ToString::to_string).collect();
+    let again: Vec<String> = parse_constraints(&printed.join(".")).unwrap().iter().map(ToString::to_string).collect();
+    assert_eq!(printed, again);
+    printed.join("; ")
+}
+
+fn failure(text: &str) -> (Fault, String) {
+    let error = parse_constraints(text).unwrap_err();
+    (error.fault, error.to_string())
+}
+
+#[test]
+fn names_follow_sql_and_variables_keep_their_case() {
+    let text = r#"c6: Sales.Orders(Customer_Id: c, "Total":-1.5e3), [-] "Cu""st"(C, 'it''s', _) → é(c);"#;
+    assert_eq!(
+        printed(text),
+        r#"sales.orders(customer_id: c, "Total": -1.5e3), [-] "Cu""st"(C, 'it''s', _) -> "é"(c)"#
+    );
+}
+
+#[test]
+fn bare_words_are_constants_only_beside_sigil_variables() {
+    assert_eq!(
+        printed("a(?X, Dept0-Uni0.x, 7) -> b(?X) . a(X, Y, 7) -> b(X)"),
+        "a(X, 'Dept0-Uni0.x', 7) -> b(X); a(X, Y, 7) -> b(X)"
+    );
+    assert_eq!(printed("a(?1, ?_) -> b(?1)"), "a(?1, ?_) -> b(?1)");
+}
+
+#[test]
+fn pasted_text_reads_like_clean_text() {
+    let pasted =
+        "\u{FEFF}-- one\r\n% two\r# three\n/* four */ a(X,\u{A0}‘O’Neil’),\u{200B} [–] “B”(X)\u{3000}-> c(X).\r\n";
+    assert_eq!(printed(pasted), "a(X, 'O’Neil'), [-] \"B\"(X) -> c(X)");
+}
+
+#[test]
+fn errors_give_the_line_and_column() {
+    for (text, message) in [
+        (
+            "a(X) -> b(X)\r\nc(X) -> d(X)",
+            "expected \",\" or the \".\" that ends the statement but found \"c\" at line 2, column 1",
+        ),
+        ("é(X) –> b(X)", "expected \",\" or \"->\" but found the character '–' (U+2013) at line 1, column 6"),
+        ("a('x) -> b(X)", "unclosed quote at line 1, column 3"),
+        ("a(X) ->", "expected a relation name but the text ends at line 1, column 8"),
+        ("a(X) -> [-] b(X)", "misplaced [-] at line 1, column 9"),
+        ("a(_:1) -> b(X)", "a label cannot stand here at line 1, column 3"),
+    ] {
+        assert_eq!(failure(text), (Fault::Syntax, message.into()));
+    }
+}
+
+#[test]
+fn unsupported_features_are_named() {
+    for (text, feature) in [
+        ("a(X), not b(X) -> c(X)", "negation"),
+        ("a(X), ¬b(X) -> c(X)", "negation"),
+        ("a(X) -> false.", "negation"),
+        ("a(X, Y), X <> Y -> c(X)", "comparisons"),
+        ("a(?X, ?Y) -> ?X = ?Y", "equality"),
+        ("a(X) -> b(X) | c(X)", "disjunction"),
+    ] {
+        let (fault, message) = failure(text);
+        assert!(fault == Fault::Unsupported && message.starts_with(feature), "{text}: {message}");
+    }
+}
+
+#[test]
+fn oversized_text_is_refused() {
+    assert_eq!(failure(&" ".repeat(5 << 20)).0, Fault::TooLarge);
+    assert_eq!(failure(&"a(X), ".repeat(1001)).0, Fault::TooLarge);
+    assert_eq!(printed(&format!("{}a(X) -> b(X)", " ".repeat(3 << 20))), "a(X) -> b(X)");
+}
+
+#[test]
+fn queries_and_lone_names_parse() {
+    assert_eq!(parse_queries("q(S) <- e(S, C), d(C, D). q(S) :- f(S)").unwrap().len(), 2);
+    assert_eq!(parse_name("Sales.\"Order\"").unwrap().to_string(), "sales.\"Order\"");
+    assert!(["a b", "a#b", "", "a.b.c"].iter().all(|text| parse_name(text).is_none()));
+}
+
+#[test]
+fn a_flat_list_is_one_row_unless_the_relation_has_one_column() {
+    let request = relations(r#"{"p": ["a", {"const": "_:p"}]}"#).unwrap();
+    let widths = |arity| -> Vec<usize> {
+        let width = |row| if let Ok((_, Row::Positional(cells))) = row { cells.len() } else { 0 };
+        Rows::new(request["p"], arity, false).unwrap().iter().map(width).collect()
+    };
+    assert_eq!((widths(2), widths(1)), (vec![2], vec![1, 1]));
+}
+
+#[test]
+fn deep_nesting_and_long_numbers_stay_text() {
+    let deep = format!("{}{}", "[".repeat(100_000), "]".repeat(100_000));
+    let text = format!(r#"{{"deep": {deep}, "long": 0.12345678901234567890123}}"#);
+    let request = relations(&text).unwrap();
+    assert!(matches!(Cell::of(request["deep"]), Cell::Constant(json) if json.get() == deep));
+    assert!(matches!(Cell::of(request["long"]), Cell::Constant(json) if json.get() == "0.12345678901234567890123"));
+}
