@@ -67,6 +67,11 @@ impl Constants {
         Term::Constant(ConstantId(id))
     }
 
+    /// The size of all keys and spellings.
+    pub fn bytes(&self) -> usize {
+        self.0.borrow().bytes.len()
+    }
+
     pub fn term(&self, value: &Value) -> Term {
         self.intern(value.kind, &value.key, &value.spelling)
     }

@@ -1,18 +1,20 @@
 //! Questions about the stored atoms.
 
-use crate::{Atom, Cause, Match, Result, Store, Update};
+use crate::{Atom, Match, Result, RuleId, Store, Update};
 use rustc_hash::FxHashSet;
 
 impl<S: Store> Update<'_, S> {
-    /// The broken matches that have one of these stored atoms first in their body.
-    pub fn broken_matches(&mut self, atoms: &[Atom]) -> Result<Vec<Match>> {
+    /// The broken matches of the chosen constraints that have one of these stored atoms first in their body.
+    pub fn broken_matches(&mut self, atoms: &[Atom], chosen: &dyn Fn(RuleId) -> bool) -> Result<Vec<Match>> {
         let instance = &mut self.instance;
         let mut seen = FxHashSet::default();
         let mut found = Vec::new();
         for atom in atoms {
             instance.store.tick()?;
             let id = instance.stored(atom.relation, &atom.terms);
-            for &(rule, _) in instance.program.in_bodies(atom.relation).iter().filter(|(_, index)| *index == 0) {
+            for &(rule, _) in
+                instance.program.in_bodies(atom.relation).iter().filter(|(rule, index)| *index == 0 && chosen(*rule))
+            {
                 let compiled = instance.program.rule(rule);
                 let mut frontiers = instance.frontiers(rule, 0, id)?;
                 frontiers.sort_by_cached_key(|frontier| instance.constants.order_key(frontier));
@@ -28,14 +30,11 @@ impl<S: Store> Update<'_, S> {
         Ok(found)
     }
 
-    /// The atoms that folding these stored ones would remove, each with the atom that it maps to.
-    /// It does not use the keys of the null index.
-    pub fn redundant_atoms(&mut self, atoms: &[Atom]) -> Result<Vec<(Atom, Atom)>> {
-        self.keep_causes();
+    /// The atoms that folding these stored ones would remove. It uses no key of the null index.
+    pub fn redundant_atoms(&mut self, atoms: &[Atom]) -> Result<Vec<Atom>> {
         self.suspect(atoms)?;
-        self.fold.run(&mut self.instance)?;
-        let folded = |(atom, _, cause)| if let Cause::Folded(image) = cause { Some((atom, image)) } else { None };
-        Ok(self.explanation().into_iter().filter_map(folded).collect())
+        let removed = self.fold.run(&mut self.instance)?;
+        Ok(self.instance.sorted(removed)?.into_iter().map(|id| self.instance.atom(id)).collect())
     }
 
     /// The matches that would be broken without this stored atom, by constraint and then by values.

@@ -66,6 +66,8 @@ pub(crate) enum Side {
 }
 
 type Parts = Rc<[Rc<Part>]>;
+/// A part's atoms and context.
+type PartName = (SmallBitVec, Vec<Variable>);
 
 /// Atoms connected through unbound variables.
 struct Part {
@@ -84,7 +86,7 @@ pub(crate) struct Query {
     pub wanted: Vec<Variable>,
     /// For each variable, the atom of each of its uses.
     uses: Vec<Vec<u16>>,
-    parts: RefCell<FxHashMap<(SmallBitVec, Vec<Variable>), Rc<Part>>>,
+    parts: RefCell<FxHashMap<PartName, Rc<Part>>>,
     starts: RefCell<FxHashMap<(Option<usize>, SmallBitVec), Parts>>,
 }
 

@@ -131,6 +131,16 @@ impl Program {
         &self.relations[&relation].blank_folds
     }
 
+    /// Whether a head leaves the column unknown where that means SQL NULL.
+    pub fn makes_blank(&self, relation: RelationId, column: usize) -> bool {
+        self.in_heads(relation).iter().any(|(id, index)| {
+            let rule = self.rule(*id);
+            rule.existentials
+                .binary_search(&rule.head[*index].variables[column])
+                .is_ok_and(|at| !self.labelled(*id)[at])
+        })
+    }
+
     /// Whether the terms hold an unknown through which their atom could fold away.
     pub fn can_fold(&self, relation: RelationId, terms: &[Term]) -> bool {
         terms.iter().enumerate().any(|(column, term)| match term {

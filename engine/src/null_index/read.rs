@@ -108,10 +108,11 @@ impl Generalisers {
 
     /// Races the image's neighbours against the entries under the key, and reads the shorter list.
     fn follow<S: Store>(&mut self, instance: &mut Instance<S>, step: Step) -> Result<()> {
-        let term = instance.terms(self.images[step.atom as usize])[step.column as usize];
-        if term == Term::Blank || !instance.program.has(step.to) {
+        // A step may be left from a relation that is gone.
+        let term = instance.terms(self.images[step.atom as usize]).get(step.column as usize).copied();
+        let Some(term) = term.filter(|term| *term != Term::Blank && instance.program.has(step.to)) else {
             return Ok(());
-        }
+        };
         let mut limit = FEW;
         loop {
             let neighbours = instance.select(step.to.relation, instance.probe_at(step.to, term), limit)?;
@@ -158,7 +159,7 @@ impl<S: Store> Instance<'_, S> {
     /// The present atoms whose keys mention the atom, and so are wrong without it.
     pub(crate) fn keyed_through(&mut self, id: AtomId) -> Result<Vec<AtomId>> {
         let mut found = Vec::new();
-        if self.state(id).indexed && !self.nulls(id).is_empty() {
+        if !self.nulls(id).is_empty() {
             self.stats.probes += 1;
             let key = use_key(id.relation, self.constants.fingerprint(self.terms(id)));
             for entry in self.store.entries(&key, usize::MAX)? {

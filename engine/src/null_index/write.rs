@@ -28,7 +28,7 @@ impl<S: NullIndex> Update<'_, S> {
         let (mut stale, mut missing) = (Vec::new(), Vec::new());
         for id in instance.touched.clone() {
             let state = instance.state(id);
-            if state.indexed && !state.present {
+            if (state.indexed || state.stored) && !state.present {
                 let dependent = instance.keyed_through(id)?;
                 stale.extend(dependent.iter().chain([&id]));
                 missing.extend(dependent);
@@ -55,6 +55,8 @@ impl<S: NullIndex> Update<'_, S> {
             instance.note_places(id);
             ids.push(id);
         }
+        ids.sort_unstable();
+        ids.dedup();
         let mut selective = true;
         for id in ids {
             instance.forget(id)?;

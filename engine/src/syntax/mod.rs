@@ -131,6 +131,12 @@ impl Atom {
     }
 }
 
+impl Display for Atom {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.write(f, "")
+    }
+}
+
 /// Prints the constraint without its name.
 impl Display for Constraint {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
