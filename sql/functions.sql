@@ -1,0 +1,173 @@
+-- Updates
+
+CREATE FUNCTION chase_insert(request jsonb)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_insert IS
+'Inserts the atoms of the request and all that the constraints then require. Returns the net change.';
+
+CREATE FUNCTION chase_delete(request jsonb)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_delete IS
+'Deletes the atoms that the request matches and all that cannot stay without them. Returns the net change.';
+
+CREATE FUNCTION chase_replace(old jsonb, new jsonb)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_replace IS
+'Replaces atoms in one step, without cascading. Returns the net change.';
+
+CREATE FUNCTION chase_repair()
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_repair IS
+'Rebuilds the bookkeeping, then chases and folds all stored data. Returns the net change.';
+
+-- Definitions
+
+CREATE FUNCTION chase_add_constraints(rules text, create_missing boolean DEFAULT false)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_add_constraints IS
+'Adds all the constraints or none, registers their tables and chases the stored data.';
+
+CREATE FUNCTION chase_drop_constraint(name text)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_drop_constraint IS
+'Drops a constraint and leaves the rows.';
+
+CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_register IS
+'Makes a table a relation, or restores its triggers and indexes. Changes no row.';
+
+CREATE FUNCTION chase_unregister(tbl regclass)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_unregister IS
+'Takes the triggers and indexes of chase_update off a table. Changes no row.';
+
+-- Questions
+
+CREATE FUNCTION chase_check()
+RETURNS TABLE(problem text, constraint_name text, atoms jsonb)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_check IS
+'Lists broken matches and redundant atoms, from scratch. No rows means all is well.';
+
+CREATE FUNCTION chase_is_null(value text)
+RETURNS boolean
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_is_null IS
+'Whether the text is a label, such as _:17.';
+
+CREATE FUNCTION chase_linked_nulls(label text)
+RETURNS TABLE(relation regclass, atom jsonb)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_linked_nulls IS
+'The block of a label: the atoms that shared nulls connect to it.';
+
+CREATE FUNCTION chase_explain_insert(request jsonb)
+RETURNS TABLE(action text, relation regclass, atom jsonb, reason text)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_explain_insert IS
+'What chase_insert would change, and why.';
+
+CREATE FUNCTION chase_explain_delete(request jsonb)
+RETURNS TABLE(action text, relation regclass, atom jsonb, reason text)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_explain_delete IS
+'What chase_delete would change, and why.';
+
+CREATE FUNCTION chase_why(request jsonb)
+RETURNS TABLE(id bigint, parent bigint, depth integer, relation regclass, atom jsonb, constraint_name text, reason text)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_why IS
+'For stored atoms, the tree of matches that require them.';
+
+CREATE FUNCTION chase_query(query text)
+RETURNS SETOF jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_query IS
+'The certain answers to a conjunctive query, or to a union of them.';
+
+CREATE FUNCTION chase_query_sql(query text)
+RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_query_sql IS
+'The SQL statement that chase_query runs.';
+
+CREATE FUNCTION chase_analyze()
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_analyze IS
+'Whether the constraints terminate, which columns get nulls, and which atom each constraint gives up.';
+
+CREATE FUNCTION chase_graph(label text DEFAULT NULL)
+RETURNS TABLE(kind text, id text, symbol text, terms jsonb, source text, target text, rank integer)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_graph IS
+'The nodes and ranked edges of all atoms, or of the block of a label.';
+
+CREATE FUNCTION chase_diagram(label text DEFAULT NULL, format text DEFAULT 'dot')
+RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_diagram IS
+'Draws the constraints, or the block of a label, as dot or mermaid.';
+
+CREATE FUNCTION chase_count()
+RETURNS TABLE(relation regclass, rows bigint, rows_with_nulls bigint, nulls bigint, blocks bigint, largest_block bigint)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_count IS
+'The rows of the view chase_stats.';
+
+-- Triggers
+
+CREATE FUNCTION chase_statement_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_statement_trigger IS
+'Internal: keeps the constraints after plain SQL on a registered table.';
+
+CREATE FUNCTION chase_catalog_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_catalog_trigger IS
+'Internal: checks and announces changes to chase_constraints and chase_relations.';
+
+CREATE FUNCTION chase_ddl_trigger()
+RETURNS event_trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_ddl_trigger IS
+'Internal: follows schema changes to registered tables.';
+
+CREATE VIEW chase_stats AS SELECT * FROM chase_count();
+COMMENT ON VIEW chase_stats IS
+'Rows, nulls and blocks of each relation that the caller may read. The row without a relation is for all of them.';
+GRANT SELECT ON chase_stats TO PUBLIC;
+
+CREATE TRIGGER check_rule BEFORE INSERT OR UPDATE ON chase_constraints
+FOR EACH ROW EXECUTE FUNCTION chase_catalog_trigger();
+CREATE TRIGGER take_turn BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON chase_constraints
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+CREATE TRIGGER take_turn BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON chase_relations
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON chase_constraints
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON chase_relations
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+ALTER TABLE chase_constraints ENABLE ALWAYS TRIGGER announce;
+ALTER TABLE chase_relations ENABLE ALWAYS TRIGGER announce;
+
+CREATE EVENT TRIGGER chase_ddl_start ON ddl_command_start EXECUTE FUNCTION chase_ddl_trigger();
+CREATE EVENT TRIGGER chase_ddl_drop ON sql_drop EXECUTE FUNCTION chase_ddl_trigger();
+CREATE EVENT TRIGGER chase_ddl_end ON ddl_command_end EXECUTE FUNCTION chase_ddl_trigger();
+ALTER EVENT TRIGGER chase_ddl_start ENABLE ALWAYS;
+ALTER EVENT TRIGGER chase_ddl_drop ENABLE ALWAYS;
+ALTER EVENT TRIGGER chase_ddl_end ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Refuses to drop or retype a column that a constraint uses.';
+COMMENT ON EVENT TRIGGER chase_ddl_drop IS 'Refuses to drop a table that a constraint uses, or drops the constraint on CASCADE.';
+COMMENT ON EVENT TRIGGER chase_ddl_end IS 'Follows renames and partition changes of registered tables.';

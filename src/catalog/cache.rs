@@ -1,0 +1,74 @@
+//! This backend's copy of the catalog.
+//!
+//! PostgreSQL's relation cache messages say when it is stale: they come from other backends at
+//! commit, and from our own at the end of a command and again on rollback. A catalog is shared and
+//! never edited, so a call in progress keeps a whole one even if a trigger changes the schema.
+
+use super::Catalog;
+use super::home::Home;
+use crate::error::Result;
+use crate::pg::heap::next_command;
+use pgrx::pg_sys::{self, Datum, Oid};
+use rustc_hash::FxHashSet;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// Past this many messages it is cheaper to load afresh.
+const MOST_MESSAGES: usize = 10_000;
+
+#[derive(Default)]
+struct Stale {
+    all: bool,
+    relations: FxHashSet<Oid>,
+}
+
+thread_local! {
+    // Never dropped: at process exit PostgreSQL is in no state to free plans.
+    static CACHED: std::mem::ManuallyDrop<RefCell<Option<Rc<Catalog>>>> = const { std::mem::ManuallyDrop::new(RefCell::new(None)) };
+    static STALE: RefCell<Stale> = RefCell::default();
+}
+
+/// Runs in the middle of anything, so it only takes a note.
+extern "C-unwind" fn note(_: Datum, relation: Oid) {
+    _ = STALE.try_with(|stale| {
+        let mut stale = stale.borrow_mut();
+        if relation == Oid::INVALID || stale.relations.len() >= MOST_MESSAGES {
+            stale.all = true;
+        } else {
+            stale.relations.insert(relation);
+        }
+    });
+}
+
+pub fn listen() {
+    // SAFETY: called once, and libraries are never unloaded.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(note), Datum::from(0)) }
+}
+
+/// Has every backend load the catalog again once it sees this command.
+pub fn announce_change(catalog_table: Oid) {
+    // SAFETY: queues a message about an existing table.
+    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(catalog_table) }
+}
+
+/// The catalog as it stands now, faults included.
+pub fn current() -> Result<Rc<Catalog>> {
+    next_command();
+    loop {
+        // SAFETY: allowed anywhere in a transaction.
+        unsafe { pg_sys::AcceptInvalidationMessages() };
+        // Out of the cache while it is checked, so that an error cannot leave a stale one behind.
+        let cached = CACHED.with(|cached| cached.take());
+        let stale = STALE.take();
+        let settled = !stale.all && stale.relations.is_empty() && cached.is_some();
+        let catalog = match cached {
+            Some(catalog) if settled => catalog,
+            Some(catalog) if !stale.all && catalog.home.is_current() => catalog.refreshed(&stale.relations)?,
+            _ => Rc::new(Catalog::load(Rc::new(Home::find()?))?),
+        };
+        CACHED.with(|cached| cached.replace(Some(catalog.clone())));
+        if settled {
+            return Ok(catalog);
+        }
+    }
+}

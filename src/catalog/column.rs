@@ -1,0 +1,133 @@
+//! A column of a relation, and how it stores terms.
+
+use crate::error::{Code, Result};
+use crate::pg::object::{self, literal};
+use crate::value::{Type, integer, integer_key};
+use chase_engine::{Constants, NullId, Term, Unknowns};
+use pgrx::pg_sys::Datum;
+
+/// The first half of a uuid that is a label; the second half is the label's number.
+const UUID_PREFIX: [u8; 8] = [0xff; 8];
+/// `_:` and 18 digits.
+pub const LABEL_WIDTH: i32 = 20;
+
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub name: String,
+    /// With its table, for messages.
+    pub title: String,
+    pub number: i16,
+    pub type_: Type,
+    pub type_name: String,
+    pub typmod: i32,
+    /// The base type, to which a domain is cast so that PostgreSQL's operators take it.
+    pub cast: Option<String>,
+    pub enum_values: Vec<String>,
+    pub unknowns: Unknowns,
+    pub nullable: bool,
+}
+
+impl Column {
+    pub fn holds_labels(&self) -> bool {
+        self.unknowns == Unknowns::Label
+    }
+
+    /// The most characters that a `varchar(n)` takes.
+    pub fn width(type_: Type, typmod: i32) -> Option<i32> {
+        (type_ == Type::Text && typmod >= 0).then(|| typmod - size_of::<i32>() as i32)
+    }
+
+    /// The label that a value with this key would be read as.
+    fn label(&self, key: &[u8]) -> Option<NullId> {
+        match self.type_ {
+            _ if !self.holds_labels() => None,
+            Type::Text => NullId::parse(key),
+            Type::Uuid => NullId::label(u64::from_be_bytes(key.strip_prefix(&UUID_PREFIX)?.try_into().ok()?)),
+            _ => NullId::label(u64::try_from(integer(key).checked_neg()?).ok()?),
+        }
+    }
+
+    /// The datum must come from this column.
+    pub fn read(&self, datum: Option<Datum>, constants: &Constants) -> Term {
+        let term = |key: &[u8], spelling: &[u8]| {
+            self.label(key).map_or_else(|| constants.intern(self.type_.kind(), key, spelling), Term::Null)
+        };
+        datum.map_or(Term::Blank, |datum| self.type_.decode(datum, term))
+    }
+
+    /// Refuses a constant that would not come back as itself.
+    pub fn accepts(&self, key: &[u8]) -> Result<()> {
+        let Some(label) = self.label(key) else { return Ok(()) };
+        let message =
+            format!("the constant {} would read as the label {label} in {}", self.type_.text(key), self.title);
+        Err(Code::BadRequest.error(message).hint("Register the column with \"null\" unknowns to store such values."))
+    }
+
+    /// A datum of the carrier type, or the reason why this column cannot hold the term.
+    pub fn write(&self, term: Term, constants: &Constants) -> Result<Option<Datum>> {
+        match term {
+            Term::Blank => Ok(None),
+            Term::Null(label) => self.write_label(label).map(Some),
+            Term::Constant(id) => constants.read(id, |kind, bytes| {
+                if kind != self.type_.kind() {
+                    let value = Type::of_kind(kind).text(bytes);
+                    return Err(Code::Mismatch
+                        .error(format!("{value} is not of the type of {}, {}", self.title, self.type_name)));
+                }
+                self.accepts(bytes)?;
+                self.type_.encode(bytes).map(Some)
+            }),
+        }
+    }
+
+    fn write_label(&self, label: NullId) -> Result<Datum> {
+        let number = label.number();
+        let bytes = match self.type_ {
+            _ if !self.holds_labels() => return Err(self.no_labels()),
+            Type::Integer { bits } => (number <= 1 << (bits - 1)).then(|| integer_key(-(number as i64)).to_vec()),
+            Type::Uuid => Some([UUID_PREFIX, number.to_be_bytes()].concat()),
+            _ => Some(label.to_string().into_bytes())
+                .filter(|text| Self::width(self.type_, self.typmod).is_none_or(|width| text.len() as i32 <= width)),
+        };
+        let too_long =
+            || Code::Limit.error(format!("the label {label} does not fit {}, of type {}", self.title, self.type_name));
+        self.type_.encode(&bytes.ok_or_else(|| too_long().hint("Use a wider type."))?)
+    }
+
+    pub fn no_labels(&self) -> crate::error::Error {
+        Code::BadRequest
+            .error(format!("{} cannot hold a label", self.title))
+            .hint(self.label_hint("Write null for an unknown"))
+    }
+
+    /// `first`, or how to make the column hold labels if its type can.
+    pub fn label_hint(&self, first: &str) -> String {
+        if !matches!(self.type_, Type::Text | Type::Uuid | Type::Integer { bits: 32 | 64 }) {
+            return format!("{first}. Only text, integer, bigint and uuid columns can hold labels.");
+        }
+        let unknowns = literal(&serde_json::json!({ &self.name: "label" }).to_string());
+        format!("{first}, or call chase_register with unknowns => {unknowns}.")
+    }
+
+    /// The column of `alias`, or of no alias if that is empty, as a value of its base type.
+    pub fn sql(&self, alias: &str) -> String {
+        let name = format!("{alias}{}{}", if alias.is_empty() { "" } else { "." }, object::quote(&self.name));
+        match &self.cast {
+            Some(base) => format!("({name}::{base})"),
+            None => name,
+        }
+    }
+
+    /// An SQL condition that the value has the form of a label; NULL for NULL.
+    pub fn looks_like_label(&self, alias: &str) -> String {
+        let value = self.sql(alias);
+        let between = |low: &str, high: &str| {
+            format!("({value} OPERATOR(pg_catalog.>=) {low} AND {value} OPERATOR(pg_catalog.<=) {high})")
+        };
+        match self.type_ {
+            Type::Text => format!("({value} OPERATOR(pg_catalog.~) '^_:[1-9][0-9]{{0,17}}$')"),
+            Type::Uuid => between("'ffffffff-ffff-ffff-0000-000000000001'", "'ffffffff-ffff-ffff-0de0-b6b3a763ffff'"),
+            _ => between("-999999999999999999", "-1"),
+        }
+    }
+}

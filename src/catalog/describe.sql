@@ -1,0 +1,49 @@
+-- Describes the tables in $1 as catalog::table::Description. It takes no lock on them.
+SELECT json_build_object(
+    'oid', c.oid::int8,
+    'name', format('%I.%I', n.nspname, c.relname),
+    'partitioned', c.relkind = 'p',
+    'members', tree.members::int8[],
+    'refusal', CASE
+        WHEN c.relkind NOT IN ('r', 'p') THEN 'is not a table'
+        WHEN n.nspname IN ('pg_catalog', 'information_schema')
+            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_turns') THEN 'is a catalog'
+        WHEN c.relispartition THEN 'is a partition, and only a whole partitioned table can be a relation'
+        WHEN c.relkind = 'r' AND (cardinality(tree.members) > 1 OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid))
+            THEN 'takes part in inheritance'
+        WHEN tree.volatile THEN 'is temporary or unlogged, so its rows can vanish unseen'
+        WHEN tree.foreign_rows THEN 'has a foreign partition'
+        WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = ANY (tree.members)) THEN 'has rewrite rules'
+    END,
+    'guarded', ARRAY(SELECT tgrelid::int8 FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgname = 'chase_update_before'),
+    'references', ARRAY(SELECT DISTINCT confrelid::int8 FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f'),
+    'keys', ARRAY(
+        SELECT to_json((indkey::int2[])[0:indnkeyatts - 1]) FROM pg_index
+        WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL
+        ORDER BY indisprimary DESC, indkey::text),
+    'attributes', ARRAY(
+        SELECT json_build_object(
+            'name', a.attname, 'number', a.attnum, 'type_name', format_type(a.atttypid, a.atttypmod),
+            'base', base.oid::int8, 'base_name', format('%I.%I', base.nspname, base.typname), 'typmod', base.typmod,
+            'domain', base.oid <> a.atttypid, 'not_null', base.not_null, 'generated', a.attgenerated <> '',
+            'enum_values', CASE WHEN base.typtype = 'e' THEN ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) END,
+            'loose_collation', (SELECT collname FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic))
+        FROM pg_attribute a, LATERAL (
+            WITH RECURSIVE step (oid, typmod, not_null) AS (
+                SELECT a.atttypid, a.atttypmod, a.attnotnull
+                UNION ALL
+                SELECT t.typbasetype, t.typtypmod, step.not_null OR t.typnotnull
+                FROM step JOIN pg_type t ON t.oid = step.oid WHERE t.typtype = 'd')
+            SELECT step.*, t.typtype, t.typname, (SELECT nspname FROM pg_namespace WHERE oid = t.typnamespace)
+            FROM step, LATERAL (SELECT * FROM pg_type WHERE oid = step.oid OFFSET 0) t WHERE t.typtype <> 'd') base
+        WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+        ORDER BY a.attnum)
+)::text
+FROM unnest($1) AS wanted (oid),
+    LATERAL (SELECT oid, relname, relnamespace, relkind, relispartition FROM pg_class WHERE oid = wanted.oid OFFSET 0) c,
+    LATERAL (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace OFFSET 0) n,
+    LATERAL (
+        WITH RECURSIVE member (oid) AS (SELECT c.oid UNION SELECT inhrelid FROM pg_inherits, member WHERE inhparent = member.oid)
+        SELECT array_agg(member.oid ORDER BY member.oid) AS members,
+            bool_or(relpersistence <> 'p') AS volatile, bool_or(relkind = 'f') AS foreign_rows
+        FROM member, LATERAL (SELECT relpersistence, relkind FROM pg_class WHERE oid = member.oid OFFSET 0) kind) tree

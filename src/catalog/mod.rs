@@ -1,0 +1,233 @@
+//! The registered tables and the constraints, compiled.
+
+mod cache;
+pub mod column;
+pub mod constraint;
+pub mod home;
+pub mod table;
+
+pub use cache::{announce_change, current, listen};
+
+use crate::error::{Code, Error, Problem, Result};
+use crate::pg::object;
+use crate::store::write::Plans;
+use chase_engine::syntax::{self, Name};
+use chase_engine::{Place, Program, RelationId, Rule};
+use constraint::Constraint;
+use home::{Argument, Home};
+use pgrx::pg_sys::Oid;
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use table::{Description, Registration, Table};
+
+const RELATIONS: &str =
+    "SELECT json_build_object('id', id, 'relation', relation::int8, 'columns', columns, 'unknowns', unknowns)::text
+    FROM @schema@.chase_relations ORDER BY id";
+const CONSTRAINTS: &str =
+    "SELECT json_build_array(name, rule, relations::int8[])::text FROM @schema@.chase_constraints ORDER BY name";
+const TABLES: &str =
+    "SELECT oid::text FROM pg_class WHERE relkind IN ('r', 'p') AND relpersistence = 'p' AND oid >= 16384";
+
+/// A registration or constraint that does not fit the tables as they are.
+pub struct Fault {
+    pub tables: Vec<Oid>,
+    problem: Problem,
+}
+
+impl Fault {
+    pub fn error(&self) -> Error {
+        Error::Own(Box::new(self.problem.clone()))
+    }
+}
+
+pub struct Catalog {
+    pub home: Rc<Home>,
+    pub registrations: Vec<Registration>,
+    pub descriptions: FxHashMap<Oid, Description>,
+    pub constraints: Vec<Constraint>,
+    pub faults: Vec<Fault>,
+    pub tables: BTreeMap<RelationId, Rc<Table>>,
+    pub program: Program,
+    pub write_plans: Plans,
+    /// The registered table of each table or partition.
+    roots: FxHashMap<Oid, Oid>,
+    by_oid: FxHashMap<Oid, Rc<Table>>,
+}
+
+pub fn describe(home: &Home, tables: &[Oid]) -> Result<Vec<Description>> {
+    home.read(include_str!("describe.sql"), &[Argument::Tables(tables)])
+}
+
+/// Reads the text of one constraint.
+pub fn parse_one(rule: &str) -> Result<syntax::Constraint> {
+    let mut parsed = syntax::parse_constraints(rule)?;
+    let error = || {
+        Code::Syntax
+            .error("a row of chase_constraints must hold exactly one constraint")
+            .hint("chase_add_constraints takes several.")
+    };
+    parsed.pop().filter(|_| parsed.is_empty()).ok_or_else(error)
+}
+
+impl Catalog {
+    fn load(home: Rc<Home>) -> Result<Self> {
+        let registrations: Vec<Registration> = home.read(RELATIONS, &[])?;
+        let oids: Vec<Oid> = registrations.iter().map(|registration| registration.relation).collect();
+        let descriptions =
+            describe(&home, &oids)?.into_iter().map(|description| (description.oid, description)).collect();
+        let mut catalog = Self {
+            home,
+            registrations,
+            descriptions,
+            constraints: Vec::new(),
+            faults: Vec::new(),
+            tables: BTreeMap::new(),
+            program: Program::new([], Vec::new()),
+            write_plans: Plans::default(),
+            roots: FxHashMap::default(),
+            by_oid: FxHashMap::default(),
+        };
+        for registration in catalog.registrations.clone() {
+            let Some(description) = catalog.descriptions.get(&registration.relation).cloned() else { continue };
+            let oid = description.oid;
+            catalog.roots.extend(description.members.iter().map(|member| (*member, oid)));
+            match Table::new(registration, description).map(Rc::new) {
+                Ok(table) => {
+                    catalog.tables.insert(table.id, table.clone());
+                    catalog.by_oid.insert(oid, table);
+                }
+                Err(error) => catalog.note_fault(vec![oid], "a registered table is unfit", error)?,
+            }
+        }
+        let mut rules = Vec::new();
+        for (name, rule, tables) in catalog.home.read::<(String, String, Option<Vec<Oid>>)>(CONSTRAINTS, &[])? {
+            crate::watch::tick()?;
+            match catalog.compile(&name, &rule, tables.clone()) {
+                Ok(rule) => rules.push(rule),
+                Err(error) => catalog.note_fault(
+                    tables.unwrap_or_default(),
+                    &format!("constraint {} does not fit its tables", object::quote(&name)),
+                    error,
+                )?,
+            }
+        }
+        catalog.program = Program::new(catalog.tables.values().map(|table| (table.id, table.relation.clone())), rules);
+        Ok(catalog)
+    }
+
+    fn note_fault(&mut self, tables: Vec<Oid>, what: &str, error: Error) -> Result<()> {
+        let Error::Own(problem) = error else { return Err(error) };
+        self.faults
+            .push(Fault { tables, problem: Problem { message: format!("{what}: {}", problem.message), ..*problem } });
+        Ok(())
+    }
+
+    fn compile(&mut self, name: &str, rule: &str, tables: Option<Vec<Oid>>) -> Result<Rule> {
+        let mut syntax = parse_one(rule)?;
+        let tables = match tables.filter(|tables| tables.len() == syntax.atoms().count()) {
+            Some(tables) => tables,
+            None => syntax.atoms().map(|atom| self.only_table_named(&atom.relation)).collect::<Result<_>>()?,
+        };
+        self.constraints.push(Constraint { name: name.into(), syntax: syntax.clone(), tables: tables.clone() });
+        let tables = tables.iter().map(|oid| self.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
+        constraint::compile(name, &mut syntax, &tables)
+    }
+
+    /// For a constraint that was written before its tables were there. No search path applies.
+    fn only_table_named(&self, name: &Name) -> Result<Oid> {
+        let fits = |oid: &Oid| {
+            object::full_name(*oid).is_some_and(|full| {
+                full.name == name.name && name.schema.as_ref().is_none_or(|_| full.schema == name.schema)
+            })
+        };
+        let mut found = self.descriptions.keys().copied().filter(fits);
+        let error = || {
+            Code::UnknownRelation
+                .error(format!("{name} is not the name of exactly one registered table"))
+                .hint("Register the table, or drop the constraint.")
+        };
+        found.next().filter(|_| found.next().is_none()).ok_or_else(error)
+    }
+
+    /// This catalog, or a new one if the messages about these relations mean a change to it.
+    /// Most come from VACUUM and ANALYZE.
+    fn refreshed(self: Rc<Self>, stale: &FxHashSet<Oid>) -> Result<Rc<Self>> {
+        let home = &self.home;
+        let roots: FxHashSet<Oid> = stale.iter().filter_map(|oid| self.root(*oid)).collect();
+        let roots = Vec::from_iter(roots);
+        let unchanged = |now: Vec<Description>| {
+            now.len() == roots.len() && now.iter().all(|now| *now == self.descriptions[&now.oid])
+        };
+        if stale.contains(&home.constraints)
+            || stale.contains(&home.relations)
+            || !(roots.is_empty() || unchanged(describe(home, &roots)?))
+        {
+            return Self::load(home.clone()).map(Rc::new);
+        }
+        roots.iter().filter_map(|oid| self.by_oid.get(oid)).for_each(|table| drop(table.access.take()));
+        Ok(self)
+    }
+
+    /// Refuses to go on while a constraint cannot be kept.
+    pub fn sound(self: Rc<Self>) -> Result<Rc<Self>> {
+        self.faults.first().map_or_else(|| Ok(self.clone()), |fault| Err(fault.error()))
+    }
+
+    pub fn table(&self, id: RelationId) -> &Table {
+        &self.tables[&id]
+    }
+
+    /// "authors.paper"
+    pub fn place(&self, place: Place) -> String {
+        let table = self.table(place.relation);
+        format!("{}.{}", table.name(), object::display(&table.columns[place.column as usize].name))
+    }
+
+    /// The registered table that this is, or is a partition of.
+    pub fn root(&self, table: Oid) -> Option<Oid> {
+        self.roots.get(&table).copied()
+    }
+
+    pub fn registration(&self, table: Oid) -> Option<&Registration> {
+        self.registrations.iter().find(|registration| registration.relation == table)
+    }
+
+    pub fn registered(&self, table: Oid) -> Result<&Rc<Table>> {
+        self.by_oid.get(&table).ok_or_else(|| {
+            let name = object::table_name(table);
+            let hint = match self.root(table).filter(|root| *root != table) {
+                Some(root) => format!("It is a partition of {}; name that.", object::table_name(root)),
+                None => format!("Name it in a constraint, or call chase_register({}).", object::literal(&name)),
+            };
+            Code::UnknownRelation.error(format!("{name} is not a registered relation")).hint(hint)
+        })
+    }
+
+    pub fn unknown_relation(&self, name: &str) -> Error {
+        let shown: String = name.chars().take(200).collect();
+        let error = Code::UnknownRelation.error(format!("relation {} does not exist", object::quote(&shown)));
+        error
+            .hint("Check the search_path, or name its schema. chase_relations lists the relations.")
+            .nearest(name, self.tables.values().map(|table| table.name()))
+    }
+
+    /// The error for a name in a constraint, which may mean any table.
+    pub fn unknown_table(&self, name: &Name) -> Result<Error> {
+        let error = Code::UnknownRelation
+            .error(format!("relation {name} does not exist"))
+            .hint("Create the table, or pass create_missing => true.");
+        let tables = self.home.read::<Oid>(TABLES, &[])?.into_iter().filter(|table| object::owns(*table));
+        Ok(error.nearest(&name.name, tables.map(object::table_name)))
+    }
+
+    /// The relation for a key of a request: an exact name first, then an SQL name.
+    pub fn lookup(&self, key: &str) -> Result<&Rc<Table>> {
+        let exact = object::find(&Name { schema: None, name: key.into() });
+        if let Some(table) = exact.and_then(|oid| self.by_oid.get(&oid)) {
+            return Ok(table);
+        }
+        let found = syntax::parse_name(key).and_then(|name| object::find(&name)).or(exact);
+        self.registered(found.ok_or_else(|| self.unknown_relation(key))?)
+    }
+}

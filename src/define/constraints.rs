@@ -1,0 +1,212 @@
+//! Adding and dropping constraints.
+
+use super::{fittings, indexes, lock_owned, register};
+use crate::catalog::constraint::{Constraint, compile};
+use crate::catalog::home::{Argument, Home};
+use crate::catalog::{self, Catalog};
+use crate::error::{Code, Result};
+use crate::inspect::analyze;
+use crate::pg::call::{Call, Reply};
+use crate::pg::object::{self, quote};
+use crate::pg::{datum, guard};
+use crate::update::session::Session;
+use crate::update::sweep;
+use crate::{lock, settings, watch};
+use chase_engine::RelationId;
+use chase_engine::syntax::{self, Atom, Name};
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::rc::Rc;
+
+const INSERT: &str = "INSERT INTO @schema@.chase_constraints VALUES ($1, $2, $3::regclass[])";
+const DELETE: &str = "DELETE FROM @schema@.chase_constraints WHERE name = $1";
+const EXISTS: &str = "SELECT 'true' FROM @schema@.chase_constraints WHERE name = $1";
+
+pub fn save(home: &Home, constraint: &Constraint) -> Result<()> {
+    let rule = constraint.syntax.to_string();
+    delete(home, &constraint.name)?;
+    home.write(INSERT, &[Argument::Text(&constraint.name), Argument::Text(&rule), Argument::Tables(&constraint.tables)])
+}
+
+pub fn delete(home: &Home, name: &str) -> Result<()> {
+    home.write(DELETE, &[Argument::Text(name)])
+}
+
+/// Makes a text table with the columns that the atoms give it: c1, c2, … and then the named ones.
+fn create_table(name: &Name, atoms: &[&Atom]) -> Result<()> {
+    let positional = atoms[0].arguments.iter().filter(|argument| argument.column.is_none()).count();
+    let mut columns: Vec<String> = (1..=positional).map(|number| format!("c{number}")).collect();
+    for name in atoms.iter().flat_map(|atom| &atom.arguments).filter_map(|argument| argument.column.as_ref()) {
+        columns.extend((!columns.contains(name)).then(|| name.clone()));
+    }
+    let columns: Vec<String> = columns.iter().map(|column| format!("{} pg_catalog.text", quote(column))).collect();
+    fittings::run_as_caller(&format!("CREATE TABLE {} ({})", object::quote_name(name), columns.join(", ")))
+}
+
+/// The table of each name in the constraints, in order of appearance.
+fn find_tables(constraints: &[syntax::Constraint], create_missing: bool) -> Result<Vec<(&Name, Oid)>> {
+    let mut atoms: FxHashMap<&Name, Vec<&Atom>> = FxHashMap::default();
+    let all = || constraints.iter().flat_map(syntax::Constraint::atoms);
+    all().for_each(|atom| atoms.entry(&atom.relation).or_default().push(atom));
+    let mut tables = Vec::new();
+    for (name, atoms) in all().filter_map(|atom| atoms.remove_entry(&atom.relation)) {
+        watch::tick()?;
+        if create_missing && object::find(name).is_none() {
+            create_table(name, &atoms)?;
+        }
+        let Some(oid) = object::find(name) else {
+            return Err(catalog::current()?.unknown_table(name)?.at(atoms[0].position));
+        };
+        tables.push((name, oid));
+    }
+    Ok(tables)
+}
+
+fn distinct(tables: impl Iterator<Item = Oid>) -> Vec<Oid> {
+    let mut seen = FxHashSet::default();
+    tables.filter(|table| seen.insert(*table)).collect()
+}
+
+/// Checks the constraints and stores those that are new, whose names it returns.
+fn store(
+    catalog: &Catalog,
+    constraints: &[syntax::Constraint],
+    oids: &FxHashMap<&Name, Oid>,
+) -> Result<FxHashSet<String>> {
+    let mut meanings: FxHashMap<_, _> =
+        catalog.program.rules().map(|(_, rule)| (rule.name.clone(), Rc::new(rule.meaning()))).collect();
+    let mut known: FxHashSet<_> = meanings.values().cloned().collect();
+    let mut taken: FxHashSet<String> =
+        meanings.keys().cloned().chain(constraints.iter().filter_map(|constraint| constraint.name.clone())).collect();
+    let mut added = FxHashSet::default();
+    for mut syntax in constraints.iter().cloned() {
+        watch::tick()?;
+        let tables: Vec<Oid> = syntax.atoms().map(|atom| oids[&atom.relation]).collect();
+        let relations = tables.iter().map(|oid| catalog.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
+        let meaning = Rc::new(compile("", &mut syntax, &relations)?.meaning());
+        let is_new = known.insert(meaning.clone());
+        let name = match syntax.name.clone() {
+            Some(name) => name,
+            None if !is_new => continue,
+            None => {
+                let stem = format!("{}_{}", syntax.body[0].relation.name, syntax.head[0].relation.name);
+                let mut names = std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
+                names.find(|name| taken.insert(name.clone())).unwrap_or_default()
+            }
+        };
+        match meanings.insert(name.clone(), meaning.clone()) {
+            Some(before) if before == meaning => continue,
+            Some(_) => {
+                let error = Code::DuplicateConstraint
+                    .error(format!("a different constraint is already named {}", quote(&name)));
+                return Err(error
+                    .at(syntax.position)
+                    .hint("Choose another name, or drop that one with chase_drop_constraint."));
+            }
+            None => added.insert(name.clone()),
+        };
+        save(&catalog.home, &Constraint { name, syntax, tables })?;
+    }
+    Ok(added)
+}
+
+/// Gives the tables their indexes, and brings the null index up to date for those that are newly
+/// registered or in which SQL NULL has begun to fold.
+fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
+    let now = catalog::current()?.sound()?;
+    let mut outdated: Vec<RelationId> = Vec::new();
+    for table in tables {
+        let table = now.registered(*table)?;
+        indexes::provide(&now, table, false)?;
+        let same = before.tables.contains_key(&table.id)
+            && before.program.blank_folds(table.id) == now.program.blank_folds(table.id);
+        outdated.extend((!same).then_some(table.id));
+    }
+    let now = catalog::current()?;
+    sweep::reindex(&now, &outdated)?;
+    Ok(now)
+}
+
+pub fn add(call: &Call) -> Result<Reply> {
+    let constraints = syntax::parse_constraints(&Call::required(call.text(0), "text of the constraints")?)?;
+    let named = find_tables(&constraints, Call::required(call.flag(1), "argument create_missing")?)?;
+    let tables = distinct(named.iter().map(|(_, oid)| *oid));
+    let before = lock_owned(&tables)?.sound()?;
+    register::register_missing(&before, &tables)?;
+    let added = store(&*catalog::current()?, &constraints, &named.into_iter().collect())?;
+    let catalog = equip(&before, &tables)?;
+
+    let chosen = |rule| added.contains(&catalog.program.rule(rule).name);
+    if let Some(cycle) = analyze::cycle(&catalog).filter(|_| before.program.terminates()) {
+        let hint = format!(
+            "Insertions that reach chase_update.max_null_degree ({} unless set) are rejected.",
+            settings::DEFAULT_BOUND
+        );
+        guard::warn("the constraints can make nulls without end", &cycle, &hint);
+    }
+    let mut session = Session::reporting(catalog.clone())?;
+    sweep::enforce(&mut session, &chosen)?;
+    Ok(session.report())
+}
+
+pub fn drop(call: &Call) -> Result<Reply> {
+    let name = Call::required(call.text(0), "name")?;
+    let tables = |catalog: &Catalog| {
+        catalog
+            .constraints
+            .iter()
+            .find(|constraint| constraint.name == name)
+            .map(|constraint| constraint.tables.clone())
+    };
+    let require = |catalog: &Catalog| -> Result<()> {
+        if catalog.home.read::<bool>(EXISTS, &[Argument::Text(&name)])?.is_empty() {
+            let error = Code::UnknownConstraint
+                .error(format!("constraint {} does not exist", quote(&name)))
+                .hint("chase_constraints lists them.");
+            return Err(error.nearest(&name, catalog.constraints.iter().map(|constraint| constraint.name.clone())));
+        }
+        // One that was written directly and names no tables belongs to whoever owns the catalog.
+        let tables = tables(catalog).unwrap_or_else(|| vec![catalog.home.constraints]);
+        tables.into_iter().filter(|table| object::full_name(*table).is_some()).try_for_each(super::require_owner)
+    };
+    require(&*catalog::current()?)?;
+    let catalog = lock_owned(&[])?;
+    require(&catalog)?;
+    delete(&catalog.home, &name)?;
+    Ok(Reply::Nothing)
+}
+
+/// The trigger on `chase_constraints` and `chase_relations`.
+pub fn catalog_changed(call: &Call) -> Result<Reply> {
+    let trigger = call.trigger()?;
+    if !trigger.is_for_row() {
+        if trigger.is_before() {
+            lock::wait_for_turn(&Home::find()?)?
+        } else {
+            catalog::announce_change(trigger.table())
+        }
+        return Ok(Reply::Nothing);
+    }
+    let ((rule, old_rule), (relations, old_relations)) = (trigger.field("rule"), trigger.field("relations"));
+    let mut syntax = catalog::parse_one(&Call::required(rule.clone(), "rule")?)?;
+    // A restore names the tables, and brings their registrations by itself.
+    let is_bound = relations.is_some() && (relations != old_relations || rule == old_rule);
+    let tables: Option<Vec<Oid>> = syntax.atoms().map(|atom| object::find(&atom.relation)).collect();
+    let tables = match tables {
+        _ if is_bound => return Ok(Reply::Datum(trigger.row_with(&[]))),
+        None => return Ok(Reply::Datum(trigger.row_with(&[("relations", None)]))),
+        Some(tables) => tables,
+    };
+
+    let before = lock_owned(&distinct(tables.iter().copied()))?;
+    let registered = register::register_missing(&before, &distinct(tables.iter().copied()))?;
+    let now = catalog::current()?;
+    let relations = tables.iter().map(|oid| now.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
+    compile("", &mut syntax, &relations)?;
+    registered.iter().try_for_each(|relation| indexes::provide(&now, now.table(*relation), false))?;
+    sweep::reindex(&*catalog::current()?, &registered)?;
+    let tables = datum::array(pg_sys::REGCLASSOID, &tables.iter().map(|oid| Some((*oid).into())).collect::<Vec<_>>());
+    Ok(Reply::Datum(
+        trigger.row_with(&[("rule", Some(datum::text(syntax.to_string().as_bytes()))), ("relations", Some(tables))]),
+    ))
+}

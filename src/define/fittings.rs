@@ -1,0 +1,92 @@
+//! The triggers that a registered table gets, and the DDL that we run for users.
+
+use crate::catalog::home::{Argument, Home};
+use crate::catalog::table::Description;
+use crate::error::Result;
+use crate::pg::datum::scratch;
+use crate::pg::object::{full_name, quote_name};
+use crate::pg::spi::{Mode, Plan};
+use pgrx::pg_sys::Oid;
+use std::cell::Cell;
+
+const TRIGGERS: [(&str, &str, &str); 5] = [
+    ("chase_update_before", "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
+    ("chase_update_insert", "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
+    ("chase_update_update", "AFTER UPDATE", "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
+    ("chase_update_delete", "AFTER DELETE", "REFERENCING OLD TABLE AS old_rows"),
+    ("chase_update_truncate", "AFTER TRUNCATE", ""),
+];
+
+/// The statements that drop our triggers and indexes from these tables.
+const REMOVALS: &str = "SELECT to_json(format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass))::text
+    FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid WHERE tgrelid = ANY ($1) AND proname = 'chase_statement_trigger'
+    UNION ALL SELECT to_json(format('DROP INDEX %s', indexrelid::regclass))::text
+    FROM pg_index JOIN pg_depend ON objid = indexrelid JOIN pg_extension e ON e.oid = refobjid
+    WHERE indrelid = ANY ($1) AND deptype = 'x' AND extname = 'chase_update'
+        AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indexrelid)";
+const CLAIMS: &str =
+    "SELECT to_json(format('ALTER INDEX %s DEPENDS ON EXTENSION chase_update', indexrelid::regclass))::text
+    FROM pg_index JOIN pg_depend ON objid = pg_partition_root(indexrelid) JOIN pg_extension e ON e.oid = refobjid
+    WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'";
+
+thread_local! {
+    static RUNNING: Cell<bool> = const { Cell::new(false) };
+}
+
+struct Running(bool);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        RUNNING.set(self.0);
+    }
+}
+
+/// Whether the command in progress is ours, and so of no interest to our event triggers.
+pub fn is_own_ddl() -> bool {
+    RUNNING.get()
+}
+
+/// Runs DDL with the caller's rights.
+pub fn run_as_caller(sql: &str) -> Result<()> {
+    let _running = Running(RUNNING.replace(true));
+    scratch(|| Plan::new(sql, &[], Mode::Write)?.run(&[], 0, &mut |_| Ok(())).map(drop))
+}
+
+/// Runs DDL on a table that the caller is known to own. That owner may lack rights on the
+/// table's schema, or on ours.
+pub fn run(home: &Home, sql: &str) -> Result<()> {
+    home.privileged(|| run_as_caller(sql))
+}
+
+/// Statement triggers fire only on the table that a statement names, so each partition gets them.
+pub fn add_triggers(home: &Home, tables: &[Oid]) -> Result<()> {
+    for table in tables.iter().filter_map(|table| full_name(*table)) {
+        for (name, events, transition) in TRIGGERS {
+            let (table, schema) = (quote_name(&table), &home.schema);
+            run(
+                home,
+                &format!(
+                    "CREATE OR REPLACE TRIGGER {name} {events} ON {table} {transition} FOR EACH STATEMENT EXECUTE FUNCTION {schema}.chase_statement_trigger()"
+                ),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+pub fn add_missing_triggers(home: &Home, table: &Description) -> Result<()> {
+    add_triggers(
+        home,
+        &table.members.iter().copied().filter(|member| !table.guarded.contains(member)).collect::<Vec<_>>(),
+    )
+}
+
+/// Drops our triggers and indexes from the tables.
+pub fn remove(home: &Home, tables: &[Oid]) -> Result<()> {
+    home.read::<String>(REMOVALS, &[Argument::Tables(tables)])?.iter().try_for_each(|sql| run(home, sql))
+}
+
+/// Marks a partition's share of our indexes as ours, so that it is known once detached.
+pub fn claim_indexes(home: &Home, partition: Oid) -> Result<()> {
+    home.read::<String>(CLAIMS, &[Argument::Table(partition)])?.iter().try_for_each(|sql| run(home, sql))
+}

@@ -1,0 +1,145 @@
+//! Which indexes a relation needs, and making those that are missing.
+
+use super::fittings;
+use crate::catalog::Catalog;
+use crate::catalog::table::Table;
+use crate::error::Result;
+use crate::pg::object::{self, quote};
+use crate::store::paths::{Access, Key, Path};
+use chase_engine::Pattern;
+use chase_engine::syntax::Name;
+use std::collections::BTreeSet;
+
+const MOST_KEYS: usize = 32;
+/// Leaves room for the suffix within a name's 63 bytes.
+const MOST_NAME_BYTES: usize = 48;
+
+type Columns = BTreeSet<usize>;
+
+/// The sets of columns by which updates look rows up, largest first.
+fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
+    let program = &catalog.program;
+    let all = 0..table.columns.len();
+    let one = |column| Columns::from([column]);
+    // A whole atom; and the atoms that hold a label, or that one might map to.
+    let mut needs = vec![all.clone().collect()];
+    needs.extend(all.clone().filter(|column| table.columns[*column].holds_labels()).map(one));
+
+    let folds = program.blank_folds(table.id);
+    let firm: Columns =
+        all.clone().filter(|column| !folds[*column] && !table.columns[*column].holds_labels()).collect();
+    if firm.is_empty() {
+        needs.extend(
+            all.filter(|column| folds[*column] && table.columns.iter().all(|column| !column.holds_labels())).map(one),
+        );
+    } else if folds.contains(&true) {
+        needs.push(firm);
+    }
+
+    let bodies = program.in_bodies(table.id).iter().map(|(rule, index)| (program.rule(*rule), *index));
+    let heads = program
+        .in_heads(table.id)
+        .iter()
+        .map(|(rule, index)| (program.rule(*rule), program.rule(*rule).body.len() + index));
+    for (rule, index) in bodies.chain(heads) {
+        let patterns: Vec<&Pattern> = rule.body.iter().chain(&rule.head).collect();
+        let columns = |is_bound: &dyn Fn(usize) -> bool| -> Columns {
+            patterns[index]
+                .variables
+                .iter()
+                .enumerate()
+                .filter(|(_, variable)| is_bound(**variable))
+                .map(|(column, _)| column)
+                .collect()
+        };
+        let in_body = index < rule.body.len();
+        if !in_body {
+            needs.push(columns(&|variable| !rule.existentials.contains(&variable)));
+        }
+        // A search may reach the atom from any other, with the variables that they share.
+        for (_, other) in
+            patterns.iter().enumerate().filter(|(other, _)| *other != index && (in_body || *other >= rule.body.len()))
+        {
+            needs.push(columns(&|variable| other.variables.contains(&variable)));
+        }
+    }
+    let mut needs: Vec<Columns> =
+        needs.into_iter().map(|need: Columns| need.into_iter().take(MOST_KEYS).collect()).collect();
+    needs.retain(|need| !need.is_empty());
+    needs.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
+    needs.dedup();
+    needs
+}
+
+fn leads(columns: &[usize], need: &Columns) -> bool {
+    columns.get(..need.len()).is_some_and(|leading| leading.iter().copied().collect::<Columns>() == *need)
+}
+
+fn serves(path: &Path, table: &Table, need: &Columns) -> bool {
+    let columns: Vec<usize> = path.keys.iter().map(|key| key.column).collect();
+    leads(&columns, need)
+        || (path.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].nullable))
+}
+
+/// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed.
+pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
+    table.access.take();
+    let access = Access::of(&catalog.home, table)?;
+    let mut needs = needs(catalog, table);
+    let mut paths: Vec<&Path> = access.paths.iter().collect();
+    paths.sort_by_key(|path| (path.index.ours, std::cmp::Reverse(path.keys.len())));
+    for path in paths {
+        let before = needs.len();
+        needs.retain(|need| !serves(path, table, need));
+        if prune && path.index.ours && needs.len() == before {
+            fittings::run(&catalog.home, &format!("DROP INDEX {}", path.index.name))?;
+        }
+    }
+    while let Some(largest) = needs.first() {
+        // Smaller needs go in front, where the same index serves them.
+        let mut nested = vec![largest];
+        for need in &needs[1..] {
+            nested.extend(need.is_subset(nested[nested.len() - 1]).then_some(need));
+        }
+        let mut seen = Columns::new();
+        let columns: Vec<usize> =
+            nested.into_iter().rev().flatten().copied().filter(|column| seen.insert(*column)).collect();
+        create(catalog, table, &columns)?;
+        needs.retain(|need| !leads(&columns, need));
+    }
+    table.access.take();
+    Ok(())
+}
+
+/// Drops our indexes that have the column.
+pub fn drop_on(catalog: &Catalog, table: &Table, column: usize) -> Result<()> {
+    let access = Access::of(&catalog.home, table)?;
+    let mut ours =
+        access.paths.iter().filter(|path| path.index.ours && path.keys.iter().any(|key| key.column == column));
+    ours.try_for_each(|path| fittings::run(&catalog.home, &format!("DROP INDEX {}", path.index.name)))
+}
+
+fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
+    let Some(Name { schema, name: mut stem }) = object::full_name(table.oid) else { return Ok(()) };
+    while stem.len() > MOST_NAME_BYTES {
+        stem.pop();
+    }
+    let name = |number: usize| Name { schema: schema.clone(), name: format!("{stem}_chase_{number}") };
+    let number =
+        catalog.home.privileged(|| Ok((1..).find(|number| object::find(&name(*number)).is_none()).unwrap_or(0)))?;
+    // A hash keeps a long value out of the b-tree, and its own seed keeps this index from looking
+    // to the planner like any other.
+    let key = |(position, column): (usize, &usize)| {
+        let key = Key { column: *column, seed: Some((number * MOST_KEYS + position) as i64) };
+        key.sql(table, &quote(&table.columns[*column].name))
+    };
+    let keys: Vec<String> = columns.iter().enumerate().map(key).collect();
+    fittings::run(
+        &catalog.home,
+        &format!("CREATE INDEX {} ON {} ({})", quote(&name(number).name), table.sql(), keys.join(", ")),
+    )?;
+    fittings::run(
+        &catalog.home,
+        &format!("ALTER INDEX {} DEPENDS ON EXTENSION chase_update", object::quote_name(&name(number))),
+    )
+}

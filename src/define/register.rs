@@ -1,0 +1,206 @@
+//! Making a table a relation, and ending that.
+
+use super::{fittings, indexes, lock_owned};
+use crate::catalog::home::{Argument, Home};
+use crate::catalog::table::{Choice, Description, Registration, Table, find_name};
+use crate::catalog::{self, Catalog};
+use crate::error::{Code, Error, Result};
+use crate::pg::call::{Call, Reply};
+use crate::pg::object::{self, Right, literal};
+use crate::pg::spi::{self, Mode, Plan};
+use crate::update::sweep;
+use crate::value::Type;
+use crate::words::list;
+use chase_engine::RelationId;
+use pgrx::pg_sys::Oid;
+use std::collections::BTreeMap;
+
+const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns
+    FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb)
+    ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns";
+const FORGET: &str = "DELETE FROM @schema@.chase_relations WHERE id = $1";
+
+pub fn save(home: &Home, registration: &Registration) -> Result<()> {
+    home.write(SAVE, &[Argument::Text(&serde_json::json!(registration).to_string())])
+}
+
+pub fn forget(home: &Home, registration: &Registration) -> Result<()> {
+    home.write(FORGET, &[Argument::Int(registration.id.into())])
+}
+
+/// The refusal to take away what these constraints use.
+pub fn in_use(what: &str, constraints: &[String]) -> Error {
+    let names = list(constraints.iter().map(|name| object::quote(name)), ", ");
+    let plural = if constraints.len() > 1 { "s" } else { "" };
+    Code::InUse
+        .error(format!("cannot {what}: it is used by constraint{plural} {names}"))
+        .hint("Drop the constraint first, with chase_drop_constraint(name).")
+}
+
+pub fn constraints_on(catalog: &Catalog, table: Oid) -> Vec<String> {
+    catalog
+        .constraints
+        .iter()
+        .filter(|constraint| constraint.tables.contains(&table))
+        .map(|constraint| constraint.name.clone())
+        .collect()
+}
+
+fn whole_table(id: u32, description: &Description) -> Registration {
+    let columns = description
+        .attributes
+        .iter()
+        .filter(|attribute| !attribute.generated)
+        .map(|attribute| attribute.name.clone())
+        .collect();
+    Registration { id, relation: description.oid, columns, unknowns: BTreeMap::new() }
+}
+
+fn next_id(catalog: &Catalog) -> u32 {
+    catalog.registrations.last().map_or(1, |last| last.id + 1)
+}
+
+/// Refuses stored values that would start to read as labels without the user's say-so.
+fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
+    table.require(Right::Select)?;
+    let held_labels = |name: &str| {
+        before.is_some_and(|old| old.columns.iter().any(|column| column.name == name && column.holds_labels()))
+    };
+    for column in table.columns.iter().filter(|column| column.holds_labels() && !held_labels(&column.name)) {
+        let is_text = column.type_ == Type::Text;
+        if is_text && table.registration.unknowns.contains_key(&column.name) {
+            continue;
+        }
+        let sql = format!(
+            "SELECT {}::pg_catalog.text FROM {} t WHERE {} LIMIT 1",
+            column.sql("t"),
+            table.sql(),
+            column.looks_like_label("t")
+        );
+        if let Some(value) = spi::with_fresh_snapshot(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))?.pop() {
+            let unknowns = |choice: &str| literal(&serde_json::json!({ &column.name: choice }).to_string());
+            let hint = match is_text {
+                true => format!("Say how to read it: chase_register with unknowns => {} for a null, or {} for plain text.", unknowns("label"), unknowns("null")),
+                false => "Labels take the negative integers, and the uuids that start with ffffffff-ffff-ffff. Change those values first.".into(),
+            };
+            return Err(Code::BadRequest
+                .error(format!("{} holds {value}, which would read as a label", column.title))
+                .hint(hint));
+        }
+    }
+    Ok(())
+}
+
+/// Registers those of the tables that are not yet, whole, and returns their ids. The caller has
+/// locked them, and goes on to index them.
+pub fn register_missing(catalog: &Catalog, tables: &[Oid]) -> Result<Vec<RelationId>> {
+    let missing: Vec<Oid> = tables.iter().copied().filter(|table| catalog.registration(*table).is_none()).collect();
+    let mut added = Vec::new();
+    for (id, description) in (next_id(catalog)..).zip(catalog::describe(&catalog.home, &missing)?) {
+        let table = Table::new(whole_table(id, &description), description)?;
+        check_stored(&table, None)?;
+        save(&catalog.home, &table.registration)?;
+        fittings::add_triggers(&catalog.home, &table.description.members)?;
+        added.push(table.id);
+    }
+    Ok(added)
+}
+
+fn choose(
+    registration: &mut Registration,
+    description: &Description,
+    columns: Option<Vec<Option<String>>>,
+    unknowns: Option<String>,
+) -> Result<()> {
+    let names = || description.attributes.iter().map(|attribute| &attribute.name);
+    let find = |key: &str| {
+        find_name(key, names())
+            .map(|at| description.attributes[at].name.clone())
+            .ok_or_else(|| description.unknown_column(key))
+    };
+    if let Some(columns) = columns {
+        registration.columns.clear();
+        for key in columns {
+            let name = find(&Call::required(key, "name of a column")?)?;
+            if registration.columns.contains(&name) {
+                return Err(Code::BadRequest
+                    .error(format!("column {} is listed twice", object::quote(&name)))
+                    .hint("List it once."));
+            }
+            registration.columns.push(name);
+        }
+        if registration.columns.is_empty() {
+            return Err(Code::BadRequest.error("the list of columns is empty").hint("Pass NULL for all columns."));
+        }
+        registration.unknowns.retain(|name, _| registration.columns.contains(name));
+    }
+    let bad = |message: String| {
+        Code::BadRequest.error(message).hint(r#"unknowns looks like this: {"id": "label", "name": "null"}."#)
+    };
+    let choices: BTreeMap<String, Choice> = serde_json::from_str(unknowns.as_deref().unwrap_or("{}"))
+        .map_err(|error| bad(format!("unknowns is not valid: {error}")))?;
+    for (key, choice) in choices {
+        let name = find(&key)?;
+        if !registration.columns.contains(&name) {
+            return Err(bad(format!("unknowns names {}, which is not a column of the relation", object::quote(&name))));
+        }
+        registration.unknowns.insert(name, choice);
+    }
+    Ok(())
+}
+
+pub fn register(call: &Call) -> Result<Reply> {
+    let oid = Call::required(call.table(0), "table")?;
+    let catalog = lock_owned(&[oid])?;
+    let description = catalog::describe(&catalog.home, &[oid])?
+        .pop()
+        .ok_or_else(|| catalog.unknown_relation(&object::table_name(oid)))?;
+    let before = catalog.registration(oid);
+    let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description));
+    choose(&mut registration, &description, call.texts(1), call.json(2))?;
+    if before.is_some_and(|before| before.columns != registration.columns) {
+        let by_position = |(atom, table): (&chase_engine::syntax::Atom, &Oid)| {
+            *table == oid && atom.arguments.iter().any(|argument| argument.column.is_none())
+        };
+        let users = catalog
+            .constraints
+            .iter()
+            .filter(|constraint| constraint.syntax.atoms().zip(&constraint.tables).any(by_position));
+        let users: Vec<String> = users.map(|constraint| constraint.name.clone()).collect();
+        if !users.is_empty() {
+            return Err(in_use(&format!("change the order or number of the columns of {}", description.name), &users));
+        }
+    }
+    let table = Table::new(registration, description)?;
+    check_stored(&table, catalog.registered(oid).ok().map(|table| &**table))?;
+    let changed = before != Some(&table.registration);
+    if changed {
+        save(&catalog.home, &table.registration)?;
+    }
+    fittings::add_triggers(&catalog.home, &table.description.members)?;
+
+    let now = catalog::current()?;
+    now.faults
+        .iter()
+        .find(|fault| fault.tables.contains(&oid) && changed)
+        .map_or(Ok(()), |fault| Err(fault.error()))?;
+    indexes::provide(&now, now.registered(oid)?, true)?;
+    if changed {
+        sweep::reindex(&*catalog::current()?, &[table.id])?;
+    }
+    Ok(Reply::Nothing)
+}
+
+pub fn unregister(call: &Call) -> Result<Reply> {
+    let oid = Call::required(call.table(0), "table")?;
+    let catalog = lock_owned(&[oid])?;
+    let Some(registration) = catalog.registration(oid) else { return catalog.registered(oid).map(|_| Reply::Nothing) };
+    let users = constraints_on(&catalog, oid);
+    if !users.is_empty() {
+        return Err(in_use(&format!("unregister {}", object::table_name(oid)), &users));
+    }
+    forget(&catalog.home, registration)?;
+    fittings::remove(&catalog.home, &catalog.descriptions[&oid].members)?;
+    sweep::reindex(&*catalog::current()?, &[RelationId(registration.id)])?;
+    Ok(Reply::Nothing)
+}

@@ -1,0 +1,76 @@
+//! Carries a new name into the catalog.
+
+use super::{constraints, register};
+use crate::catalog::Catalog;
+use crate::catalog::column::Column;
+use crate::catalog::constraint::Constraint;
+use crate::catalog::table::Registration;
+use crate::error::Result;
+use crate::pg::object;
+use crate::value::Type;
+use chase_engine::RelationId;
+use chase_engine::syntax::{Name, Term};
+use pgrx::pg_sys::Oid;
+
+/// Saves each constraint that `edit` changes.
+fn edit_constraints(catalog: &Catalog, mut edit: impl FnMut(&mut Constraint)) -> Result<()> {
+    for old in &catalog.constraints {
+        let mut new = old.clone();
+        edit(&mut new);
+        if new.syntax.to_string() != old.syntax.to_string() {
+            constraints::save(&catalog.home, &new)?;
+        }
+    }
+    Ok(())
+}
+
+pub fn column(catalog: &Catalog, registration: &Registration, old: &str, new: &str) -> Result<()> {
+    edit_constraints(catalog, |constraint| {
+        let arguments = constraint.arguments(registration.relation, &registration.columns);
+        arguments
+            .filter_map(|(_, argument)| argument.column.as_mut())
+            .filter(|name| *name == old)
+            .for_each(|name| *name = new.into());
+    })?;
+    let mut renamed = registration.clone();
+    renamed.columns.iter_mut().filter(|name| *name == old).for_each(|name| *name = new.into());
+    let choice = renamed.unknowns.remove(old);
+    renamed.unknowns.extend(choice.map(|choice| (new.into(), choice)));
+    register::save(&catalog.home, &renamed)
+}
+
+/// A constraint is bound to its tables whatever they are called; this keeps its text truthful.
+pub fn tables(before: &Catalog, now: &Catalog) -> Result<()> {
+    let sql_name =
+        |catalog: &Catalog, table: &Oid| catalog.descriptions.get(table).map(|description| description.name.clone());
+    edit_constraints(now, |constraint| {
+        for (atom, table) in constraint.syntax.atoms_mut().zip(&constraint.tables) {
+            if let Some(name) = object::full_name(*table).filter(|_| sql_name(before, table) != sql_name(now, table)) {
+                let short = Name { schema: None, name: name.name.clone() };
+                atom.relation =
+                    if atom.relation.schema.is_none() && object::find(&short) == Some(*table) { short } else { name };
+            }
+        }
+    })
+}
+
+/// Returns the relations that have the value, whose null index is then out of date.
+pub fn enum_value(catalog: &Catalog, old: &str, new: &str) -> Result<Vec<RelationId>> {
+    let was_renamed = |column: &Column| {
+        matches!(column.type_, Type::Enum(_))
+            && column.enum_values.iter().any(|value| value == new)
+            && column.enum_values.iter().all(|value| value != old)
+    };
+    let tables: Vec<_> = catalog.tables.values().filter(|table| table.columns.iter().any(was_renamed)).collect();
+    edit_constraints(catalog, |constraint| {
+        for table in &tables {
+            for (name, argument) in constraint.arguments(table.oid, &table.registration.columns) {
+                let in_column = table.columns.iter().any(|column| column.name == name && was_renamed(column));
+                if in_column && matches!(&argument.term, Term::Text(text) | Term::Number(text) if text == old) {
+                    argument.term = Term::Text(new.into());
+                }
+            }
+        }
+    })?;
+    Ok(tables.iter().map(|table| table.id).collect())
+}

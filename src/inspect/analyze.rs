@@ -1,0 +1,61 @@
+//! `chase_analyze`: what follows from the constraints alone.
+
+use crate::catalog::{self, Catalog};
+use crate::error::Result;
+use crate::pg::call::{Call, Reply};
+use crate::settings;
+use crate::words::list;
+use chase_engine::Place;
+use chase_engine::termination::{self, Step};
+use serde_json::{Map, Value, json};
+
+/// The cycle in words, if there is one.
+pub fn cycle(catalog: &Catalog) -> Option<String> {
+    let step = |step: &Step| {
+        let (rule, from, to) =
+            (&catalog.program.rule(step.rule).name, catalog.place(step.from), catalog.place(step.to));
+        if step.makes_null {
+            format!("{rule} makes a null in {to} for a value in {from}")
+        } else {
+            format!("{rule} copies {from} to {to}")
+        }
+    };
+    termination::cycle(&catalog.program).map(|steps| format!("Constraint {}.", list(steps.iter().map(step), "; ")))
+}
+
+pub fn analyze(_: &Call) -> Result<Reply> {
+    let catalog = catalog::current()?.sound()?;
+    let program = &catalog.program;
+    let step = |step: Step| json!({"constraint": program.rule(step.rule).name, "from": catalog.place(step.from), "to": catalog.place(step.to), "makes_null": step.makes_null});
+    let labelled = termination::labelled_columns(program);
+    let mut columns = Vec::new();
+    for table in catalog.tables.values() {
+        for (at, column) in
+            table.columns.iter().enumerate().filter(|(_, column)| column.holds_labels() || column.nullable)
+        {
+            let made = labelled.contains(&Place { relation: table.id, column: at as u16 })
+                || program.makes_blank(table.id, at);
+            columns.push(json!({
+                "relation": table.name(),
+                "column": column.name,
+                "unknowns": if column.holds_labels() { "label" } else { "null" },
+                "from_constraints": made,
+            }));
+        }
+    }
+    let gives_up: Map<String, Value> = catalog
+        .constraints
+        .iter()
+        .map(|constraint| {
+            (constraint.name.clone(), constraint.syntax.body[constraint.syntax.marked].to_string().into())
+        })
+        .collect();
+    let analysis = json!({
+        "terminates": program.terminates(),
+        "cycle": termination::cycle(program).unwrap_or_default().into_iter().map(step).collect::<Vec<_>>(),
+        "max_null_degree": settings::limits(program).max_degree,
+        "null_columns": columns,
+        "gives_up": gives_up,
+    });
+    Ok(Reply::Json(analysis.to_string()))
+}

@@ -1,0 +1,61 @@
+//! `chase_check`: consistency and redundancy from scratch, without the null index.
+
+use crate::catalog;
+use crate::error::Result;
+use crate::pg::call::{Call, Reply};
+use crate::pg::heap::Visibility;
+use crate::store::Census;
+use crate::store::stream::{Batch, Stream, in_batches};
+use crate::update::session::with_engine;
+use crate::update::sweep::first_tables;
+use crate::watch;
+use crate::words::Words;
+use chase_engine::Place;
+use rustc_hash::FxHashSet;
+
+pub fn check(call: &Call) -> Result<Reply> {
+    let (catalog, mut rows) = (catalog::current()?.sound()?, call.rows());
+    in_batches(first_tables(&catalog, &|_| true), |Batch { constants, atoms }| {
+        let words = Words::new(&catalog, &constants);
+        let broken = with_engine(&catalog, &constants, Visibility::Snapshot, |engine| {
+            Ok(engine.broken_matches(&atoms, &|_| true)?)
+        })?;
+        broken.iter().try_for_each(|found| {
+            rows.push(&[
+                Reply::Text("broken match".into()),
+                Reply::Text(words.rule(found.rule)),
+                Reply::Json(words.json_atoms(&found.body)),
+            ])
+        })
+    })?;
+
+    let incomplete = || catalog.tables.values().map(Stream::incomplete);
+    let mut census = Census::default();
+    in_batches(incomplete(), |Batch { atoms, .. }| {
+        for atom in &atoms {
+            watch::tick()?;
+            for (column, null) in
+                atom.terms.iter().enumerate().filter_map(|(column, term)| Some((column as u16, term.null()?)))
+            {
+                let (places, place) = (census.entry(null).or_default(), Place { relation: atom.relation, column });
+                places.extend((!places.contains(&place)).then_some(place));
+            }
+        }
+        Ok(())
+    })?;
+    let mut listed = FxHashSet::default();
+    in_batches(incomplete(), |Batch { constants, atoms }| {
+        let words = Words::new(&catalog, &constants);
+        let redundant = with_engine(&catalog, &constants, Visibility::Snapshot, |engine| {
+            engine.store().census = Some(&census);
+            Ok(engine.redundant_atoms(&atoms)?)
+        })?;
+        for atom in
+            redundant.into_iter().filter(|atom| listed.insert((atom.relation, constants.fingerprint(&atom.terms))))
+        {
+            rows.push(&[Reply::Text("redundant atom".into()), Reply::Null, Reply::Json(words.json_atoms(&[atom]))])?;
+        }
+        Ok(())
+    })?;
+    Ok(Reply::Nothing)
+}

@@ -1,0 +1,157 @@
+//! Draws the constraints, or a block, as Graphviz DOT or Mermaid.
+
+use super::{block, read};
+use crate::catalog::Catalog;
+use crate::error::{Code, Result};
+use crate::pg::call::{Call, Reply};
+use crate::words::{Words, shorten};
+use chase_engine::{Atom, Pattern, RelationId, Term};
+use rustc_hash::FxHashMap;
+use std::hash::Hash;
+
+#[derive(Clone, Copy)]
+enum Shape {
+    Box,
+    Round,
+    /// Round and dashed.
+    Unknown,
+}
+
+#[derive(Default)]
+struct Drawing {
+    nodes: Vec<(String, Shape)>,
+    /// From, to, text, and whether it is dashed.
+    edges: Vec<(usize, usize, String, bool)>,
+}
+
+impl Drawing {
+    fn node(&mut self, text: String, shape: Shape) -> usize {
+        self.nodes.push((text, shape));
+        self.nodes.len() - 1
+    }
+
+    fn shared<K: Hash + Eq>(&mut self, known: &mut FxHashMap<K, usize>, key: K, text: String, shape: Shape) -> usize {
+        *known.entry(key).or_insert_with(|| self.node(text, shape))
+    }
+
+    fn dot(&self) -> String {
+        let escape = |c: char| match c {
+            '"' | '\\' => format!("\\{c}"),
+            '&' => "&amp;".into(),
+            '\n' => "\\n".into(),
+            _ if c.is_control() => "\u{FFFD}".into(),
+            _ => c.into(),
+        };
+        let label = |text: &str| format!("label=\"{}\"", text.chars().map(escape).collect::<String>());
+        let mut lines = vec!["digraph chase {".into(), "  rankdir=LR;".to_owned()];
+        for (number, (text, shape)) in self.nodes.iter().enumerate() {
+            let style = match shape {
+                Shape::Box => "shape=box",
+                Shape::Round => "shape=ellipse",
+                Shape::Unknown => "shape=ellipse, style=dashed",
+            };
+            lines.push(format!("  n{number} [{}, {style}];", label(text)));
+        }
+        for (from, to, text, dashed) in &self.edges {
+            lines.push(format!("  n{from} -> n{to} [{}{}];", label(text), if *dashed { ", style=dashed" } else { "" }));
+        }
+        lines.join("\n") + "\n}"
+    }
+
+    fn mermaid(&self) -> String {
+        // Mermaid reads HTML, Markdown and directives in labels, so all but letters go by number.
+        let escape = |c: char| {
+            if c.is_alphanumeric() || c == ' ' {
+                c.into()
+            } else {
+                format!("#{};", if c.is_control() { 32 } else { c as u32 })
+            }
+        };
+        let label = |text: &str| {
+            format!("\"{}\"", if text.is_empty() { " ".into() } else { text.chars().map(escape).collect::<String>() })
+        };
+        let mut lines = vec!["flowchart LR".into(), "  classDef unknown stroke-dasharray: 4 3".to_owned()];
+        lines.extend(self.nodes.iter().enumerate().map(|(number, (text, shape))| match shape {
+            Shape::Box => format!("  n{number}[{}]", label(text)),
+            Shape::Round => format!("  n{number}([{}])", label(text)),
+            Shape::Unknown => format!("  n{number}([{}]):::unknown", label(text)),
+        }));
+        for (from, to, text, dashed) in &self.edges {
+            let text = if text.is_empty() { String::new() } else { format!("|{}|", label(text)) };
+            lines.push(format!("  n{from} {}{text} n{to}", if *dashed { "-.->" } else { "-->" }));
+        }
+        lines.join("\n")
+    }
+}
+
+/// Body relations point to a constraint, and it to its head's: dashed where it makes a null.
+fn constraints(catalog: &Catalog) -> Drawing {
+    let mut drawing = Drawing::default();
+    let mut relations: FxHashMap<RelationId, usize> = FxHashMap::default();
+    for (_, rule) in catalog.program.rules() {
+        let node = drawing.node(rule.name.clone(), Shape::Round);
+        let mut relation = |drawing: &mut Drawing, pattern: &Pattern| {
+            drawing.shared(&mut relations, pattern.relation, catalog.table(pattern.relation).name(), Shape::Box)
+        };
+        for (index, pattern) in rule.body.iter().enumerate() {
+            let from = relation(&mut drawing, pattern);
+            drawing.edges.push((
+                from,
+                node,
+                if index == rule.marked && rule.body.len() > 1 { "[-]" } else { "" }.into(),
+                false,
+            ));
+        }
+        for pattern in &rule.head {
+            let to = relation(&mut drawing, pattern);
+            let unknown = catalog
+                .table(pattern.relation)
+                .columns
+                .iter()
+                .zip(&pattern.variables)
+                .filter(|(_, variable)| rule.existentials.contains(variable));
+            let unknown: Vec<String> = unknown.map(|(column, _)| format!("{}?", column.name)).collect();
+            drawing.edges.push((node, to, unknown.join(", "), !unknown.is_empty()));
+        }
+    }
+    drawing
+}
+
+fn atoms(words: Words, atoms: &[Atom]) -> Drawing {
+    let mut drawing = Drawing::default();
+    let mut terms: FxHashMap<Term, usize> = FxHashMap::default();
+    for atom in atoms {
+        let table = words.catalog.table(atom.relation);
+        let node = drawing.node(table.name(), Shape::Box);
+        for (term, column) in atom.terms.iter().zip(&table.columns) {
+            let target = match term {
+                Term::Blank => drawing.node("NULL".into(), Shape::Unknown),
+                _ => drawing.shared(
+                    &mut terms,
+                    *term,
+                    shorten(&words.text(*term).0),
+                    if term.is_constant() { Shape::Round } else { Shape::Unknown },
+                ),
+            };
+            drawing.edges.push((node, target, column.name.clone(), false));
+        }
+    }
+    drawing
+}
+
+pub fn diagram(call: &Call) -> Result<Reply> {
+    let render = match Call::required(call.text(1), "format")?.trim().to_lowercase().as_str() {
+        "dot" | "graphviz" => Drawing::dot,
+        "mermaid" => Drawing::mermaid,
+        other => {
+            return Err(Code::BadRequest
+                .error(format!("unknown format \"{}\"", shorten(other)))
+                .hint("The formats are dot and mermaid."));
+        }
+    };
+    let drawing = read(|engine, words| match call.text(0) {
+        Some(label) => Ok(atoms(words, &block(engine, &label)?)),
+        None => Ok(constraints(words.catalog)),
+    })?;
+    Ok(Reply::Text(render(&drawing)))
+}

@@ -1,0 +1,54 @@
+//! Functions that change nothing. They take no lock but a reader's, and work on a standby.
+
+pub mod analyze;
+pub mod check;
+pub mod diagram;
+pub mod explain;
+pub mod graph;
+pub mod query;
+pub mod stats;
+pub mod why;
+
+use crate::catalog::table::Table;
+use crate::catalog::{self, Catalog};
+use crate::error::{Code, Result};
+use crate::pg::call::{Call, Reply};
+use crate::pg::heap::Visibility;
+use crate::pg::object::{self, Right};
+use crate::update::session::{Engine, with_engine};
+use crate::words::{Words, shorten};
+use chase_engine::{Atom, Constants, NullId};
+use std::rc::Rc;
+
+/// Runs `work` with an engine whose changes are never written.
+fn read<T>(work: impl FnOnce(&mut Engine, Words) -> Result<T>) -> Result<T> {
+    let (catalog, constants) = (catalog::current()?.sound()?, Constants::default());
+    with_engine(&catalog, &constants, Visibility::Snapshot, |engine| work(engine, Words::new(&catalog, &constants)))
+}
+
+fn readable_tables(catalog: &Catalog) -> impl Iterator<Item = &Rc<Table>> {
+    catalog.tables.values().filter(|table| table.may(Right::Select) && !object::row_security_applies(table.oid))
+}
+
+fn block(engine: &mut Engine, label: &str) -> Result<Vec<Atom>> {
+    let not_label = || {
+        Code::BadRequest
+            .error(format!("{} is not a label", object::literal(&shorten(label))))
+            .hint("A label is _: and a number, as in _:17.")
+    };
+    Ok(engine.linked_nulls(NullId::parse(label.trim().as_bytes()).ok_or_else(not_label)?)?)
+}
+
+pub fn is_null(call: &Call) -> Result<Reply> {
+    Ok(call.text(0).map_or(Reply::Null, |text| Reply::Bool(NullId::parse(text.as_bytes()).is_some())))
+}
+
+pub fn linked_nulls(call: &Call) -> Result<Reply> {
+    let (label, mut rows) = (Call::required(call.text(0), "label")?, call.rows());
+    read(|engine, words| {
+        let row =
+            |atom: &Atom| [Reply::Table(words.catalog.table(atom.relation).oid), Reply::Json(words.json_row(atom))];
+        block(engine, &label)?.iter().try_for_each(|atom| rows.push(&row(atom)))
+    })?;
+    Ok(Reply::Nothing)
+}

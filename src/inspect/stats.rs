@@ -1,0 +1,83 @@
+//! The view `chase_stats`.
+
+use super::readable_tables;
+use crate::catalog;
+use crate::error::Result;
+use crate::pg::call::{Call, Reply};
+use crate::pg::spi::{Mode, Plan};
+use crate::store::stream::{Batch, Stream, in_batches};
+use crate::watch;
+use chase_engine::{NullId, Term};
+use petgraph::unionfind::UnionFind;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+#[derive(Default)]
+struct Tally {
+    rows: i64,
+    rows_with_nulls: i64,
+    /// Each is an unknown of its own.
+    blanks: i64,
+    /// Rows whose unknowns are all SQL NULL; each is a block.
+    lone_rows: i64,
+    labels: FxHashSet<usize>,
+}
+
+impl Tally {
+    fn row(&self, relation: Reply, blocks: &UnionFind<usize>, sizes: &[i64]) -> [Reply; 6] {
+        let roots: FxHashSet<usize> = self.labels.iter().map(|label| blocks.find(*label)).collect();
+        let largest = roots.iter().map(|root| sizes[*root]).max().unwrap_or(self.lone_rows.min(1));
+        let counts = [
+            self.rows,
+            self.rows_with_nulls,
+            self.labels.len() as i64 + self.blanks,
+            roots.len() as i64 + self.lone_rows,
+            largest,
+        ];
+        let [rows, with_nulls, nulls, blocks, largest] = counts.map(Reply::Int);
+        [relation, rows, with_nulls, nulls, blocks, largest]
+    }
+}
+
+pub fn count(call: &Call) -> Result<Reply> {
+    let (catalog, mut rows) = (catalog::current()?, call.rows());
+    let mut numbers: FxHashMap<NullId, usize> = FxHashMap::default();
+    let mut blocks = UnionFind::new_empty();
+    // For each label, the rows in which it comes first.
+    let mut leads: Vec<i64> = Vec::new();
+    let mut tallies = Vec::new();
+    for table in readable_tables(&catalog) {
+        let mut tally = Tally::default();
+        let count = Plan::new(&format!("SELECT pg_catalog.count(*) FROM {}", table.sql()), &[], Mode::Read)?;
+        count.run(&[], 0, &mut |row| {
+            tally.rows = row.values[0].value() as i64;
+            Ok(())
+        })?;
+        in_batches([Stream::incomplete(table)], |Batch { atoms, .. }| {
+            for atom in &atoms {
+                watch::tick()?;
+                let labels: Vec<usize> =
+                    atom.nulls().map(|null| *numbers.entry(null).or_insert_with(|| blocks.new_set())).collect();
+                leads.resize(numbers.len(), 0);
+                labels.iter().for_each(|label| _ = blocks.union(labels[0], *label));
+                *labels.first().map_or(&mut tally.lone_rows, |first| &mut leads[*first]) += 1;
+                tally.rows_with_nulls += 1;
+                tally.blanks += atom.terms.iter().filter(|term| **term == Term::Blank).count() as i64;
+                tally.labels.extend(labels);
+            }
+            Ok(())
+        })?;
+        tallies.push((table.oid, tally));
+    }
+    let mut sizes = vec![0; leads.len()];
+    leads.iter().enumerate().for_each(|(label, rows)| sizes[blocks.find_mut(label)] += rows);
+    let mut all = Tally { labels: (0..leads.len()).collect(), ..Tally::default() };
+    for (table, tally) in tallies {
+        rows.push(&tally.row(Reply::Table(table), &blocks, &sizes))?;
+        all.rows += tally.rows;
+        all.rows_with_nulls += tally.rows_with_nulls;
+        all.blanks += tally.blanks;
+        all.lone_rows += tally.lone_rows;
+    }
+    rows.push(&all.row(Reply::Null, &blocks, &sizes))?;
+    Ok(Reply::Nothing)
+}

@@ -1,0 +1,60 @@
+//! `chase_why`: the tree of matches that require an atom.
+
+use super::read;
+use crate::error::Result;
+use crate::pg::call::{Call, Reply};
+use crate::pg::object::Right;
+use crate::request::Request;
+use chase_engine::{Atom, RuleId};
+use rustc_hash::FxHashMap;
+
+struct Node {
+    atom: Atom,
+    depth: i64,
+    /// The node whose atom this one's match requires, and that match's constraint.
+    parent: Option<(i64, RuleId)>,
+}
+
+/// Rows come depth first. An atom is expanded once, so cycles and shared causes stay short.
+pub fn why(call: &Call) -> Result<Reply> {
+    let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
+    let request = Request::parse(&text)?;
+    read(|engine, words| {
+        let (_, roots) = request.matches(engine, Right::Select)?;
+        let mut pending: Vec<Node> =
+            roots.into_iter().rev().map(|atom| Node { atom, depth: 0, parent: None }).collect();
+        let mut expanded: FxHashMap<Atom, i64> = FxHashMap::default();
+        let mut id = 0;
+        while let Some(Node { atom, depth, parent }) = pending.pop() {
+            id += 1;
+            let first = *expanded.entry(atom.clone()).or_insert(id);
+            let matches = if first == id { engine.requiring(&atom)? } else { Vec::new() };
+            let reason = match matches.len() {
+                _ if first != id => format!("See row {first}."),
+                0 => "No match depends on it.".into(),
+                _ => format!(
+                    "It is required by {}.",
+                    crate::words::list(matches.iter().map(|found| words.matched(found)), "; and by ")
+                ),
+            };
+            rows.push(&[
+                Reply::Int(id),
+                parent.map_or(Reply::Null, |(parent, _)| Reply::Int(parent)),
+                Reply::Int(depth),
+                Reply::Table(words.catalog.table(atom.relation).oid),
+                Reply::Json(words.json_row(&atom)),
+                parent.map_or(Reply::Null, |(_, rule)| Reply::Text(words.rule(rule))),
+                Reply::Text(reason),
+            ])?;
+            for found in matches.into_iter().rev() {
+                pending.extend(found.body.into_iter().rev().map(|atom| Node {
+                    atom,
+                    depth: depth + 1,
+                    parent: Some((id, found.rule)),
+                }));
+            }
+        }
+        Ok(())
+    })?;
+    Ok(Reply::Nothing)
+}

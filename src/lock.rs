@@ -1,0 +1,97 @@
+//! One writer at a time.
+
+use crate::catalog::{self, Catalog, home::Home};
+use crate::error::{Code, Result};
+use crate::pg::heap::{Heap, Visibility, next_command};
+use crate::pg::lock::{self, Lock, Taken};
+use crate::pg::spi;
+use pgrx::pg_sys::Oid;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// Well below `deadlock_timeout`, so that backing off beats the deadlock detector.
+const POLLS_FOR_THE_WRITER: u32 = 50;
+const POLL: Duration = Duration::from_millis(2);
+
+/// Waits until no other transaction writes relations, and returns the catalog as it is then.
+pub fn writer() -> Result<Rc<Catalog>> {
+    definition(&[])
+}
+
+/// The same without the catalog, which its own tables' triggers would load for every row added.
+pub fn wait_for_turn(home: &Home) -> Result<()> {
+    if Lock::Token(home.turns).take(true) == Taken::Now { take_turn(home) } else { Ok(()) }
+}
+
+/// Waits as [`writer`] does, and keeps plain SQL off these tables as well, for a change to their definition.
+pub fn definition(tables: &[Oid]) -> Result<Rc<Catalog>> {
+    lock::require_writable();
+    let catalog = catalog::current()?;
+    let writer = Lock::Token(catalog.home.turns);
+    let tables: Vec<Lock> = tables.iter().copied().map(Lock::Definition).collect();
+    if writer.take(true) == Taken::Before {
+        tables.iter().for_each(|table| _ = table.take(true));
+        return if tables.is_empty() { Ok(catalog) } else { catalog::current() };
+    }
+    // A plain statement locks its table and then waits to write, while the writer goes on to lock
+    // the tables that it reaches. Either order could deadlock, so never wait with a lock in hand.
+    while let Some(busy) = take_all(&tables) {
+        writer.release();
+        busy.take(true);
+        let all = take_all(&tables).is_none();
+        busy.release();
+        if all && poll(writer) {
+            break;
+        } else if all {
+            tables.iter().for_each(|table| table.release());
+        }
+        writer.take(true);
+    }
+    take_turn(&catalog.home)?;
+    catalog::current()
+}
+
+/// Takes all the locks, or none and returns one that is busy.
+fn take_all(locks: &[Lock]) -> Option<Lock> {
+    let busy = locks.iter().position(|lock| lock.take(false) == Taken::Busy)?;
+    locks[..busy].iter().for_each(|lock| lock.release());
+    Some(locks[busy])
+}
+
+fn poll(lock: Lock) -> bool {
+    (0..POLLS_FOR_THE_WRITER).any(|_| {
+        pgrx::check_for_interrupts!();
+        std::thread::sleep(POLL);
+        lock.take(false) != Taken::Busy
+    })
+}
+
+/// A lock does not refresh a REPEATABLE READ snapshot, so each writer leaves a mark by which a
+/// later one can tell that its snapshot is too old. The mark is a new row and not an update, so
+/// that finding it stays one index step however long old snapshots keep the earlier ones.
+fn take_turn(home: &Home) -> Result<()> {
+    let open = |visibility| Heap::open(home.turns, &[home.turns_index], visibility);
+    let seen = lock::snapshot_is_fixed().then(|| {
+        spi::with_fresh_snapshot(|| {
+            let mut turns = open(Visibility::Snapshot);
+            let mut scan = turns.scan(0, &[]);
+            let last = scan.last_row().then(|| scan.get(0));
+            turns.close();
+            Ok(last)
+        })
+    });
+    let mut turns = open(Visibility::Current);
+    let mut scan = turns.scan(0, &[]);
+    let last = scan.last_row().then(|| scan.get(0));
+    if seen.transpose()?.is_some_and(|seen| seen != last) {
+        let error =
+            Code::Serialization.error("could not serialize access: another transaction has changed the relations");
+        return Err(error.hint("Run the transaction again."));
+    } else if last.is_some() {
+        scan.delete();
+    }
+    turns.insert(&[Some((last.map_or(0, |turn| turn.value() as i64) + 1).into())]);
+    turns.close();
+    next_command();
+    Ok(())
+}

@@ -1,0 +1,190 @@
+//! The arguments and result of a function that SQL calls.
+
+use super::datum::{self, scratch};
+use super::{guard, spi};
+use crate::error::{Code, Result};
+use crate::watch;
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
+use std::cell::Cell;
+
+thread_local! {
+    /// The function of ours that is running.
+    static FUNCTION: Cell<Option<Oid>> = const { Cell::new(None) };
+}
+
+/// The schema that the extension is installed in.
+pub fn extension_schema() -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_func_namespace(FUNCTION.get().expect("a call is running")) }
+}
+
+/// A result, or one field of a result's row.
+pub enum Reply {
+    Null,
+    /// What `void` functions and statement triggers return.
+    Nothing,
+    Bool(bool),
+    Int(i64),
+    Text(String),
+    Json(String),
+    Table(Oid),
+    Datum(Datum),
+}
+
+impl Reply {
+    fn datum(&self) -> Result<Option<Datum>> {
+        Ok(Some(match self {
+            Self::Null => return Ok(None),
+            Self::Nothing => 0.into(),
+            Self::Bool(value) => (*value).into(),
+            Self::Int(value) => (*value).into(),
+            Self::Text(text) => datum::text(text.as_bytes()),
+            Self::Json(json) => datum::input(pg_sys::JSONBOID, -1, json)?,
+            Self::Table(oid) => (*oid).into(),
+            Self::Datum(datum) => *datum,
+        }))
+    }
+}
+
+/// Each accessor trusts the function's declaration in `sql/` for the argument's type.
+pub struct Call(pub(super) FunctionCallInfo);
+
+pub type Body = fn(&Call) -> Result<Reply>;
+
+struct Running(Option<Oid>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        FUNCTION.set(self.0);
+    }
+}
+
+/// # Safety
+/// As for [`guard::boundary`], and `info` is what PostgreSQL passed.
+pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
+    unsafe {
+        guard::boundary(|| {
+            let outer = Running(FUNCTION.replace(Some((*(*info).flinfo).fn_oid)));
+            if outer.0.is_none() {
+                watch::start();
+            }
+            let datum = body(&Call(info))?.datum()?;
+            (*info).isnull = datum.is_none();
+            Ok(datum.unwrap_or(Datum::from(0)))
+        })
+    }
+}
+
+/// Declares C functions for `sql/functions.sql`. Their bodies run connected to SPI, unless `bare`.
+#[macro_export]
+macro_rules! entry_points {
+    (bare $($name:ident => $body:expr,)*) => {$(
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = stringify!($name))]
+            unsafe extern "C-unwind" fn function(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                let body: $crate::pg::call::Body = $body;
+                // SAFETY: only PostgreSQL calls this, and the frame owns nothing.
+                unsafe { $crate::pg::call::enter(info, body) }
+            }
+        };
+    )*};
+    ($($name:ident => $body:path,)*) => {
+        $crate::entry_points! { bare $($name => |call| call.connected($body),)* }
+    };
+}
+
+impl Call {
+    pub fn connected(&self, body: Body) -> Result<Reply> {
+        spi::connected(|| body(self))
+    }
+
+    fn argument(&self, number: usize) -> Option<Datum> {
+        // SAFETY: the declaration has this many arguments.
+        unsafe { pgrx::fcinfo::pg_getarg_datum(self.0, number) }
+    }
+
+    /// Refuses SQL NULL.
+    pub fn required<T>(value: Option<T>, name: &str) -> Result<T> {
+        value.ok_or_else(|| Code::BadRequest.error(format!("the {name} is SQL NULL")).hint("Pass a value."))
+    }
+
+    pub fn flag(&self, number: usize) -> Option<bool> {
+        self.argument(number).map(|datum| datum.value() as u8 != 0)
+    }
+
+    pub fn table(&self, number: usize) -> Option<Oid> {
+        self.argument(number).map(|datum| Oid::from(datum.value() as u32))
+    }
+
+    pub fn text(&self, number: usize) -> Option<String> {
+        // SAFETY: the argument is text.
+        self.argument(number)
+            .map(|text| String::from_utf8_lossy(&datum::to_utf8(unsafe { datum::bytes(text) })).into_owned())
+    }
+
+    pub fn json(&self, number: usize) -> Option<String> {
+        // SAFETY: the argument is jsonb.
+        self.argument(number).map(|json| unsafe { datum::output(pg_sys::JSONBOID, json) })
+    }
+
+    pub fn texts(&self, number: usize) -> Option<Vec<Option<String>>> {
+        let (mut items, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the argument is text[], and both lists come back with `count` items.
+        unsafe {
+            let array = pg_sys::pg_detoast_datum(self.argument(number)?.cast_mut_ptr()).cast();
+            pg_sys::deconstruct_array(
+                array,
+                pg_sys::TEXTOID,
+                -1,
+                false,
+                pg_sys::TYPALIGN_INT as _,
+                &raw mut items,
+                &raw mut nulls,
+                &raw mut count,
+            );
+            let item = |at| {
+                if *nulls.add(at) {
+                    None
+                } else {
+                    datum::string(pg_sys::text_to_cstring((*items.add(at) as Datum).cast_mut_ptr()))
+                }
+            };
+            Some((0..count as usize).map(item).collect())
+        }
+    }
+
+    /// Makes the function return a set, which spills to disk as it grows.
+    pub fn rows(&self) -> Rows {
+        // SAFETY: the function checks that the caller accepts a set, and then sets these fields.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
+            let info = (*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            Rows((*info).setResult, (*info).setDesc)
+        }
+    }
+}
+
+pub struct Rows(*mut pg_sys::Tuplestorestate, pg_sys::TupleDesc);
+
+impl Rows {
+    /// The fields must have the declared types.
+    pub fn push(&mut self, fields: &[Reply]) -> Result<()> {
+        watch::tick()?;
+        scratch(|| {
+            let fields = fields.iter().map(Reply::datum).collect::<Result<Vec<_>>>()?;
+            let mut values: Vec<Datum> = fields.iter().map(|field| field.unwrap_or(Datum::from(0))).collect();
+            let mut nulls: Vec<bool> = fields.iter().map(Option::is_none).collect();
+            // SAFETY: the store copies the row, whose width is checked.
+            unsafe {
+                assert_eq!(values.len(), (*self.1).natts as usize);
+                pg_sys::tuplestore_putvalues(self.0, self.1, values.as_mut_ptr(), nulls.as_mut_ptr());
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,138 @@
+//! What an event trigger is told: the parts of a command's parse tree that matter here.
+
+use super::call::Call;
+use super::datum::string;
+use super::object::items;
+use crate::error::{Code, Result};
+use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, ObjectType, Oid};
+
+pub enum Alteration {
+    DropColumn { name: String, cascade: bool },
+    Retype(String),
+    Attach(Option<Oid>),
+    Detach { partition: Option<Oid>, concurrently: bool },
+}
+
+pub enum Command {
+    AlterTable {
+        table: Option<Oid>,
+        alterations: Vec<Alteration>,
+    },
+    RenameColumn {
+        table: Option<Oid>,
+        old: String,
+        new: String,
+    },
+    RenameEnumValue {
+        old: String,
+        new: String,
+    },
+    /// Renames or moves a table or a part of one.
+    RenameRelation,
+    /// Renames or moves anything else, such as a schema or a type.
+    Rename,
+    AlterType,
+    CreateTable {
+        parents: Vec<Oid>,
+    },
+    CreateRule,
+    Drop {
+        cascade: bool,
+    },
+    Other,
+}
+
+pub enum Event {
+    Start,
+    Dropped,
+    End,
+}
+
+unsafe fn table(name: *const pg_sys::RangeVar) -> Option<Oid> {
+    let (lock, flags) = (pg_sys::NoLock as _, pg_sys::RVROption::RVR_MISSING_OK);
+    let found = (!name.is_null())
+        .then(|| unsafe { pg_sys::RangeVarGetRelidExtended(name, lock, flags, None, std::ptr::null_mut()) });
+    found.filter(|oid| *oid != Oid::INVALID)
+}
+
+unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> {
+    unsafe {
+        let command = &*command;
+        let partition = command.def.cast::<pg_sys::PartitionCmd>();
+        Some(match command.subtype {
+            AlterTableType::AT_DropColumn => {
+                Alteration::DropColumn { name: string(command.name)?, cascade: command.behavior == DROP_CASCADE }
+            }
+            AlterTableType::AT_AlterColumnType => Alteration::Retype(string(command.name)?),
+            AlterTableType::AT_AttachPartition => Alteration::Attach(table((*partition).name)),
+            AlterTableType::AT_DetachPartition => {
+                Alteration::Detach { partition: table((*partition).name), concurrently: (*partition).concurrent }
+            }
+            _ => return None,
+        })
+    }
+}
+
+unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
+    let renaming =
+        |relation: *mut pg_sys::RangeVar| if relation.is_null() { Command::Rename } else { Command::RenameRelation };
+    unsafe {
+        Some(match (*node).type_ {
+            NodeTag::T_AlterTableStmt => {
+                let statement = &*node.cast::<pg_sys::AlterTableStmt>();
+                let alterations = items(statement.cmds).into_iter().filter_map(|command| alteration(command)).collect();
+                Command::AlterTable { table: table(statement.relation), alterations }
+            }
+            NodeTag::T_RenameStmt => match &*node.cast::<pg_sys::RenameStmt>() {
+                rename if [ObjectType::OBJECT_COLUMN, ObjectType::OBJECT_ATTRIBUTE].contains(&rename.renameType) => {
+                    Command::RenameColumn {
+                        table: table(rename.relation),
+                        old: string(rename.subname)?,
+                        new: string(rename.newname)?,
+                    }
+                }
+                rename => renaming(rename.relation),
+            },
+            NodeTag::T_AlterObjectSchemaStmt => renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation),
+            NodeTag::T_AlterEnumStmt => {
+                let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
+                string(statement.oldVal)
+                    .zip(string(statement.newVal))
+                    .map_or(Command::AlterType, |(old, new)| Command::RenameEnumValue { old, new })
+            }
+            NodeTag::T_AlterDomainStmt => Command::AlterType,
+            // A foreign table's statement starts with a plain one.
+            NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
+                let parents = items::<pg_sys::RangeVar>((*node.cast::<pg_sys::CreateStmt>()).inhRelations);
+                Command::CreateTable { parents: parents.into_iter().filter_map(|parent| table(parent)).collect() }
+            }
+            NodeTag::T_RuleStmt => Command::CreateRule,
+            NodeTag::T_DropStmt => {
+                Command::Drop { cascade: (*node.cast::<pg_sys::DropStmt>()).behavior == DROP_CASCADE }
+            }
+            NodeTag::T_DropOwnedStmt => {
+                Command::Drop { cascade: (*node.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE }
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl Call {
+    pub fn event(&self) -> Result<(Event, Command)> {
+        // SAFETY: each node is cast only after its tag is checked, and lives as long as the call.
+        unsafe {
+            let context = (*self.0).context;
+            if context.is_null() || (*context).type_ != NodeTag::T_EventTriggerData {
+                return Err(Code::BadState.error("this function can only run as an event trigger"));
+            }
+            let data = &*context.cast::<pg_sys::EventTriggerData>();
+            let event = match string(data.event).as_deref() {
+                Some("ddl_command_start") => Event::Start,
+                Some("sql_drop") => Event::Dropped,
+                _ => Event::End,
+            };
+            Ok((event, command(data.parsetree).unwrap_or(Command::Other)))
+        }
+    }
+}

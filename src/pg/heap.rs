@@ -1,0 +1,224 @@
+//! Direct access to the extension's own bookkeeping tables.
+//!
+//! Every writer keeps them up without holding rights on them, and an update touches them more
+//! often than users' tables, so they do without the executor. Their layout is fixed in
+//! `sql/catalog.sql`: no triggers, no defaults, and b-trees on plain columns.
+
+use pgrx::pg_sys::{self, Datum, Oid, ScanDirection};
+use smallvec::SmallVec;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Visibility {
+    /// The active snapshot.
+    Snapshot,
+    /// All that is committed or our own. Stable only under the writer lock.
+    Current,
+}
+
+/// A condition on the next column of an index.
+#[derive(Clone, Copy)]
+pub enum Bound {
+    Is(Datum),
+    From(Datum),
+}
+
+pub struct Heap {
+    table: pg_sys::Relation,
+    indexes: SmallVec<[pg_sys::Relation; 2]>,
+    slot: *mut pg_sys::TupleTableSlot,
+    snapshot: pg_sys::Snapshot,
+    /// Open scans, each for an index and a number of bounds.
+    scans: SmallVec<[((usize, usize), pg_sys::IndexScanDesc); 4]>,
+    memory: pg_sys::MemoryContext,
+}
+
+/// Valid until the next call on its heap.
+pub struct Scan<'a> {
+    heap: &'a Heap,
+    scan: pg_sys::IndexScanDesc,
+}
+
+impl Heap {
+    pub fn open(table: Oid, indexes: &[Oid], visibility: Visibility) -> Self {
+        let current = visibility == Visibility::Current;
+        let lock = if current { pg_sys::RowExclusiveLock } else { pg_sys::AccessShareLock } as pg_sys::LOCKMODE;
+        // SAFETY: opening takes the locks, and fails cleanly if an object is gone.
+        unsafe {
+            let table = pg_sys::table_open(table, lock);
+            Self {
+                table,
+                indexes: indexes.iter().map(|index| pg_sys::index_open(*index, lock)).collect(),
+                slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
+                snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
+                scans: SmallVec::new(),
+                memory: pg_sys::CurrentMemoryContext,
+            }
+        }
+    }
+
+    /// The locks stay until the transaction ends.
+    pub fn close(self) {
+        // SAFETY: each of these is open, and this consumes their handles.
+        unsafe {
+            self.scans.iter().for_each(|(_, scan)| pg_sys::index_endscan(*scan));
+            pg_sys::ExecDropSingleTupleTableSlot(self.slot);
+            self.indexes.iter().for_each(|index| pg_sys::index_close(*index, pg_sys::NoLock as _));
+            pg_sys::table_close(self.table, pg_sys::NoLock as _);
+        }
+    }
+
+    /// Runs `work` in the context of `open`: PostgreSQL hangs lazy allocations off scans and slots.
+    fn in_own_memory<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: that context outlives the heap.
+        unsafe {
+            let outer = pg_sys::MemoryContextSwitchTo(self.memory);
+            let result = work();
+            pg_sys::CurrentMemoryContext = outer;
+            result
+        }
+    }
+
+    /// The bounds must be of the types of the index's leading columns, and outlive the scan's use.
+    pub fn scan(&mut self, index: usize, bounds: &[Bound]) -> Scan<'_> {
+        let (relation, count) = (self.indexes[index], bounds.len() as i32);
+        let known = self.scans.iter().find(|(shape, _)| *shape == (index, bounds.len())).map(|(_, scan)| *scan);
+        // SAFETY: the index has these columns, and its b-tree family has these operators.
+        let scan = self.in_own_memory(|| unsafe {
+            let scan = known.unwrap_or_else(|| {
+                #[cfg(feature = "pg18")]
+                let scan = pg_sys::index_beginscan(self.table, relation, self.snapshot, std::ptr::null_mut(), count, 0);
+                #[cfg(not(feature = "pg18"))]
+                let scan = pg_sys::index_beginscan(self.table, relation, self.snapshot, count, 0);
+                (*scan).xs_want_itup = true;
+                scan
+            });
+            let mut keys = SmallVec::<[pg_sys::ScanKeyData; 4]>::new();
+            for (column, bound) in bounds.iter().enumerate() {
+                let (strategy, value) = match *bound {
+                    Bound::Is(value) => (pg_sys::BTEqualStrategyNumber, value),
+                    Bound::From(value) => (pg_sys::BTGreaterEqualStrategyNumber, value),
+                };
+                let (family, input) = (*(*relation).rd_opfamily.add(column), *(*relation).rd_opcintype.add(column));
+                let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, input, input, strategy as i16));
+                keys.push(pg_sys::ScanKeyData::default());
+                pg_sys::ScanKeyInit(&raw mut keys[column], column as i16 + 1, strategy as u16, function, value);
+            }
+            pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
+            scan
+        });
+        if known.is_none() {
+            self.scans.push(((index, bounds.len()), scan));
+        }
+        Scan { heap: self, scan }
+    }
+
+    /// The row must have the table's types. An index whose first column is NULL leaves it out.
+    pub fn insert(&mut self, row: &[Option<Datum>]) {
+        let mut values: SmallVec<[Datum; 8]> = row.iter().map(|value| value.unwrap_or(Datum::from(0))).collect();
+        let mut nulls: SmallVec<[bool; 8]> = row.iter().map(Option::is_none).collect();
+        // SAFETY: the table is a heap of this width, and each index names columns of it.
+        unsafe {
+            assert_eq!(row.len(), (*(*self.table).rd_att).natts as usize);
+            let tuple = pg_sys::heap_form_tuple((*self.table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::simple_heap_insert(self.table, tuple);
+            for index in &self.indexes {
+                let form = (**index).rd_index;
+                let columns = (*form).indkey.values.as_slice((*form).indnatts as usize);
+                let mut values: SmallVec<[Datum; 4]> =
+                    columns.iter().map(|column| values[*column as usize - 1]).collect();
+                let mut nulls: SmallVec<[bool; 4]> = columns.iter().map(|column| nulls[*column as usize - 1]).collect();
+                if !nulls[0] {
+                    let (address, unchecked) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
+                    let mut info = pg_sys::IndexInfo::default();
+                    pg_sys::index_insert(
+                        *index,
+                        values.as_mut_ptr(),
+                        nulls.as_mut_ptr(),
+                        address,
+                        self.table,
+                        unchecked,
+                        false,
+                        &raw mut info,
+                    );
+                }
+            }
+            pg_sys::heap_freetuple(tuple);
+        }
+    }
+}
+
+impl Scan<'_> {
+    fn step(&mut self, direction: ScanDirection::Type) -> bool {
+        pgrx::check_for_interrupts!();
+        // SAFETY: the scan is open on the slot's table.
+        self.heap.in_own_memory(|| unsafe {
+            let found = pg_sys::index_getnext_slot(self.scan, direction, self.heap.slot);
+            if found {
+                pg_sys::slot_getsomeattrs_int(self.heap.slot, (*(*self.heap.table).rd_att).natts);
+            }
+            found
+        })
+    }
+
+    /// Moves to the last visible row.
+    pub fn last_row(&mut self) -> bool {
+        self.step(ScanDirection::BackwardScanDirection)
+    }
+
+    /// Moves to the next visible row.
+    pub fn next_row(&mut self) -> bool {
+        self.step(ScanDirection::ForwardScanDirection)
+    }
+
+    /// Moves to the next index entry, visible or not, and gives its first column. Its cost does
+    /// not grow with the dead rows that a long transaction leaves.
+    pub fn next_entry(&mut self) -> Option<Datum> {
+        let (mut values, mut nulls) =
+            ([Datum::from(0); pg_sys::INDEX_MAX_KEYS as usize], [false; pg_sys::INDEX_MAX_KEYS as usize]);
+        // SAFETY: the scan returns index tuples, and no index is wider than the buffers.
+        self.heap.in_own_memory(|| unsafe {
+            (!pg_sys::index_getnext_tid(self.scan, ScanDirection::ForwardScanDirection).is_null()).then(|| {
+                pg_sys::index_deform_tuple(
+                    (*self.scan).xs_itup,
+                    (*self.scan).xs_itupdesc,
+                    values.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+                values[0]
+            })
+        })
+    }
+
+    /// Moves to the row of the current index entry; false if that is not visible.
+    pub fn entry_row(&mut self) -> bool {
+        // SAFETY: `next_entry` has placed the scan.
+        self.heap.in_own_memory(|| unsafe {
+            let found = pg_sys::index_fetch_heap(self.scan, self.heap.slot);
+            if found {
+                pg_sys::slot_getsomeattrs_int(self.heap.slot, (*(*self.heap.table).rd_att).natts);
+            }
+            found
+        })
+    }
+
+    /// A column of the current row, which must not be NULL.
+    pub fn get(&self, column: usize) -> Datum {
+        // SAFETY: the row's columns have been read.
+        unsafe {
+            assert!(column < (*self.heap.slot).tts_nvalid as usize);
+            *(*self.heap.slot).tts_values.add(column)
+        }
+    }
+
+    /// Deletes the current row, which an earlier command must have written.
+    pub fn delete(&mut self) {
+        // SAFETY: the slot holds a row of the table, and the writer lock keeps others away.
+        unsafe { pg_sys::simple_heap_delete(self.heap.table, &raw mut (*self.heap.slot).tts_tid) }
+    }
+}
+
+/// Starts a new command, so that rows written so far can be seen by snapshots and deleted.
+pub fn next_command() {
+    // SAFETY: always allowed outside parallel mode, and no function of ours is parallel safe that calls it.
+    unsafe { pg_sys::CommandCounterIncrement() }
+}

@@ -1,0 +1,70 @@
+//! Heavyweight locks. All of them end with the transaction, or with the savepoint that took them.
+
+use pgrx::pg_sys::{self, LockAcquireResult, Oid};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Taken {
+    Now,
+    Before,
+    Busy,
+}
+
+#[derive(Clone, Copy)]
+pub enum Lock {
+    /// A lock named after the object that conflicts only with itself, so not with VACUUM.
+    Token(Oid),
+    /// Keeps writers and schema changes away from the table, as `CREATE TRIGGER` does.
+    Definition(Oid),
+}
+
+impl Lock {
+    fn parts(self) -> (pg_sys::LOCKTAG, pg_sys::LOCKMODE) {
+        let (kind, first, second, mode) = match self {
+            Self::Token(oid) => {
+                (pg_sys::LockTagType::LOCKTAG_OBJECT, pg_sys::RelationRelationId, oid, pg_sys::ExclusiveLock)
+            }
+            Self::Definition(oid) => {
+                (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, pg_sys::ShareRowExclusiveLock)
+            }
+        };
+        let tag = pg_sys::LOCKTAG {
+            // SAFETY: set once, at connection.
+            locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+            locktag_field2: first.to_u32(),
+            locktag_field3: second.to_u32(),
+            locktag_field4: 0,
+            locktag_type: kind as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        };
+        (tag, mode as pg_sys::LOCKMODE)
+    }
+
+    pub fn take(self, wait: bool) -> Taken {
+        let (tag, mode) = self.parts();
+        // SAFETY: the tag is laid out as PostgreSQL's own macros do it.
+        match unsafe { pg_sys::LockAcquire(&raw const tag, mode, false, !wait) } {
+            LockAcquireResult::LOCKACQUIRE_NOT_AVAIL => Taken::Busy,
+            LockAcquireResult::LOCKACQUIRE_OK => Taken::Now,
+            _ => Taken::Before,
+        }
+    }
+
+    /// Undoes one `take` that succeeded.
+    pub fn release(self) {
+        let (tag, mode) = self.parts();
+        // SAFETY: as in `take`.
+        unsafe { pg_sys::LockRelease(&raw const tag, mode, false) };
+    }
+}
+
+/// Whether the transaction keeps its first snapshot.
+pub fn snapshot_is_fixed() -> bool {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Raises PostgreSQL's error in a read-only transaction, and so on a standby.
+pub fn require_writable() {
+    // SAFETY: the name is a static string.
+    unsafe { pg_sys::PreventCommandIfReadOnly(c"a chase_update write".as_ptr()) }
+}

@@ -1,0 +1,156 @@
+//! What a trigger is told.
+
+use super::call::Call;
+use super::datum::{self, c_string, scratch};
+use super::spi::{Row, Visit};
+use crate::error::{Code, Result};
+use pgrx::pg_sys::{self, Datum, Oid};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Insert,
+    Delete,
+    Update,
+    Truncate,
+}
+
+pub struct Trigger<'a>(&'a pg_sys::TriggerData);
+
+impl Call {
+    pub fn trigger(&self) -> Result<Trigger<'_>> {
+        // SAFETY: the context is cast only after its tag is checked, and lives as long as the call.
+        unsafe {
+            let called = pgrx::called_as_trigger(self.0).then(|| Trigger(&*(*self.0).context.cast()));
+            called.ok_or_else(|| Code::BadState.error("this function can only run as a trigger"))
+        }
+    }
+}
+
+impl Trigger<'_> {
+    pub fn table(&self) -> Oid {
+        // SAFETY: the relation is open during its trigger.
+        unsafe { (*self.0.tg_relation).rd_id }
+    }
+
+    pub fn is_before(&self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
+    }
+
+    pub fn is_for_row(&self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0
+    }
+
+    pub fn operation(&self) -> Operation {
+        match self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+            pg_sys::TRIGGER_EVENT_INSERT => Operation::Insert,
+            pg_sys::TRIGGER_EVENT_DELETE => Operation::Delete,
+            pg_sys::TRIGGER_EVENT_UPDATE => Operation::Update,
+            _ => Operation::Truncate,
+        }
+    }
+
+    fn descriptor(&self) -> pg_sys::TupleDesc {
+        // SAFETY: as in `table`.
+        unsafe { (*self.0.tg_relation).rd_att }
+    }
+
+    /// The place of a column in this table's rows, which may be a partition's.
+    pub fn column(&self, name: &str) -> Option<usize> {
+        // SAFETY: the descriptor is valid and the name a C string.
+        usize::try_from(unsafe { pg_sys::SPI_fnumber(self.descriptor(), c_string(name)) } - 1).ok()
+    }
+
+    pub fn old_rows(&self) -> Transition {
+        Transition { store: self.0.tg_oldtable, descriptor: self.descriptor(), pointer: None }
+    }
+
+    pub fn new_rows(&self) -> Transition {
+        Transition { store: self.0.tg_newtable, descriptor: self.descriptor(), pointer: None }
+    }
+
+    /// The row that a row trigger is about to write.
+    fn row(&self) -> pg_sys::HeapTuple {
+        if self.operation() == Operation::Update { self.0.tg_newtuple } else { self.0.tg_trigtuple }
+    }
+
+    /// A column of that row, and of the row that it replaces, as text.
+    pub fn field(&self, name: &str) -> (Option<String>, Option<String>) {
+        // SAFETY: a row trigger has these rows, and a bad column number gives null.
+        let text = |row| unsafe {
+            datum::string(pg_sys::SPI_getvalue(
+                row,
+                self.descriptor(),
+                pg_sys::SPI_fnumber(self.descriptor(), c_string(name)),
+            ))
+        };
+        (text(self.row()), (self.operation() == Operation::Update).then(|| text(self.0.tg_trigtuple)).flatten())
+    }
+
+    /// That row with new values, of the columns' types, in memory that outlives the SPI connection.
+    pub fn row_with(&self, fields: &[(&str, Option<Datum>)]) -> Datum {
+        let mut columns: Vec<i32> =
+            fields.iter().filter_map(|(name, _)| self.column(name)).map(|at| at as i32 + 1).collect();
+        let mut values: Vec<Datum> = fields.iter().map(|(_, value)| value.unwrap_or(Datum::from(0))).collect();
+        let nulls: Vec<u8> = fields.iter().map(|(_, value)| if value.is_some() { b' ' } else { b'n' }).collect();
+        // SAFETY: there is a value for each column.
+        unsafe {
+            pg_sys::SPI_modifytuple(
+                self.0.tg_relation,
+                self.row(),
+                columns.len() as i32,
+                columns.as_mut_ptr(),
+                values.as_mut_ptr(),
+                nulls.as_ptr().cast(),
+            )
+            .into()
+        }
+    }
+}
+
+/// A transition table, valid during its trigger.
+pub struct Transition {
+    store: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+    /// Our own place in it: users' triggers may read the same table.
+    pointer: Option<i32>,
+}
+
+impl Transition {
+    pub fn count(&self) -> usize {
+        // SAFETY: the store is checked to be there.
+        if self.store.is_null() { 0 } else { unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize } }
+    }
+
+    /// Shows up to `count` more rows to `visit`; false once there are none left.
+    pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
+        if self.store.is_null() {
+            return Ok(false);
+        }
+        // SAFETY: the store holds rows of this descriptor, and the slot lives within `scratch`.
+        scratch(|| unsafe {
+            let first = self.pointer.is_none();
+            let pointer = *self.pointer.get_or_insert_with(|| {
+                pg_sys::tuplestore_alloc_read_pointer(self.store, pg_sys::EXEC_FLAG_REWIND as i32)
+            });
+            pg_sys::tuplestore_select_read_pointer(self.store, pointer);
+            if first {
+                pg_sys::tuplestore_rescan(self.store);
+            }
+            let slot = pg_sys::MakeSingleTupleTableSlot(self.descriptor, &raw const pg_sys::TTSOpsMinimalTuple);
+            let width = (*self.descriptor).natts;
+            let mut seen = 0;
+            while seen < count && pg_sys::tuplestore_gettupleslot(self.store, true, false, slot) {
+                crate::watch::tick()?;
+                pg_sys::slot_getsomeattrs_int(slot, width);
+                let (values, nulls) = ((*slot).tts_values, (*slot).tts_isnull);
+                visit(Row {
+                    values: std::slice::from_raw_parts(values, width as usize),
+                    nulls: std::slice::from_raw_parts(nulls, width as usize),
+                })?;
+                seen += 1;
+            }
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            Ok(seen == count)
+        })
+    }
+}

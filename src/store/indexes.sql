@@ -1,0 +1,25 @@
+-- Describes the b-trees of table $1 as store::paths::Index.
+SELECT json_build_object(
+    'name', i.indexrelid::regclass::text,
+    'ours', EXISTS (
+        SELECT FROM pg_depend d JOIN pg_extension e ON e.oid = d.refobjid
+        WHERE d.classid = 'pg_class'::regclass AND d.objid = i.indexrelid AND d.deptype = 'x' AND e.extname = 'chase_update'),
+    'unique', i.indisunique,
+    'keys', ARRAY(
+        SELECT coalesce(
+            (SELECT json_build_object('number', a.attnum) FROM pg_attribute a, pg_opclass o
+             WHERE a.attrelid = i.indrelid AND a.attnum = i.indkey[k] AND a.attcollation = i.indcollation[k]
+                 AND o.oid = i.indclass[k] AND o.opcdefault AND i.indoption[k] IN (0, 3)),
+            (SELECT json_build_object('number', a.attnum, 'seed', hashed[2]::int8)
+             FROM pg_attribute a, regexp_match(
+                 pg_get_indexdef(i.indexrelid, k + 1, false),
+                 '^(?:hashtextextended|hash_numeric_extended|jsonb_hash_extended)\(\(*("(?:[^"]|"")+"|[^"():,]+)(?:\)::\w+)*\)*, \((\d+)\)::bigint\)$'
+             ) AS hashed
+             WHERE i.indkey[k] = 0 AND a.attrelid = i.indrelid AND quote_ident(a.attname) = hashed[1]),
+            'null')
+        FROM generate_series(0, i.indnkeyatts - 1) AS k ORDER BY k)
+)::text
+FROM pg_index i
+WHERE i.indrelid = $1 AND i.indisvalid AND i.indpred IS NULL
+    AND (SELECT amname FROM pg_am WHERE oid = (SELECT relam FROM pg_class WHERE oid = i.indexrelid)) = 'btree'
+ORDER BY i.indexrelid::regclass::text

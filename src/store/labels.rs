@@ -1,0 +1,67 @@
+//! Numbers for new labels.
+
+use super::Tables;
+use crate::catalog::home::{Argument, Home};
+use crate::error::{Code, Result};
+use crate::pg::object;
+use crate::watch;
+use chase_engine::{Atom, NullId, Term};
+use rustc_hash::FxHashMap;
+
+/// The furthest that imported labels move the sequence at once. One beyond this is stepped over
+/// when its turn comes, so that it cannot use up the numbers that fit an integer column.
+const LONGEST_JUMP: u64 = 100_000_000;
+
+const LAST: &str = "SELECT (last_value - (NOT is_called)::int)::text FROM @schema@.chase_labels";
+const ADVANCE: &str = "SELECT setval($1::regclass, $2)::text";
+
+/// The label of each new null.
+#[derive(Default)]
+pub struct Labels(FxHashMap<NullId, NullId>);
+
+impl Labels {
+    pub fn draw(tables: &mut Tables, nulls: &[NullId]) -> Result<Self> {
+        let mut labels = FxHashMap::default();
+        let mut taken = Some(0);
+        for null in nulls {
+            let number = loop {
+                watch::tick()?;
+                let number = object::next_value(tables.catalog.home.labels)? as u64;
+                if taken.is_some_and(|taken| taken < number) {
+                    taken = tables.nulls().first_label(number);
+                }
+                if taken != Some(number) {
+                    break number;
+                }
+            };
+            labels.insert(
+                *null,
+                NullId::label(number).ok_or_else(|| Code::Limit.error("the sequence chase_labels is out of range"))?,
+            );
+        }
+        Ok(Self(labels))
+    }
+
+    /// Keeps the sequence from giving out labels that these atoms bring.
+    pub fn reserve(home: &Home, atoms: &[Atom]) -> Result<()> {
+        let numbers = || atoms.iter().flat_map(Atom::nulls).map(NullId::number);
+        if numbers().next().is_none() {
+            return Ok(());
+        }
+        let last: u64 = home.read(LAST, &[])?.pop().unwrap_or(0);
+        match numbers().filter(|number| (last + 1..=last + LONGEST_JUMP).contains(number)).max() {
+            Some(highest) => home.write(ADVANCE, &[Argument::Table(home.labels), Argument::Int(highest as i64)]),
+            None => Ok(()),
+        }
+    }
+
+    pub fn get(&self, null: NullId) -> Option<Term> {
+        self.0.get(&null).copied().map(Term::Null)
+    }
+
+    pub fn apply(&self, atom: &mut Atom) {
+        for term in &mut atom.terms {
+            *term = term.null().and_then(|null| self.get(null)).unwrap_or(*term);
+        }
+    }
+}

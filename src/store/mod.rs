@@ -1,0 +1,178 @@
+//! The tables as the engine's `Store`: every read of users' rows goes through here.
+
+mod labels;
+mod null_index;
+pub mod paths;
+pub mod stream;
+pub mod write;
+
+pub use labels::Labels;
+
+use crate::catalog::Catalog;
+use crate::catalog::table::Table;
+use crate::error::{Error, Result};
+use crate::pg::datum;
+use crate::pg::heap::Visibility;
+use crate::pg::object::{self, Right};
+use crate::pg::spi::Row;
+use crate::watch;
+use chase_engine::{Constants, Entry, NullId, NullIndex, Place, RelationId, Store, Term, Terms};
+use null_index::NullTable;
+use paths::Access;
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+/// Rows read from each rival index in the first lap of a race, and the factor for each next one.
+const FIRST_LAP: usize = 16;
+const LAP_GROWTH: usize = 8;
+const PAGE_BYTES: usize = 8192;
+/// A row's header and pointer.
+const ROW_OVERHEAD: usize = 28;
+
+/// Where each label occurs, found by reading all tables.
+pub type Census = FxHashMap<NullId, SmallVec<[Place; 2]>>;
+
+pub struct Tables<'a> {
+    pub catalog: &'a Catalog,
+    pub constants: &'a Constants,
+    /// Used in place of the null index, by work that must not trust it.
+    pub census: Option<&'a Census>,
+    visibility: Visibility,
+    nulls: Option<NullTable>,
+    readable: FxHashSet<RelationId>,
+}
+
+impl<'a> Tables<'a> {
+    pub fn new(catalog: &'a Catalog, constants: &'a Constants, visibility: Visibility) -> Self {
+        Self { catalog, constants, census: None, visibility, nulls: None, readable: FxHashSet::default() }
+    }
+
+    /// Must follow the last use of the null index.
+    pub fn close(&mut self) {
+        if let Some(nulls) = self.nulls.take() {
+            nulls.close();
+        }
+    }
+
+    fn nulls(&mut self) -> &mut NullTable {
+        self.nulls.get_or_insert_with(|| NullTable::open(&self.catalog.home, self.visibility))
+    }
+
+    fn readable(&mut self, relation: RelationId) -> Result<&'a Table> {
+        let table = self.catalog.table(relation);
+        if self.readable.insert(relation) {
+            table.require(Right::Select)?;
+        }
+        Ok(table)
+    }
+
+    /// Appends to `found` what `take` makes of each row that fits the probe, and says whether these
+    /// are all. It stops early only with `limit` rows in hand.
+    ///
+    /// Where no index has all the bound columns, the indexes that have some race with growing
+    /// limits, so that a very common value costs no more than the most selective one.
+    fn probe<T>(
+        &mut self,
+        relation: RelationId,
+        probe: &[Option<Term>],
+        limit: usize,
+        addresses: bool,
+        found: &mut Vec<T>,
+        take: impl Fn(&Terms, &Row, &mut Vec<T>),
+    ) -> Result<bool> {
+        let (table, constants) = (self.readable(relation)?, self.constants);
+        let access = Access::of(&self.catalog.home, table)?;
+        let (lookups, alone) = access.lookups(probe);
+        datum::scratch(|| {
+            let values = table
+                .columns
+                .iter()
+                .zip(probe)
+                .map(|(column, term)| term.map_or(Ok(None), |term| column.write(term, constants)));
+            let values = match values.collect::<Result<SmallVec<[_; 4]>>>() {
+                Ok(values) => values,
+                // No row has a term that its column cannot hold.
+                Err(Error::Own(_)) => return Ok(true),
+                Err(other) => return Err(other),
+            };
+            let start = found.len();
+            let mut lap = if alone { limit } else { FIRST_LAP };
+            loop {
+                for lookup in &lookups {
+                    let arguments: SmallVec<[_; 4]> =
+                        lookup.keys.iter().filter(|(_, blank)| !blank).map(|(key, _)| values[key.column]).collect();
+                    let mut fitting = 0;
+                    found.truncate(start);
+                    let read = access.plan(table, lookup, addresses)?.run(&arguments, lap, &mut |row| {
+                        let terms: Terms = table
+                            .columns
+                            .iter()
+                            .enumerate()
+                            .map(|(at, column)| column.read(row.get(at), constants))
+                            .collect();
+                        if probe.iter().zip(&terms).all(|(wanted, term)| wanted.is_none_or(|wanted| wanted == *term)) {
+                            fitting += 1;
+                            take(&terms, &row, found);
+                        }
+                        Ok(())
+                    })?;
+                    watch::count_rows(read, 0);
+                    if read < lap || fitting >= limit {
+                        return Ok(read < lap);
+                    }
+                }
+                lap = lap.saturating_mul(LAP_GROWTH);
+            }
+        })
+    }
+}
+
+impl Store for Tables<'_> {
+    fn scan(
+        &mut self,
+        relation: RelationId,
+        probe: &[Option<Term>],
+        limit: usize,
+        rows: &mut Vec<Term>,
+    ) -> chase_engine::Result<bool> {
+        Ok(self.probe(relation, probe, limit, false, rows, |terms, _, rows| rows.extend_from_slice(terms))?)
+    }
+
+    fn size(&mut self, relation: RelationId) -> chase_engine::Result<usize> {
+        let table = self.readable(relation)?;
+        let pages: usize = table.description.members.iter().map(|member| object::pages(*member)).sum();
+        Ok(pages * PAGE_BYTES / (ROW_OVERHEAD + 4 * table.columns.len()))
+    }
+
+    fn places(&mut self, null: NullId) -> chase_engine::Result<Vec<Place>> {
+        Ok(match self.census {
+            Some(census) => census.get(&null).map_or_else(Vec::new, |places| places.to_vec()),
+            None => self.nulls().places(null),
+        })
+    }
+
+    fn first_key(&mut self, from: &[u8]) -> chase_engine::Result<Option<Vec<u8>>> {
+        Ok(self.nulls().first_key(from))
+    }
+
+    fn entries(&mut self, prefix: &[u8], limit: usize) -> chase_engine::Result<Vec<Entry>> {
+        Ok(self.nulls().entries(prefix, limit))
+    }
+
+    #[inline]
+    fn tick(&mut self) -> chase_engine::Result<()> {
+        Ok(watch::tick()?)
+    }
+}
+
+impl NullIndex for Tables<'_> {
+    fn record(&mut self, entry: Entry, key: Option<&[u8]>) -> chase_engine::Result<()> {
+        self.nulls().record(entry, key);
+        Ok(())
+    }
+
+    fn forget(&mut self, entry: Entry) -> chase_engine::Result<()> {
+        self.nulls().forget(entry);
+        Ok(())
+    }
+}

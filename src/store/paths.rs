@@ -1,0 +1,161 @@
+//! The ways into a table, and the queries that take them.
+//!
+//! A query names the columns of one index and nothing else; the rest of a probe is checked here.
+//! The planner is thus left no choice that statistics could get wrong.
+
+use crate::catalog::home::{Argument, Home};
+use crate::catalog::table::Table;
+use crate::error::Result;
+use crate::pg::spi::{Mode, Plan};
+use chase_engine::Term;
+use rustc_hash::FxHashMap;
+use serde::Deserialize;
+use smallvec::SmallVec;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+const MOST_PLANS: usize = 256;
+
+/// A row of `indexes.sql`.
+#[derive(Deserialize)]
+pub struct Index {
+    pub name: String,
+    pub ours: bool,
+    unique: bool,
+    keys: Vec<Option<IndexKey>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+struct IndexKey {
+    number: i16,
+    seed: Option<i64>,
+}
+
+/// A column of the relation, or with a seed its hash.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub column: usize,
+    pub seed: Option<i64>,
+}
+
+impl Key {
+    /// The indexed expression over `value`.
+    pub fn sql(self, table: &Table, value: &str) -> String {
+        match self.seed.zip(table.columns[self.column].type_.hash_function()) {
+            Some((seed, function)) => format!("{function}({value}, {seed})"),
+            None => value.into(),
+        }
+    }
+}
+
+/// The leading keys of an index that are columns of the relation.
+pub struct Path {
+    pub index: Index,
+    pub keys: Vec<Key>,
+    /// The keys are the whole of a unique index.
+    pub unique: bool,
+    /// Another index has the first key further back, and would look as good on an empty table.
+    contested: bool,
+}
+
+/// Keys to look up, each with whether its term is SQL NULL.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Lookup {
+    pub keys: SmallVec<[(Key, bool); 3]>,
+    ordered: bool,
+}
+
+pub struct Access {
+    pub paths: Vec<Path>,
+    plans: RefCell<FxHashMap<(Lookup, bool), Rc<Plan>>>,
+}
+
+impl Access {
+    pub fn of(home: &Home, table: &Table) -> Result<Rc<Self>> {
+        if let Some(access) = table.access.borrow().clone() {
+            return Ok(access);
+        }
+        let indexes: Vec<Index> = home.read(include_str!("indexes.sql"), &[Argument::Table(table.oid)])?;
+        let later: Vec<IndexKey> =
+            indexes.iter().flat_map(|index| index.keys.iter().skip(1).flatten().copied()).collect();
+        let key = |key: &Option<IndexKey>| {
+            let key = (*key)?;
+            Some(Key { column: table.columns.iter().position(|column| column.number == key.number)?, seed: key.seed })
+        };
+        let path = |index: Index| {
+            let keys: Vec<Key> = index.keys.iter().map_while(key).collect();
+            let contested = index.keys.first().copied().flatten().is_some_and(|first| later.contains(&first));
+            Path { unique: index.unique && keys.len() == index.keys.len(), contested, keys, index }
+        };
+        let access = Rc::new(Self { paths: indexes.into_iter().map(path).collect(), plans: RefCell::default() });
+        table.access.replace(Some(access.clone()));
+        Ok(access)
+    }
+
+    /// The lookups worth trying for the probe, and whether the one lookup needs no rival.
+    pub fn lookups(&self, probe: &[Option<Term>]) -> (SmallVec<[Lookup; 2]>, bool) {
+        let bound = probe.iter().flatten().count();
+        let term = |key: &Key| Some((*key, probe[key.column]? == Term::Blank));
+        let mut lookups: SmallVec<[Lookup; 2]> = SmallVec::new();
+        for path in &self.paths {
+            let lookup = Lookup { keys: path.keys.iter().map_while(term).collect(), ordered: path.contested };
+            let one_row =
+                path.unique && lookup.keys.len() == path.keys.len() && lookup.keys.iter().all(|(_, blank)| !blank);
+            if lookup.keys.len() == bound || one_row {
+                return ([lookup].into_iter().collect(), true);
+            } else if !lookup.keys.is_empty() && !lookups.iter().any(|other| other.covers(&lookup)) {
+                lookups.retain(|other| !lookup.covers(other));
+                lookups.push(lookup);
+            }
+        }
+        if lookups.is_empty() {
+            let keys = (0..probe.len()).filter_map(|column| term(&Key { column, seed: None })).collect();
+            return ([Lookup { keys, ordered: false }].into_iter().collect(), true);
+        }
+        (lookups, false)
+    }
+
+    /// Selects the relation's columns, then with `addresses` each row's `tableoid` and `ctid`.
+    /// Its parameters are the terms of the lookup that are not SQL NULL.
+    pub fn plan(&self, table: &Table, lookup: &Lookup, addresses: bool) -> Result<Rc<Plan>> {
+        let name = (lookup.clone(), addresses);
+        if let Some(plan) = self.plans.borrow().get(&name) {
+            return Ok(plan.clone());
+        }
+        let mut sql = format!(
+            "SELECT {}{} FROM {} t",
+            table.column_list(),
+            if addresses { ", tableoid, ctid" } else { "" },
+            table.sql()
+        );
+        let indexed = |key: Key| key.sql(table, &table.columns[key.column].sql("t"));
+        let mut types = Vec::new();
+        for (number, (key, blank)) in lookup.keys.iter().enumerate() {
+            types.extend((!blank).then(|| table.columns[key.column].type_.carrier()));
+            let value = key.sql(table, &format!("${}", types.len()));
+            let test = match (blank, number == 0 && lookup.ordered) {
+                (true, _) => "IS NULL".into(),
+                // With a plain `=` the planner would drop the ORDER BY that picks the index.
+                (false, true) => format!("OPERATOR(pg_catalog.=) ANY (ARRAY[{value}])"),
+                (false, false) => format!("OPERATOR(pg_catalog.=) {value}"),
+            };
+            sql += &format!(" {} {} {test}", if number == 0 { "WHERE" } else { "AND" }, indexed(*key));
+        }
+        if let Some((key, _)) = lookup.keys.first().filter(|_| lookup.ordered) {
+            sql += &format!(" ORDER BY {}", indexed(*key));
+        }
+        let plan = Rc::new(Plan::new(&sql, &types, if lookup.keys.is_empty() { Mode::Read } else { Mode::Probe })?);
+        let mut plans = self.plans.borrow_mut();
+        if plans.len() >= MOST_PLANS {
+            plans.clear();
+        }
+        plans.insert(name, plan.clone());
+        Ok(plan)
+    }
+}
+
+impl Lookup {
+    fn covers(&self, other: &Self) -> bool {
+        other.keys.iter().all(|(wanted, _)| self.keys.iter().any(|(key, _)| key.column == wanted.column))
+    }
+}

@@ -1,0 +1,76 @@
+//! The net change of a call, over all its rounds.
+
+use crate::catalog::Catalog;
+use crate::settings;
+use crate::words::{Words, json_object};
+use chase_engine::{Atom, RelationId, Stats};
+use rustc_hash::FxHashSet;
+use std::collections::BTreeMap;
+
+#[derive(Default)]
+struct Side {
+    /// Atoms by relation and fingerprint: rounds do not share constants.
+    atoms: FxHashSet<(RelationId, u64)>,
+    listed: Vec<((RelationId, u64), String)>,
+}
+
+impl Side {
+    fn rows(&self) -> impl Iterator<Item = (RelationId, &str)> {
+        let mut seen = FxHashSet::default();
+        self.listed
+            .iter()
+            .filter(move |(key, _)| self.atoms.contains(key) && seen.insert(*key))
+            .map(|(key, row)| (key.0, row.as_str()))
+    }
+
+    fn json(&self, catalog: &Catalog) -> String {
+        let mut rows: BTreeMap<RelationId, Vec<&str>> = BTreeMap::new();
+        self.rows().for_each(|(relation, row)| rows.entry(relation).or_default().push(row));
+        json_object(
+            rows.into_iter().map(|(relation, rows)| (catalog.table(relation).name(), format!("[{}]", rows.join(",")))),
+        )
+    }
+}
+
+#[derive(Default)]
+pub struct Report {
+    inserted: Side,
+    deleted: Side,
+    /// Each named null of the request, and the JSON of what it became.
+    pub nulls: Vec<(String, String)>,
+    stats: Stats,
+}
+
+impl Report {
+    pub fn note(&mut self, words: Words, atom: &Atom, inserted: bool) {
+        let (side, opposite) =
+            if inserted { (&mut self.inserted, &mut self.deleted) } else { (&mut self.deleted, &mut self.inserted) };
+        let key = (atom.relation, words.constants.fingerprint(&atom.terms));
+        if !opposite.atoms.remove(&key)
+            && side.atoms.insert(key)
+            && side.atoms.len() <= settings::REPORT_LIMIT.get() as usize
+        {
+            side.listed.push((key, words.json_row(atom)));
+        }
+    }
+
+    pub fn count(&mut self, stats: Stats) {
+        self.stats.probes += stats.probes;
+        self.stats.matches_fired += stats.matches_fired;
+        self.stats.blocks_tried += stats.blocks_tried;
+    }
+
+    pub fn json(self, catalog: &Catalog) -> String {
+        let Stats { probes, matches_fired, blocks_tried } = self.stats;
+        format!(
+            r#"{{"inserted":{},"deleted":{},"counts":{{"inserted":{},"deleted":{}}},"truncated":{},"nulls":{},"stats":{}}}"#,
+            self.inserted.json(catalog),
+            self.deleted.json(catalog),
+            self.inserted.atoms.len(),
+            self.deleted.atoms.len(),
+            [&self.inserted, &self.deleted].iter().any(|side| side.rows().count() < side.atoms.len()),
+            json_object(self.nulls),
+            format_args!(r#"{{"probes":{probes},"matches_fired":{matches_fired},"blocks_tried":{blocks_tried}}}"#),
+        )
+    }
+}

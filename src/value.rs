@@ -1,0 +1,219 @@
+//! The supported types, and their values as datums, constants and JSON.
+//!
+//! A constant's key is equal exactly where the type's `=` says so, and depends on no setting.
+//! Keys are hashed into the null index, so their form is fixed.
+
+use crate::error::{Code, Result};
+use crate::pg::datum;
+use chase_engine::{Kind, Value};
+use pgrx::pg_sys::{self, Datum, Oid};
+use std::borrow::Cow;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Type {
+    Text,
+    Integer { bits: u32 },
+    Numeric,
+    Float4,
+    Float8,
+    Bool,
+    Date,
+    Timestamp,
+    TimestampTz,
+    Uuid,
+    Enum(Oid),
+    Jsonb,
+}
+
+const SIGN: u64 = 1 << 63;
+
+/// Sorts as the integers do.
+pub fn integer_key(value: i64) -> [u8; 8] {
+    (value as u64 ^ SIGN).to_be_bytes()
+}
+
+fn word(bytes: &[u8]) -> u64 {
+    u64::from_be_bytes(bytes.try_into().expect("a constant of this kind has 8 bytes"))
+}
+
+pub fn integer(key: &[u8]) -> i64 {
+    (word(key) ^ SIGN) as i64
+}
+
+/// Sorts as the floats do.
+fn float_key(value: f64) -> [u8; 8] {
+    let bits = value.to_bits();
+    (if bits & SIGN == 0 { bits | SIGN } else { !bits }).to_be_bytes()
+}
+
+fn float(key: &[u8]) -> f64 {
+    let bits = word(key);
+    f64::from_bits(if bits & SIGN == 0 { !bits } else { bits ^ SIGN })
+}
+
+/// The number without trailing zeros after its point.
+pub fn trim_zeros(number: &str) -> &str {
+    if number.contains('.') { number.trim_end_matches('0').trim_end_matches('.') } else { number }
+}
+
+/// jsonb prints equal values alike, except for the scale of their numbers.
+fn trim_json_zeros(json: &str) -> String {
+    let mut trimmed = String::with_capacity(json.len());
+    let (mut in_string, mut escaped, mut number) = (false, false, None);
+    for (at, c) in json.char_indices().chain([(json.len(), ' ')]) {
+        if !in_string && (c.is_ascii_digit() || c == '.') {
+            number.get_or_insert(at);
+            continue;
+        }
+        trimmed.extend(number.take().map(|start| trim_zeros(&json[start..at])));
+        trimmed.push(c);
+        in_string ^= c == '"' && !escaped;
+        escaped = c == '\\' && !escaped;
+    }
+    trimmed.pop();
+    trimmed
+}
+
+impl Type {
+    pub fn of(base: Oid, is_enum: bool) -> Option<Self> {
+        Some(match base {
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => Self::Text,
+            pg_sys::INT2OID => Self::Integer { bits: 16 },
+            pg_sys::INT4OID => Self::Integer { bits: 32 },
+            pg_sys::INT8OID => Self::Integer { bits: 64 },
+            pg_sys::NUMERICOID => Self::Numeric,
+            pg_sys::FLOAT4OID => Self::Float4,
+            pg_sys::FLOAT8OID => Self::Float8,
+            pg_sys::BOOLOID => Self::Bool,
+            pg_sys::DATEOID => Self::Date,
+            pg_sys::TIMESTAMPOID => Self::Timestamp,
+            pg_sys::TIMESTAMPTZOID => Self::TimestampTz,
+            pg_sys::UUIDOID => Self::Uuid,
+            pg_sys::JSONBOID => Self::Jsonb,
+            _ if is_enum => Self::Enum(base),
+            _ => return None,
+        })
+    }
+
+    /// The type in which values are passed to queries: the widest of its family.
+    pub fn carrier(self) -> Oid {
+        match self {
+            Self::Text => pg_sys::TEXTOID,
+            Self::Integer { .. } => pg_sys::INT8OID,
+            Self::Numeric => pg_sys::NUMERICOID,
+            Self::Float4 => pg_sys::FLOAT4OID,
+            Self::Float8 => pg_sys::FLOAT8OID,
+            Self::Bool => pg_sys::BOOLOID,
+            Self::Date => pg_sys::DATEOID,
+            Self::Timestamp => pg_sys::TIMESTAMPOID,
+            Self::TimestampTz => pg_sys::TIMESTAMPTZOID,
+            Self::Uuid => pg_sys::UUIDOID,
+            Self::Enum(oid) => oid,
+            Self::Jsonb => pg_sys::JSONBOID,
+        }
+    }
+
+    pub fn kind(self) -> Kind {
+        Kind(self.carrier().to_u32())
+    }
+
+    pub fn of_kind(kind: Kind) -> Self {
+        Self::of(kind.0.into(), false).unwrap_or(Self::Enum(kind.0.into()))
+    }
+
+    /// For types whose values can be too long for a b-tree, the function whose result is indexed.
+    pub fn hash_function(self) -> Option<&'static str> {
+        match self {
+            Self::Text => Some("pg_catalog.hashtextextended"),
+            Self::Numeric => Some("pg_catalog.hash_numeric_extended"),
+            Self::Jsonb => Some("pg_catalog.jsonb_hash_extended"),
+            _ => None,
+        }
+    }
+
+    /// Shows the key and spelling of a datum, which must be of this type, to `take`.
+    pub fn decode<T>(self, datum: Datum, take: impl FnOnce(&[u8], &[u8]) -> T) -> T {
+        let bits = datum.value();
+        // SAFETY: each arm reads the datum as its own type.
+        let text = || unsafe { datum::output(self.carrier(), datum) };
+        let (key, spelling): (Cow<[u8]>, Vec<u8>) = match self {
+            Self::Text => (datum::to_utf8(unsafe { datum::bytes(datum) }), Vec::new()),
+            Self::Uuid => return take(unsafe { &*datum.cast_mut_ptr::<[u8; 16]>() }, b""),
+            Self::Integer { bits: 16 } => return take(&integer_key((bits as i16).into()), b""),
+            Self::Integer { bits: 32 } | Self::Date => return take(&integer_key((bits as i32).into()), b""),
+            Self::Integer { .. } | Self::Timestamp | Self::TimestampTz => return take(&integer_key(bits as i64), b""),
+            Self::Bool => return take(&integer_key((bits as u8 != 0).into()), b""),
+            Self::Float4 | Self::Float8 => {
+                let value =
+                    if self == Self::Float4 { f32::from_bits(bits as u32).into() } else { f64::from_bits(bits as u64) };
+                // All NaNs are equal, and so are both zeros.
+                let key = float_key(if value.is_nan() { f64::from_bits(0x7ff8 << 48) } else { value + 0.0 });
+                return if value == 0.0 { take(&key, &float_key(value)) } else { take(&key, b"") };
+            }
+            Self::Enum(_) => (text().into_bytes().into(), Vec::new()),
+            Self::Numeric | Self::Jsonb => {
+                let text = text();
+                let key = if self == Self::Jsonb { trim_json_zeros(&text) } else { trim_zeros(&text).into() };
+                let spelling = if key.len() == text.len() { Vec::new() } else { text.into_bytes() };
+                (key.into_bytes().into(), spelling)
+            }
+        };
+        take(&key, &spelling)
+    }
+
+    /// A datum of the carrier type, from a constant's spelling.
+    pub fn encode(self, bytes: &[u8]) -> Result<Datum> {
+        Ok(match self {
+            Self::Text => datum::text(bytes),
+            Self::Integer { .. } | Self::Date | Self::Timestamp | Self::TimestampTz | Self::Bool => {
+                integer(bytes).into()
+            }
+            Self::Float4 => ((float(bytes) as f32).to_bits() as i32).into(),
+            Self::Float8 => float(bytes).to_bits().into(),
+            Self::Uuid => datum::boxed(<[u8; 16]>::try_from(bytes).expect("a uuid has 16 bytes")),
+            Self::Numeric | Self::Jsonb | Self::Enum(_) => {
+                datum::input(self.carrier(), -1, &String::from_utf8_lossy(bytes))?
+            }
+        })
+    }
+
+    /// Reads text as SQL would, and rounds it to `typmod` where the type does that.
+    pub fn parse(self, typmod: i32, text: &str) -> Result<Value> {
+        let value =
+            |key: &[u8], spelling: &[u8]| Value { kind: self.kind(), key: key.into(), spelling: spelling.into() };
+        match self {
+            Self::Text => Ok(value(text.as_bytes(), b"")),
+            Self::Integer { .. } => match trim_zeros(text.trim()).parse() {
+                Ok(number) => Ok(value(&integer_key(number), b"")),
+                Err(_) => Ok(Self::Integer { bits: 64 }.decode(datum::input(self.carrier(), -1, text)?, value)),
+            },
+            _ if text.contains('\0') => Err(Code::BadRequest.error("a value holds a zero byte")),
+            _ => datum::scratch(|| Ok(self.decode(datum::input(self.carrier(), typmod, text)?, value))),
+        }
+    }
+
+    /// Text that `parse` reads back as the same value under any settings.
+    pub fn text(self, bytes: &[u8]) -> Cow<'_, str> {
+        match self {
+            Self::Text | Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
+            Self::Integer { .. } => integer(bytes).to_string().into(),
+            Self::Bool => (integer(bytes) != 0).to_string().into(),
+            Self::Date | Self::Timestamp | Self::TimestampTz => datum::iso_8601(self.carrier(), integer(bytes)).into(),
+            Self::Float4 | Self::Float8 if float(bytes).is_infinite() => {
+                float(bytes).to_string().replace("inf", "Infinity").into()
+            }
+            Self::Float4 => (float(bytes) as f32).to_string().into(),
+            Self::Float8 => float(bytes).to_string().into(),
+            Self::Uuid => pgrx::Uuid::from_slice(bytes).expect("a uuid has 16 bytes").to_string().into(),
+        }
+    }
+
+    /// Whether `text` of this type is written as it is in JSON, and not as a string.
+    pub fn is_bare(self, text: &str) -> bool {
+        match self {
+            Self::Integer { .. } | Self::Bool | Self::Jsonb => true,
+            Self::Numeric | Self::Float4 | Self::Float8 => text.ends_with(|c: char| c.is_ascii_digit()),
+            _ => false,
+        }
+    }
+}
