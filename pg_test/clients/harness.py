@@ -1,0 +1,90 @@
+"""Private servers, and a connection with short names for what the tests do most."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import psycopg
+from psycopg.types.json import Jsonb
+
+ROOT = Path(__file__).parents[2]
+
+UNIVERSITY = """
+c1: supervises(X, Y) -> researcher(X).
+c2: supervises(X, Y) -> student(Y).
+c3: authors(X, Y) -> researcher(X).
+c4: authors(X, Y) -> publication(Y).
+c5: researcher(X) -> authors(X, Y).
+c6: supervises(X, Y), [-] authors(X, P), authors(Y, P) -> phd_paper(Y, P, Z).
+"""
+
+
+class Client(psycopg.Connection):
+    def rows(self, sql, *arguments):
+        return self.execute(sql, arguments or None).fetchall()
+
+    def one(self, sql, *arguments):
+        return self.rows(sql, *arguments)[0][0]
+
+    def insert(self, request):
+        return self.one("SELECT chase_insert(%s)", Jsonb(request))
+
+    def delete(self, request):
+        return self.one("SELECT chase_delete(%s)", Jsonb(request))
+
+    def constrain(self, rules):
+        return self.one("SELECT chase_add_constraints(%s, create_missing => true)", rules)
+
+    def problems(self):
+        return self.rows("SELECT * FROM chase_check()")
+
+    def tables(self):
+        """The sorted rows of each relation."""
+        names = [name for (name,) in self.rows("SELECT relation::text FROM chase_relations")]
+        return {name: sorted(self.rows(f"TABLE {name}"), key=repr) for name in names}
+
+
+class Server:
+    """A server from scripts/server, for the PostgreSQL that `pg_config` names."""
+
+    def __init__(self, pg_config=None):
+        self.directory = Path(tempfile.mkdtemp(prefix="chase_update."))
+        pg_config = pg_config or os.environ.get("PG_CONFIG", "pg_config")
+        self.bindir = Path(subprocess.check_output([pg_config, "--bindir"], text=True).strip())
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
+        self.env = inherited | {
+            "PG_CONFIG": str(pg_config),
+            "PGHOST": str(self.directory),
+            "PGPORT": "5432",
+            "PGUSER": "postgres",
+            "PATH": f"{self.bindir}:{os.environ['PATH']}",
+        }
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if (self.directory / "root").exists():
+            self.script("stop")
+        shutil.rmtree(self.directory, ignore_errors=True)
+
+    def script(self, verb, *arguments):
+        subprocess.run([ROOT / "scripts/server", verb, self.directory, *arguments], env=self.env, check=True)
+        return self
+
+    def start(self, *settings):
+        return self.script("start", *settings)
+
+    def connect(self, database="postgres", **options):
+        return Client.connect(
+            host=str(self.directory), port=5432, dbname=database, autocommit=True, **{"user": "postgres"} | options
+        )
+
+    def run(self, *command, database="postgres", **options):
+        """Runs a client program, and returns what it prints."""
+        env = self.env | {"PGDATABASE": database}
+        done = subprocess.run(command, env=env, text=True, capture_output=True, **options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout

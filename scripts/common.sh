@@ -1,0 +1,28 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: where things are, for the PostgreSQL that PG_CONFIG names.
+
+set -euo pipefail
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
+export VENV=$TARGET/venv
+export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+
+die() {
+    echo "$(basename "$0"): $*" >&2
+    exit 1
+}
+
+crate_version() {
+    sed -n 's/^version = "\(.*\)"/\1/p' "$ROOT/Cargo.toml" | head -n 1
+}
+
+# Sets PG_CONFIG to a full path, PG_MAJOR, and STAGE: the built extension, laid out as from /.
+find_postgres() {
+    PG_CONFIG=$(command -v "${PG_CONFIG:-pg_config}") || die "pg_config is missing; run scripts/setup"
+    PG_CONFIG=$(realpath "$PG_CONFIG")
+    PG_MAJOR=$("$PG_CONFIG" --version | sed 's/^PostgreSQL \([0-9]*\).*/\1/')
+    grep -q "^pg$PG_MAJOR = " "$ROOT/Cargo.toml" ||
+        die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16 or 18"
+    export PG_CONFIG PG_MAJOR PGRX_PG_CONFIG_PATH=$PG_CONFIG STAGE=$TARGET/stage/pg$PG_MAJOR
+}
