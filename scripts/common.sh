@@ -26,3 +26,7 @@ find_postgres() {
         die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16 or 18"
     export PG_CONFIG PG_MAJOR PGRX_PG_CONFIG_PATH=$PG_CONFIG STAGE=$TARGET/stage/pg$PG_MAJOR
 }
+
+require_build() {
+    [ -d "$STAGE" ] || die "the extension is not built for PostgreSQL $PG_MAJOR; run make build"
+}
