@@ -9,8 +9,9 @@ build:
 demo: build
 	@scripts/server with psql --no-psqlrc --quiet --file examples/university.sql
 
+# Two runs of psql, because one that is given a command has no line editing.
 psql: build
-	@scripts/server with psql --quiet --command 'CREATE EXTENSION chase_update' --file -
+	@scripts/server with sh -c 'psql --no-psqlrc --quiet --command "CREATE EXTENSION chase_update" && exec psql'
 
 test lint stress fuzz:
 	@scripts/setup test
