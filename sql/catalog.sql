@@ -37,6 +37,10 @@ CREATE TABLE chase_turns (turn bigint NOT NULL);
 CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
 COMMENT ON TABLE chase_turns IS 'Internal: counts writing transactions, so that one with an old snapshot gets 40001.';
 
+-- Without this, a publication FOR ALL TABLES would refuse deletions from them.
+ALTER TABLE chase_nulls REPLICA IDENTITY FULL;
+ALTER TABLE chase_turns REPLICA IDENTITY FULL;
+
 CREATE SEQUENCE chase_labels MAXVALUE 999999999999999999;
 COMMENT ON SEQUENCE chase_labels IS 'The numbers of new labels.';
 

@@ -5,7 +5,7 @@ use crate::error::{Code, Result};
 use crate::pg::heap::{Heap, Visibility, next_command};
 use crate::pg::lock::{self, Lock, Taken};
 use crate::pg::spi;
-use pgrx::pg_sys::Oid;
+
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -24,21 +24,21 @@ pub fn wait_for_turn(home: &Home) -> Result<()> {
 }
 
 /// Waits as [`writer`] does, and keeps plain SQL off these tables as well, for a change to their definition.
-pub fn definition(tables: &[Oid]) -> Result<Rc<Catalog>> {
+pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
     lock::require_writable();
     let catalog = catalog::current()?;
     let writer = Lock::Token(catalog.home.turns);
-    let tables: Vec<Lock> = tables.iter().copied().map(Lock::Definition).collect();
+
     if writer.take(true) == Taken::Before {
         tables.iter().for_each(|table| _ = table.take(true));
         return if tables.is_empty() { Ok(catalog) } else { catalog::current() };
     }
     // A plain statement locks its table and then waits to write, while the writer goes on to lock
     // the tables that it reaches. Either order could deadlock, so never wait with a lock in hand.
-    while let Some(busy) = take_all(&tables) {
+    while let Some(busy) = take_all(tables) {
         writer.release();
         busy.take(true);
-        let all = take_all(&tables).is_none();
+        let all = take_all(tables).is_none();
         busy.release();
         if all && poll(writer) {
             break;

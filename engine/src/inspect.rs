@@ -34,7 +34,12 @@ impl<S: Store> Update<'_, S> {
     pub fn redundant_atoms(&mut self, atoms: &[Atom]) -> Result<Vec<Atom>> {
         self.suspect(atoms)?;
         let removed = self.fold.run(&mut self.instance)?;
-        Ok(self.instance.sorted(removed)?.into_iter().map(|id| self.instance.atom(id)).collect())
+        Ok(self
+            .instance
+            .sorted(removed.into_iter().map(|(id, _)| id))?
+            .into_iter()
+            .map(|id| self.instance.atom(id))
+            .collect())
     }
 
     /// The matches that would be broken without this stored atom, by constraint and then by values.

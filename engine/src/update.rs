@@ -31,6 +31,8 @@ pub struct Outcome {
     pub removed: Vec<Atom>,
     /// Removed atoms whose rows live on as another atom.
     pub rewritten: Vec<(Atom, Atom)>,
+    /// Removed atoms that folded onto an added one.
+    pub absorbed: Vec<(Atom, Atom)>,
     /// The new nulls that need a label, oldest first.
     pub new_nulls: Vec<NullId>,
     /// What each named null that did not survive folded onto.
@@ -192,7 +194,7 @@ impl<'a, S: Store> Update<'a, S> {
     pub fn finish(&mut self) -> Result<Outcome> {
         let instance = &mut self.instance;
         self.fold.suspect_changes(instance)?;
-        self.fold.run(instance)?;
+        let folded = self.fold.run(instance)?;
 
         let mut outcome = Outcome::default();
         let mut survives = vec![false; instance.origins.len()];
@@ -212,6 +214,11 @@ impl<'a, S: Store> Update<'a, S> {
         outcome.new_nulls = (0..survives.len()).filter(|index| survives[*index]).map(NullId::nth_new).collect();
         let gone = |(null, _): &(NullId, Term)| null.new_index().is_some_and(|index| !survives[index]);
         outcome.folded = self.fold.followed.iter().copied().filter(gone).collect();
+        for (old, new) in folded {
+            if instance.state(old).stored && instance.state(new).present && !instance.state(new).stored {
+                outcome.absorbed.push((instance.atom(old), instance.atom(new)));
+            }
+        }
         for (old, new) in &self.rewritten {
             if instance.state(*old).stored && !instance.state(*old).present && instance.state(*new).present {
                 outcome.rewritten.push((instance.atom(*old), instance.atom(*new)));

@@ -17,6 +17,8 @@ SELECT json_build_object(
     END,
     'guarded', ARRAY(SELECT tgrelid::int8 FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgname = 'chase_update_before'),
     'references', ARRAY(SELECT DISTINCT confrelid::int8 FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f'),
+    'referenced', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgfoid IN (
+        '"RI_FKey_cascade_del"'::regproc, '"RI_FKey_setnull_del"'::regproc, '"RI_FKey_setdefault_del"'::regproc)),
     'keys', ARRAY(
         SELECT to_json((indkey::int2[])[0:indnkeyatts - 1]) FROM pg_index
         WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL

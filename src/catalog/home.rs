@@ -76,8 +76,9 @@ impl Home {
     }
 
     /// Runs `work` as the extension's owner, with nothing of the caller's on the search path.
+    /// It must run no code that a user wrote.
     pub fn privileged<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        object::as_owner_of(self.relations, || object::with_safe_path(work))
+        object::as_user(object::owner(self.relations), || object::with_safe_path(work))
     }
 
     /// Runs a fixed statement, privileged. `@schema@` in it is the extension's schema.

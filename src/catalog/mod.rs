@@ -89,6 +89,8 @@ impl Catalog {
             by_oid: FxHashMap::default(),
         };
         for registration in catalog.registrations.clone() {
+            // Watched even if it is gone, since its DROP may be rolled back.
+            catalog.roots.insert(registration.relation, registration.relation);
             let Some(description) = catalog.descriptions.get(&registration.relation).cloned() else { continue };
             let oid = description.oid;
             catalog.roots.extend(description.members.iter().map(|member| (*member, oid)));
@@ -157,7 +159,7 @@ impl Catalog {
         let roots: FxHashSet<Oid> = stale.iter().filter_map(|oid| self.root(*oid)).collect();
         let roots = Vec::from_iter(roots);
         let unchanged = |now: Vec<Description>| {
-            now.len() == roots.len() && now.iter().all(|now| *now == self.descriptions[&now.oid])
+            now.len() == roots.len() && now.iter().all(|now| Some(now) == self.descriptions.get(&now.oid))
         };
         if stale.contains(&home.constraints)
             || stale.contains(&home.relations)
@@ -169,9 +171,19 @@ impl Catalog {
         Ok(self)
     }
 
-    /// Refuses to go on while a constraint cannot be kept.
+    fn refuse(&self, concerns: impl Fn(&Fault) -> bool) -> Result<()> {
+        self.faults.iter().find(|fault| concerns(fault)).map_or(Ok(()), |fault| Err(fault.error()))
+    }
+
+    /// Refuses if any constraint cannot be kept.
     pub fn sound(self: Rc<Self>) -> Result<Rc<Self>> {
-        self.faults.first().map_or_else(|| Ok(self.clone()), |fault| Err(fault.error()))
+        self.refuse(|_| true).map(|()| self)
+    }
+
+    /// Refuses if a constraint that may be about this table cannot be kept. One owner's damaged
+    /// table must not stop everyone's updates.
+    pub fn require_sound(&self, table: Oid) -> Result<()> {
+        self.refuse(|fault| fault.tables.is_empty() || fault.tables.contains(&table))
     }
 
     pub fn table(&self, id: RelationId) -> &Table {

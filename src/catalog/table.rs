@@ -43,6 +43,8 @@ pub struct Description {
     pub guarded: Vec<Oid>,
     /// The tables that its foreign keys point to.
     pub references: Vec<Oid>,
+    /// Deleting a row changes others, through a foreign key.
+    pub referenced: bool,
     keys: Vec<Vec<i16>>,
     pub attributes: Vec<Attribute>,
 }

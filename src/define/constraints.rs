@@ -73,11 +73,17 @@ fn store(
     constraints: &[syntax::Constraint],
     oids: &FxHashMap<&Name, Oid>,
 ) -> Result<FxHashSet<String>> {
+    // A constraint that does not fit its tables still owns its name.
+    let unfit = |name: &str| catalog.constraints.iter().any(|constraint| constraint.name == name);
     let mut meanings: FxHashMap<_, _> =
         catalog.program.rules().map(|(_, rule)| (rule.name.clone(), Rc::new(rule.meaning()))).collect();
     let mut known: FxHashSet<_> = meanings.values().cloned().collect();
-    let mut taken: FxHashSet<String> =
-        meanings.keys().cloned().chain(constraints.iter().filter_map(|constraint| constraint.name.clone())).collect();
+    let mut taken: FxHashSet<String> = catalog
+        .constraints
+        .iter()
+        .map(|constraint| constraint.name.clone())
+        .chain(constraints.iter().filter_map(|constraint| constraint.name.clone()))
+        .collect();
     let mut added = FxHashSet::default();
     for mut syntax in constraints.iter().cloned() {
         watch::tick()?;
@@ -96,14 +102,14 @@ fn store(
         };
         match meanings.insert(name.clone(), meaning.clone()) {
             Some(before) if before == meaning => continue,
-            Some(_) => {
+            None if !unfit(&name) => added.insert(name.clone()),
+            _ => {
                 let error = Code::DuplicateConstraint
                     .error(format!("a different constraint is already named {}", quote(&name)));
                 return Err(error
                     .at(syntax.position)
                     .hint("Choose another name, or drop that one with chase_drop_constraint."));
             }
-            None => added.insert(name.clone()),
         };
         save(&catalog.home, &Constraint { name, syntax, tables })?;
     }
@@ -113,7 +119,7 @@ fn store(
 /// Gives the tables their indexes, and brings the null index up to date for those that are newly
 /// registered or in which SQL NULL has begun to fold.
 fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
-    let now = catalog::current()?.sound()?;
+    let now = catalog::current()?;
     let mut outdated: Vec<RelationId> = Vec::new();
     for table in tables {
         let table = now.registered(*table)?;
@@ -131,7 +137,11 @@ pub fn add(call: &Call) -> Result<Reply> {
     let constraints = syntax::parse_constraints(&Call::required(call.text(0), "text of the constraints")?)?;
     let named = find_tables(&constraints, Call::required(call.flag(1), "argument create_missing")?)?;
     let tables = distinct(named.iter().map(|(_, oid)| *oid));
-    let before = lock_owned(&tables)?.sound()?;
+    if tables.is_empty() {
+        return Ok(Session::reporting(catalog::current()?).report());
+    }
+    let before = lock_owned(&tables)?;
+    tables.iter().try_for_each(|table| before.require_sound(*table))?;
     register::register_missing(&before, &tables)?;
     let added = store(&*catalog::current()?, &constraints, &named.into_iter().collect())?;
     let catalog = equip(&before, &tables)?;
@@ -144,7 +154,7 @@ pub fn add(call: &Call) -> Result<Reply> {
         );
         guard::warn("the constraints can make nulls without end", &cycle, &hint);
     }
-    let mut session = Session::reporting(catalog.clone())?;
+    let mut session = Session::reporting(catalog.clone());
     sweep::enforce(&mut session, &chosen)?;
     Ok(session.report())
 }
@@ -179,9 +189,12 @@ pub fn drop(call: &Call) -> Result<Reply> {
 /// The trigger on `chase_constraints` and `chase_relations`.
 pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
-    if !trigger.is_for_row() {
+    let home = Home::find()?;
+    if trigger.table() != home.constraints && (trigger.table() != home.relations || trigger.is_for_row()) {
+        return Err(Code::BadState.error("this trigger is only for the catalog tables of chase_update"));
+    } else if !trigger.is_for_row() {
         if trigger.is_before() {
-            lock::wait_for_turn(&Home::find()?)?
+            lock::wait_for_turn(&home)?
         } else {
             catalog::announce_change(trigger.table())
         }

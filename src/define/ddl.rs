@@ -2,13 +2,16 @@
 //! leave alone whatever does not concern a relation.
 
 use super::register::{self, constraints_on, in_use};
-use super::{constraints, fittings, indexes, lock_owned, rename};
+use super::{constraints, fittings, indexes, lock_owned_with, rename, require_between_statements};
+use crate::catalog::column::Column;
 use crate::catalog::constraint::Constraint;
 use crate::catalog::table::{Registration, Table};
 use crate::catalog::{self, Catalog};
 use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Reply};
 use crate::pg::event::{Alteration, Command, Event};
+use crate::pg::guard;
+use crate::pg::lock::Lock;
 use crate::pg::object::{self, quote};
 use crate::store::stream::Stream;
 use crate::update::session::Session;
@@ -19,30 +22,48 @@ use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
+/// Deeper than users' own event triggers plausibly nest DDL.
+const MOST_COMMANDS: usize = 8;
+
+/// A command's number, and the catalog when it began.
+type Running = (usize, Rc<Catalog>);
+
 thread_local! {
-    /// The catalog when the running command began. Each command's start replaces it.
-    static BEFORE: ManuallyDrop<RefCell<Option<Rc<Catalog>>>> = const { ManuallyDrop::new(RefCell::new(None)) };
+    /// A failed command's entry ages out.
+    static BEFORE: ManuallyDrop<RefCell<Vec<Running>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+}
+
+fn take_before(command: usize) -> Option<Rc<Catalog>> {
+    BEFORE
+        .with(|before| before.borrow_mut().extract_if(.., |(running, _)| *running == command).last())
+        .map(|(_, catalog)| catalog)
+}
+
+fn keep_before(command: usize, catalog: Rc<Catalog>) {
+    BEFORE.with(|before| {
+        let mut before = before.borrow_mut();
+        before.insert(0, (command, catalog));
+        before.truncate(MOST_COMMANDS);
+    });
 }
 
 pub fn fired(call: &Call) -> Result<Reply> {
-    let (event, command) = call.event()?;
+    let (event, command, number) = call.event()?;
     if fittings::is_own_ddl() || matches!(command, Command::Other) {
         return Ok(Reply::Nothing);
     }
-    let before = BEFORE.with(|before| before.borrow().clone());
-    match (event, before) {
-        (Event::Start, _) => {
-            BEFORE.with(|before| before.take());
-            let catalog = match catalog::current() {
-                // A damaged catalog must not stand in the way of dropping the extension.
-                Err(Error::Own(_)) => return Ok(Reply::Nothing),
-                catalog => starting(catalog?, &command)?,
-            };
-            BEFORE.with(|before| before.replace(Some(catalog).filter(|catalog| !catalog.registrations.is_empty())));
+    match (event, take_before(number)) {
+        (Event::Start, _) => match catalog::current() {
+            // A damaged catalog must not stand in the way of dropping the extension.
+            Err(Error::Own(problem)) if problem.code == Code::BadState => {}
+            catalog => keep_before(number, starting(catalog?, &command)?),
+        },
+        (Event::Dropped, Some(before)) => {
+            dropped(&before, &command)?;
+            keep_before(number, before);
         }
-        (Event::Dropped, Some(before)) => dropped(&before, &command)?,
-        (Event::End, Some(before)) => ended(&before, &command)?,
-        (_, None) => {}
+        (Event::End, Some(before)) if !before.registrations.is_empty() => ended(&before, &command)?,
+        _ => {}
     }
     Ok(Reply::Nothing)
 }
@@ -65,15 +86,20 @@ fn constraints_using(catalog: &Catalog, registration: &Registration, column: &st
 }
 
 fn starting(catalog: Rc<Catalog>, command: &Command) -> Result<Rc<Catalog>> {
-    let Command::AlterTable { table: Some(table), alterations } = command else { return Ok(catalog) };
+    let (table, alterations) = match command {
+        Command::AlterTable { table: Some(table), alterations } if !alterations.is_empty() => {
+            (*table, alterations.as_slice())
+        }
+        Command::RenameColumn { table: Some(table), .. } | Command::RenameRelation(Some(table)) => (*table, &[][..]),
+        _ => return Ok(catalog),
+    };
     // PostgreSQL has not checked ownership yet, and will refuse by itself.
-    let Some(root) = catalog
-        .root(*table)
-        .filter(|root| !alterations.is_empty() && object::owns(*table) && is_guarded(&catalog, *root))
-    else {
+    let Some(root) = catalog.root(table).filter(|root| object::owns(*root) && is_guarded(&catalog, *root)) else {
         return Ok(catalog);
     };
-    let catalog = lock_owned(&[root])?;
+    // The command's own lock is taken here with the writer's: one after the other could deadlock.
+    let attaches = matches!(alterations, [Alteration::Attach(_)]);
+    let catalog = lock_owned_with(&[root], if attaches { Lock::Definition } else { Lock::Exclusive })?;
     for alteration in alterations {
         match alteration {
             Alteration::Retype(name) => {
@@ -115,24 +141,33 @@ fn dropped(before: &Catalog, command: &Command) -> Result<()> {
     let now = catalog::current()?;
     let (mut changed, mut emptied) = (Vec::new(), Vec::new());
     for registration in &now.registrations {
-        let (oid, Some(old)) = (registration.relation, before.descriptions.get(&registration.relation)) else {
-            continue;
-        };
-        let guarded = is_guarded(before, oid);
+        // A table that was registered while the command waited for its lock is not in `before`.
+        let (oid, old) = (registration.relation, before.descriptions.get(&registration.relation));
+        let guarded = old.is_none() || is_guarded(before, oid);
+        let name = old.map_or_else(|| oid.to_u32().to_string(), |old| old.name.clone());
         let drop_constraints = |what: String, users: Vec<String>, column| {
             if guarded && !users.is_empty() && !cascades(column) {
                 return Err(in_use(&what, &users)
                     .hint("Drop the constraint first with chase_drop_constraint(name), or add CASCADE."));
             }
+            if !guarded && !users.is_empty() {
+                guard::warn(
+                    &format!("dropping constraints of {name}"),
+                    &users.join(", "),
+                    "A restore of the whole database brings them back.",
+                );
+            }
             users.iter().try_for_each(|name| constraints::delete(&now.home, name))
         };
         let mut kept = registration.clone();
-        match now.descriptions.get(&oid) {
-            None => {
-                drop_constraints(format!("drop table {}", old.name), constraints_on(&now, oid), None)?;
+        match (old, now.descriptions.get(&oid)) {
+            (None, None) if before.registration(oid).is_some() => continue,
+            (None, Some(_)) => continue,
+            (_, None) => {
+                drop_constraints(format!("drop table {name}"), constraints_on(&now, oid), None)?;
                 kept.columns.clear();
             }
-            Some(description) => {
+            (Some(old), Some(description)) => {
                 // By number, since one command can drop a column and add another of the same name.
                 let is_gone = |name: &&String| {
                     old.attributes.iter().any(|was| {
@@ -158,6 +193,7 @@ fn dropped(before: &Catalog, command: &Command) -> Result<()> {
             }
         }
         if kept != *registration {
+            require_between_statements()?;
             if kept.columns.is_empty() {
                 register::forget(&now.home, &kept)?
             } else {
@@ -187,7 +223,7 @@ fn rows_left(relations: &[RelationId]) -> Result<()> {
     if relations.is_empty() {
         Ok(())
     } else {
-        sweep::after_truncation(&mut Session::new(crate::lock::writer()?)?, relations)
+        sweep::after_truncation(&mut Session::new(crate::lock::writer()?), relations)
     }
 }
 
@@ -195,16 +231,14 @@ fn ended(before: &Catalog, command: &Command) -> Result<()> {
     if matches!(command, Command::Rename | Command::RenameEnumValue { .. } | Command::AlterType) {
         // No message about a table comes for its schema or its types.
         catalog::announce_change(before.home.constraints);
-    } else if matches!(command, Command::Drop { .. }) {
-        return Ok(());
     }
     let now = catalog::current()?;
     match command {
         Command::RenameColumn { table: Some(table), old, new } => {
             now.registration(*table).map_or(Ok(()), |registration| rename::column(&now, registration, old, new))?;
         }
-        Command::Rename | Command::RenameRelation => rename::tables(before, &now)?,
-        Command::RenameEnumValue { old, new } => refit(&rename::enum_value(&now, old, new)?)?,
+        Command::Rename | Command::RenameRelation(_) => rename::tables(before, &now)?,
+        Command::RenameEnumValue { type_oid, old, new } => refit(&rename::enum_value(&now, *type_oid, old, new)?)?,
         _ => {}
     }
     let now = catalog::current()?;
@@ -213,33 +247,53 @@ fn ended(before: &Catalog, command: &Command) -> Result<()> {
     if let Some(fault) = now.faults.iter().find(|fault| fault.tables.iter().any(was_sound)) {
         return Err(fault.error());
     }
-    let guarded_table = |member: &Oid| now.registered(now.root(*member).filter(|root| is_guarded(&now, *root))?).ok();
-    match command {
-        Command::CreateTable { parents } => parents
-            .iter()
-            .filter_map(guarded_table)
-            .try_for_each(|table| fittings::add_missing_triggers(&now.home, &table.description)),
-        Command::AlterTable { table: Some(table), alterations } => {
-            let Some(table) = guarded_table(table) else { return Ok(()) };
-            alterations.iter().try_for_each(|alteration| altered(before, &now, table, alteration))
+
+    for (old, table) in now
+        .tables
+        .values()
+        .filter(|table| is_guarded(before, table.oid))
+        .filter_map(|table| Some((before.tables.get(&table.id)?, table)))
+    {
+        let added = table.description.members.iter().filter(|member| !old.description.members.contains(member));
+        fittings::add_triggers(&now.home, &added.copied().collect::<Vec<_>>())?;
+        if before.program.blank_folds(table.id) != now.program.blank_folds(table.id) {
+            refit(&[table.id])?;
         }
-        _ => Ok(()),
+        // A match that would have put SQL NULL in a NOT NULL column fires now.
+        let loosened = |column: &Column| {
+            column.nullable && old.columns.iter().any(|was| was.number == column.number && !was.nullable)
+        };
+        if table.columns.iter().any(loosened) {
+            let mut session = Session::new(crate::lock::writer()?);
+            let catalog = session.catalog.clone();
+            sweep::enforce(&mut session, &|rule| {
+                catalog.program.in_heads(table.id).iter().any(|(head, _)| *head == rule)
+            })?;
+        }
+        if let Command::AlterTable { table: Some(named), alterations } = command
+            && now.root(*named) == Some(table.oid)
+        {
+            alterations.iter().try_for_each(|alteration| altered(&now, old, table, alteration))?;
+        }
     }
+    Ok(())
 }
 
-fn altered(before: &Catalog, now: &Catalog, table: &Rc<Table>, alteration: &Alteration) -> Result<()> {
+fn altered(now: &Catalog, old: &Table, table: &Rc<Table>, alteration: &Alteration) -> Result<()> {
     match alteration {
-        Alteration::Retype(name) if table.registration.columns.contains(name) => refit(&[table.id]),
+        Alteration::Retype(name) if table.registration.columns.contains(name) => {
+            register::check_stored(table, Some(old))?;
+            refit(&[table.id])
+        }
         Alteration::Attach(Some(partition)) => {
-            fittings::add_missing_triggers(&now.home, &table.description)?;
             let Some(name) = object::full_name(*partition) else { return Ok(()) };
             let rows = || Stream::select(table, &object::quote_name(&name), "true");
-            let mut session = Session::new(crate::lock::writer()?)?;
+            let mut session = Session::new(crate::lock::writer()?);
             sweep::index_loaded(&session.catalog, &rows)?;
             sweep::chase_loaded(&mut session, &rows)
         }
         Alteration::Detach { .. } => {
-            let members = before.descriptions.get(&table.oid).into_iter().flat_map(|old| old.members.iter().copied());
+            let members = old.description.members.iter().copied();
             fittings::remove(
                 &now.home,
                 &members.filter(|member| !table.description.members.contains(member)).collect::<Vec<_>>(),

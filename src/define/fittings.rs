@@ -1,7 +1,7 @@
 //! The triggers that a registered table gets, and the DDL that we run for users.
 
 use crate::catalog::home::{Argument, Home};
-use crate::catalog::table::Description;
+
 use crate::error::Result;
 use crate::pg::datum::scratch;
 use crate::pg::object::{full_name, quote_name};
@@ -72,13 +72,6 @@ pub fn add_triggers(home: &Home, tables: &[Oid]) -> Result<()> {
         }
     }
     Ok(())
-}
-
-pub fn add_missing_triggers(home: &Home, table: &Description) -> Result<()> {
-    add_triggers(
-        home,
-        &table.members.iter().copied().filter(|member| !table.guarded.contains(member)).collect::<Vec<_>>(),
-    )
 }
 
 /// Drops our triggers and indexes from the tables.

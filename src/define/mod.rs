@@ -9,6 +9,7 @@ mod rename;
 
 use crate::catalog::{self, Catalog};
 use crate::error::{Code, Result};
+use crate::pg::lock::Lock;
 use crate::pg::object;
 use crate::update::journal;
 use pgrx::pg_sys::Oid;
@@ -26,13 +27,21 @@ fn require_owner(table: Oid) -> Result<()> {
     Ok(())
 }
 
-/// Checks that the caller owns the tables, and locks them and their partitions.
+fn require_between_statements() -> Result<()> {
+    let error = || Code::BadState.error("relations and constraints cannot change during a statement on a relation");
+    if journal::in_statement() { Err(error().hint("Make the change in a statement of its own.")) } else { Ok(()) }
+}
+
+/// Checks that the caller owns the tables, and locks them and their partitions against writers.
 fn lock_owned(tables: &[Oid]) -> Result<Rc<Catalog>> {
-    if journal::in_statement() {
-        let error = Code::BadState.error("relations and constraints cannot change during a statement on a relation");
-        return Err(error.hint("Make the change in a statement of its own."));
-    }
+    lock_owned_with(tables, Lock::Definition)
+}
+
+fn lock_owned_with(tables: &[Oid], lock: fn(Oid) -> Lock) -> Result<Rc<Catalog>> {
+    require_between_statements()?;
     tables.iter().try_for_each(|table| require_owner(*table))?;
     let descriptions = catalog::describe(&catalog::current()?.home, tables)?;
-    crate::lock::definition(&descriptions.into_iter().flat_map(|description| description.members).collect::<Vec<_>>())
+    crate::lock::definition(
+        &descriptions.into_iter().flat_map(|description| description.members).map(lock).collect::<Vec<_>>(),
+    )
 }

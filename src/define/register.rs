@@ -61,7 +61,7 @@ fn next_id(catalog: &Catalog) -> u32 {
 }
 
 /// Refuses stored values that would start to read as labels without the user's say-so.
-fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
+pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
     table.require(Right::Select)?;
     let held_labels = |name: &str| {
         before.is_some_and(|old| old.columns.iter().any(|column| column.name == name && column.holds_labels()))

@@ -55,12 +55,8 @@ pub fn tables(before: &Catalog, now: &Catalog) -> Result<()> {
 }
 
 /// Returns the relations that have the value, whose null index is then out of date.
-pub fn enum_value(catalog: &Catalog, old: &str, new: &str) -> Result<Vec<RelationId>> {
-    let was_renamed = |column: &Column| {
-        matches!(column.type_, Type::Enum(_))
-            && column.enum_values.iter().any(|value| value == new)
-            && column.enum_values.iter().all(|value| value != old)
-    };
+pub fn enum_value(catalog: &Catalog, type_oid: Oid, old: &str, new: &str) -> Result<Vec<RelationId>> {
+    let was_renamed = |column: &Column| column.type_ == Type::Enum(type_oid);
     let tables: Vec<_> = catalog.tables.values().filter(|table| table.columns.iter().any(was_renamed)).collect();
     edit_constraints(catalog, |constraint| {
         for table in &tables {

@@ -22,7 +22,7 @@ use std::rc::Rc;
 
 /// Runs `work` with an engine whose changes are never written.
 fn read<T>(work: impl FnOnce(&mut Engine, Words) -> Result<T>) -> Result<T> {
-    let (catalog, constants) = (catalog::current()?.sound()?, Constants::default());
+    let (catalog, constants) = (catalog::current()?, Constants::default());
     with_engine(&catalog, &constants, Visibility::Snapshot, |engine| work(engine, Words::new(&catalog, &constants)))
 }
 

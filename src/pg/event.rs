@@ -24,18 +24,17 @@ pub enum Command {
         new: String,
     },
     RenameEnumValue {
+        type_oid: Oid,
         old: String,
         new: String,
     },
     /// Renames or moves a table or a part of one.
-    RenameRelation,
+    RenameRelation(Option<Oid>),
     /// Renames or moves anything else, such as a schema or a type.
     Rename,
     AlterType,
-    CreateTable {
-        parents: Vec<Oid>,
-    },
-    CreateRule,
+    /// Makes a table, or a rule on one.
+    Create,
     Drop {
         cascade: bool,
     },
@@ -74,8 +73,9 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
 }
 
 unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
-    let renaming =
-        |relation: *mut pg_sys::RangeVar| if relation.is_null() { Command::Rename } else { Command::RenameRelation };
+    let renaming = |relation: *mut pg_sys::RangeVar| {
+        if relation.is_null() { Command::Rename } else { Command::RenameRelation(unsafe { table(relation) }) }
+    };
     unsafe {
         Some(match (*node).type_ {
             NodeTag::T_AlterTableStmt => {
@@ -96,17 +96,20 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             NodeTag::T_AlterObjectSchemaStmt => renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation),
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
+                let type_oid = pg_sys::LookupTypeNameOid(
+                    std::ptr::null_mut(),
+                    pg_sys::makeTypeNameFromNameList(statement.typeName),
+                    true,
+                );
                 string(statement.oldVal)
                     .zip(string(statement.newVal))
-                    .map_or(Command::AlterType, |(old, new)| Command::RenameEnumValue { old, new })
+                    .map_or(Command::AlterType, |(old, new)| Command::RenameEnumValue { type_oid, old, new })
             }
             NodeTag::T_AlterDomainStmt => Command::AlterType,
-            // A foreign table's statement starts with a plain one.
-            NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
-                let parents = items::<pg_sys::RangeVar>((*node.cast::<pg_sys::CreateStmt>()).inhRelations);
-                Command::CreateTable { parents: parents.into_iter().filter_map(|parent| table(parent)).collect() }
-            }
-            NodeTag::T_RuleStmt => Command::CreateRule,
+            NodeTag::T_CreateStmt
+            | NodeTag::T_CreateForeignTableStmt
+            | NodeTag::T_CreateSchemaStmt
+            | NodeTag::T_RuleStmt => Command::Create,
             NodeTag::T_DropStmt => {
                 Command::Drop { cascade: (*node.cast::<pg_sys::DropStmt>()).behavior == DROP_CASCADE }
             }
@@ -119,7 +122,8 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
 }
 
 impl Call {
-    pub fn event(&self) -> Result<(Event, Command)> {
+    /// The event, its command, and a number that no command running at the same time has.
+    pub fn event(&self) -> Result<(Event, Command, usize)> {
         // SAFETY: each node is cast only after its tag is checked, and lives as long as the call.
         unsafe {
             let context = (*self.0).context;
@@ -132,7 +136,7 @@ impl Call {
                 Some("sql_drop") => Event::Dropped,
                 _ => Event::End,
             };
-            Ok((event, command(data.parsetree).unwrap_or(Command::Other)))
+            Ok((event, command(data.parsetree).unwrap_or(Command::Other), data.parsetree.addr()))
         }
     }
 }

@@ -45,9 +45,12 @@ impl Heap {
         // SAFETY: opening takes the locks, and fails cleanly if an object is gone.
         unsafe {
             let table = pg_sys::table_open(table, lock);
+            // REINDEX CONCURRENTLY adds copies, which writers must keep up as well.
+            let all = pgrx::PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table));
+            let others = all.iter_oid().filter(|index| current && !indexes.contains(index));
             Self {
                 table,
-                indexes: indexes.iter().map(|index| pg_sys::index_open(*index, lock)).collect(),
+                indexes: indexes.iter().copied().chain(others).map(|index| pg_sys::index_open(index, lock)).collect(),
                 slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
                 snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
                 scans: SmallVec::new(),
@@ -127,7 +130,7 @@ impl Heap {
                 let mut values: SmallVec<[Datum; 4]> =
                     columns.iter().map(|column| values[*column as usize - 1]).collect();
                 let mut nulls: SmallVec<[bool; 4]> = columns.iter().map(|column| nulls[*column as usize - 1]).collect();
-                if !nulls[0] {
+                if (*form).indisready && !nulls[0] {
                     let (address, unchecked) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
                     let mut info = pg_sys::IndexInfo::default();
                     pg_sys::index_insert(

@@ -15,6 +15,8 @@ pub enum Lock {
     Token(Oid),
     /// Keeps writers and schema changes away from the table, as `CREATE TRIGGER` does.
     Definition(Oid),
+    /// Keeps everyone away from the table, as most of `ALTER TABLE` does.
+    Exclusive(Oid),
 }
 
 impl Lock {
@@ -25,6 +27,9 @@ impl Lock {
             }
             Self::Definition(oid) => {
                 (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, pg_sys::ShareRowExclusiveLock)
+            }
+            Self::Exclusive(oid) => {
+                (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, pg_sys::AccessExclusiveLock)
             }
         };
         let tag = pg_sys::LOCKTAG {

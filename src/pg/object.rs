@@ -2,7 +2,7 @@
 
 use super::datum::{self, c_string};
 use super::guard::catch;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use chase_engine::syntax::Name;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{PgList, PgRelation};
@@ -124,24 +124,43 @@ pub fn row_security_applies(table: Oid) -> bool {
     unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
 }
 
-/// Runs `work` as the owner of `table`. It must run no code that a user wrote.
-pub fn as_owner_of<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let (mut user, mut flags) = (Oid::INVALID, 0);
-    // SAFETY: the switch is undone here, or by the abort after an error.
-    unsafe {
-        let owner = (*PgRelation::with_lock(table, pg_sys::AccessShareLock as _).rd_rel).relowner;
-        pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut flags);
-        pg_sys::SetUserIdAndSecContext(owner, flags | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32);
-        let result = work()?;
-        pg_sys::SetUserIdAndSecContext(user, flags);
-        Ok(result)
+pub fn current_user() -> Oid {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetUserId() }
+}
+
+pub fn owner(table: Oid) -> Oid {
+    // SAFETY: the relation is open and locked.
+    unsafe { (*PgRelation::with_lock(table, pg_sys::AccessShareLock as _).rd_rel).relowner }
+}
+
+/// Switches back however the work ends.
+struct Switched(Oid, i32);
+
+impl Drop for Switched {
+    fn drop(&mut self) {
+        // SAFETY: only sets two variables.
+        unsafe { pg_sys::SetUserIdAndSecContext(self.0, self.1) }
     }
+}
+
+/// Runs `work` with the rights of `user`.
+pub fn as_user<T>(user: Oid, work: impl FnOnce() -> T) -> T {
+    let mut before = Switched(Oid::INVALID, 0);
+    // SAFETY: `before` undoes the switch.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&raw mut before.0, &raw mut before.1);
+        if user != before.0 {
+            pg_sys::SetUserIdAndSecContext(user, before.1 | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32);
+        }
+    }
+    work()
 }
 
 /// Runs `work` with only PostgreSQL's own objects on the search path.
 pub fn with_safe_path<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
-    // SAFETY: the nesting level is closed here, or by the abort after an error.
+    // SAFETY: the nesting level is closed here, or by the abort after PostgreSQL's error.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in [
@@ -161,9 +180,11 @@ pub fn with_safe_path<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
                 false,
             );
         }
-        let result = work()?;
-        pg_sys::AtEOXact_GUC(true, level);
-        Ok(result)
+        let result = work();
+        if !matches!(result, Err(Error::Postgres(_))) {
+            pg_sys::AtEOXact_GUC(true, level);
+        }
+        result
     }
 }
 

@@ -30,7 +30,9 @@ impl Labels {
                 if taken.is_some_and(|taken| taken < number) {
                     taken = tables.nulls().first_label(number);
                 }
-                if taken != Some(number) {
+                if taken != Some(number)
+                    || NullId::label(number).is_none_or(|label| tables.nulls().places(label).is_empty())
+                {
                     break number;
                 }
             };

@@ -61,6 +61,7 @@ impl<'a> Tables<'a> {
     fn readable(&mut self, relation: RelationId) -> Result<&'a Table> {
         let table = self.catalog.table(relation);
         if self.readable.insert(relation) {
+            self.catalog.require_sound(table.oid)?;
             table.require(Right::Select)?;
         }
         Ok(table)

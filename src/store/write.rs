@@ -6,7 +6,7 @@ use crate::catalog::table::Table;
 use crate::error::Result;
 use crate::pg::datum;
 use crate::pg::object::quote;
-use crate::pg::spi::{Mode, Plan, Row};
+use crate::pg::spi::{self, Mode, Plan, Row};
 use crate::watch;
 use chase_engine::{Atom, Constants, Outcome, Probe, RelationId, Term};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -30,7 +30,8 @@ enum Verb {
 
 type Address = (Oid, pg_sys::ItemPointerData);
 
-/// One row to write.
+/// An atom to write or, once it has an address, one of its rows.
+#[derive(Clone, Copy)]
 pub struct Edit<'a> {
     pub old: Option<&'a Atom>,
     pub new: Option<&'a Atom>,
@@ -62,7 +63,7 @@ fn kept_rows<'a>(catalog: &Catalog, outcome: &'a Outcome) -> FxHashMap<&'a Atom,
     for new in outcome.added.iter().filter(|_| !outcome.removed.is_empty()) {
         match keys(new).iter().filter_map(|key| by_key.get(key)).find(|old| !kept.contains_key(**old)) {
             Some(old) => _ = kept.insert(*old, new),
-            None => unclaimed.extend((!outcome.rewritten.is_empty()).then_some(new)),
+            None => _ = unclaimed.insert(new),
         }
     }
     for (old, new) in &outcome.rewritten {
@@ -71,23 +72,32 @@ fn kept_rows<'a>(catalog: &Catalog, outcome: &'a Outcome) -> FxHashMap<&'a Atom,
             kept.insert(old, new);
         }
     }
+    for (old, new) in &outcome.absorbed {
+        // Deleting this row would take data with it that the atom does not show.
+        let table = catalog.table(old.relation);
+        if (table.relation.partial || table.description.referenced) && !kept.contains_key(old) && unclaimed.remove(new)
+        {
+            kept.insert(old, new);
+        }
+    }
     kept
 }
 
 impl<'a> Writes<'a> {
-    /// Finds the rows to change. The outcome's nulls must have their labels.
-    pub fn plan(tables: &mut Tables, outcome: &'a Outcome) -> Result<Self> {
-        let kept = kept_rows(tables.catalog, outcome);
+    /// The outcome's nulls must have their labels.
+    pub fn plan(catalog: &Catalog, outcome: &'a Outcome) -> Result<Self> {
+        let kept = kept_rows(catalog, outcome);
         let mut steps: BTreeMap<_, Vec<Edit>> = BTreeMap::new();
         for old in &outcome.removed {
+            watch::tick()?;
             let new = kept.get(old).copied();
             let changed =
                 |new: &Atom| Verb::Update((0..old.terms.len()).filter(|at| old.terms[*at] != new.terms[*at]).collect());
-            let probe: Probe = old.terms.iter().copied().map(Some).collect();
-            let edits = steps.entry((new.map_or(Verb::Delete, changed), old.relation)).or_default();
-            tables.probe(old.relation, &probe, usize::MAX, true, edits, |terms, row, edits| {
-                edits.push(Edit { old: Some(old), new, address: Some(address(row, terms.len())) });
-            })?;
+            steps.entry((new.map_or(Verb::Delete, changed), old.relation)).or_default().push(Edit {
+                old: Some(old),
+                new,
+                address: None,
+            });
         }
         let updated: FxHashSet<&Atom> = kept.into_values().collect();
         for new in outcome.added.iter().filter(|new| updated.is_empty() || !updated.contains(new)) {
@@ -98,28 +108,25 @@ impl<'a> Writes<'a> {
                 address: None,
             });
         }
-        steps.retain(|_, edits| !edits.is_empty());
+        steps.keys().try_for_each(|(_, relation)| catalog.require_sound(catalog.table(*relation).oid))?;
         Ok(Self { steps })
     }
 
-    pub fn edits(&self) -> impl Iterator<Item = (RelationId, &Edit<'a>)> {
-        self.steps.iter().flat_map(|((_, relation), edits)| edits.iter().map(|edit| (*relation, edit)))
-    }
-
-    pub fn run(&self, catalog: &Catalog, constants: &Constants) -> Result<()> {
+    /// Returns an edit for each row that it meant to write.
+    pub fn run(&self, tables: &mut Tables) -> Result<Vec<Edit<'a>>> {
+        let catalog = tables.catalog;
         let description = |relation: &RelationId| &catalog.table(*relation).description;
-        let written: FxHashSet<Oid> =
-            self.steps.keys().flat_map(|(_, relation)| description(relation).members.iter().copied()).collect();
         let referenced: FxHashSet<Oid> =
             self.steps.keys().flat_map(|(_, relation)| description(relation).references.iter().copied()).collect();
+        let members = self.steps.keys().flat_map(|(_, relation)| description(relation).members.iter().copied());
+        let both: FxHashSet<Oid> = members.filter(|member| referenced.contains(member)).collect();
         let is_linked = |relation: &RelationId| {
             let table = description(relation);
-            table.references.iter().any(|other| written.contains(other))
-                || table.members.iter().any(|member| referenced.contains(member))
+            table.references.iter().chain(&table.members).any(|table| both.contains(table))
         };
         // Foreign keys are checked when a statement ends, so tables that they link go in one
         // statement. That serves cycles and self-references too, which no order of statements would.
-        let mut linked = Vec::new();
+        let (mut linked, mut meant) = (Vec::new(), Vec::new());
         for ((verb, relation), edits) in &self.steps {
             if is_linked(relation) {
                 linked.push((verb, *relation, edits.as_slice()));
@@ -127,13 +134,43 @@ impl<'a> Writes<'a> {
             }
             let mut rest = edits.as_slice();
             while !rest.is_empty() {
-                let count = statement_length(rest, constants);
-                execute(catalog, constants, &[(verb, *relation, &rest[..count])])?;
+                let count = statement_length(rest, tables.constants);
+                write(tables, &[(verb, *relation, &rest[..count])], &mut meant)?;
                 rest = &rest[count..];
             }
         }
-        if linked.is_empty() { Ok(()) } else { execute(catalog, constants, &linked) }
+        write(tables, &linked, &mut meant)?;
+        Ok(meant)
     }
+}
+
+/// Runs the steps as one statement. Rows are looked up only now, since a user's trigger on an
+/// earlier statement may have moved them.
+fn write<'a>(tables: &mut Tables, steps: &[(&Verb, RelationId, &[Edit<'a>])], meant: &mut Vec<Edit<'a>>) -> Result<()> {
+    let mut found = Vec::new();
+    for (verb, relation, edits) in steps {
+        let start = meant.len();
+        match verb {
+            Verb::Insert => meant.extend(*edits),
+            _ => spi::with_fresh_snapshot(|| edits.iter().try_for_each(|edit| locate(tables, *edit, meant)))?,
+        }
+        found.push((*verb, *relation, start..meant.len()));
+    }
+    let steps: Vec<_> = found.into_iter().map(|(verb, relation, rows)| (verb, relation, &meant[rows])).collect();
+    if steps.is_empty() { Ok(()) } else { execute(tables.catalog, tables.constants, &steps) }
+}
+
+/// Appends the edit for each row of its old atom, or without an address if there is none left.
+fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
+    let before = rows.len();
+    if let Some(old) = edit.old {
+        let probe: Probe = old.terms.iter().copied().map(Some).collect();
+        tables.probe(old.relation, &probe, usize::MAX, true, rows, |terms, row, rows| {
+            rows.push(Edit { address: Some(address(row, terms.len())), ..edit });
+        })?;
+    }
+    rows.extend((rows.len() == before).then_some(edit));
+    Ok(())
 }
 
 /// How many of the edits go in the next statement.

@@ -6,10 +6,10 @@
 //! what users' triggers made of them.
 
 use crate::error::{Code, Result};
-use crate::pg::guard;
 use crate::pg::trigger::Operation;
+use crate::pg::{guard, object};
 use chase_engine::{Atom, Constants, RelationId};
-use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+use pgrx::pg_sys::{self, Oid, SubTransactionId, SubXactEvent, XactEvent};
 use std::cell::RefCell;
 use std::ffi::c_void;
 use std::rc::Rc;
@@ -26,6 +26,9 @@ pub struct Event {
 #[derive(Default)]
 pub struct Journal {
     began: SubTransactionId,
+    /// Who began the statement. From PostgreSQL 18 on, a foreign key's cascade fires AFTER triggers
+    /// as its table's owner.
+    pub user: Oid,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
     owned: bool,
     open: Vec<SubTransactionId>,
@@ -47,7 +50,7 @@ fn now() -> SubTransactionId {
 fn with_top<T>(work: impl FnOnce(&mut Journal) -> T) -> T {
     JOURNALS.with_borrow_mut(|journals| {
         if journals.is_empty() {
-            journals.push(Journal { began: now(), ..Journal::default() });
+            journals.push(Journal { began: now(), user: object::current_user(), ..Journal::default() });
         }
         work(journals.last_mut().expect("there is a journal"))
     })
@@ -90,14 +93,14 @@ pub fn record(event: Event) {
 }
 
 /// Runs `write`, and returns what the triggers saw of it.
-pub fn capture(constants: &Rc<Constants>, write: impl FnOnce() -> Result<()>) -> Result<Journal> {
+pub fn capture<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) -> Result<(T, Journal)> {
     JOURNALS.with_borrow_mut(|journals| {
         journals.iter_mut().for_each(|outer| outer.disturbed = true);
         journals.push(Journal { began: now(), owned: true, constants: constants.clone(), ..Journal::default() });
     });
-    write()?;
+    let result = write()?;
     let journal = JOURNALS.with_borrow_mut(Vec::pop).unwrap_or_default();
-    if journal.open.is_empty() { Ok(journal) } else { Err(unfinished()) }
+    if journal.open.is_empty() { Ok((result, journal)) } else { Err(unfinished()) }
 }
 
 fn unfinished() -> crate::error::Error {

@@ -24,7 +24,7 @@ fn run(is_empty: bool, change: impl FnOnce(&mut Engine, &mut Names) -> Result<Ch
     if is_empty {
         return Ok(Reply::Json(Report::default().json(&*crate::catalog::current()?)));
     }
-    let mut session = Session::reporting(crate::lock::writer()?)?;
+    let mut session = Session::reporting(crate::lock::writer()?);
     session.round(&Default::default(), |engine, names| {
         let change = change(engine, names)?;
         Ok(engine.apply(change)?)
@@ -61,7 +61,7 @@ pub fn replace(call: &Call) -> Result<Reply> {
 }
 
 pub fn repair(_: &Call) -> Result<Reply> {
-    let mut session = Session::reporting(crate::lock::writer()?)?;
+    let mut session = Session::reporting(crate::lock::writer()?.sound()?);
     sweep::repair(&mut session)?;
     Ok(session.report())
 }

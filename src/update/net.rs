@@ -4,7 +4,7 @@ use super::journal::Journal;
 use super::session::Engine;
 use crate::error::Result;
 use crate::pg::trigger::Operation;
-use crate::store::write::Writes;
+use crate::store::write::Edit;
 use crate::watch;
 use chase_engine::{Atom, Change};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -28,7 +28,7 @@ pub struct Net {
 
 impl Net {
     /// `meant` are the engine's own writes, if the journal is of those.
-    pub fn of(journal: &Journal, meant: Option<&Writes>) -> Result<Self> {
+    pub fn of(journal: &Journal, meant: &[Edit]) -> Result<Self> {
         let mut tallies: FxHashMap<&Atom, (usize, Tally)> = FxHashMap::default();
         let mut count = |atom, rows, deleted| {
             let next = tallies.len();
@@ -37,25 +37,31 @@ impl Net {
             tally.deleted |= deleted;
             watch::tick()
         };
-        let mut pairs = Vec::new();
         for event in journal.events() {
             event.old.iter().try_for_each(|atom| count(atom, -1, event.operation == Operation::Delete))?;
             event.new.iter().try_for_each(|atom| count(atom, 1, false))?;
-            if event.old.len() == event.new.len() {
-                pairs.extend(event.old.iter().zip(&event.new).filter(|(old, _)| old.nulls().next().is_some()));
-            }
         }
         // Where triggers are off, as under session_replication_role, the writes are taken as meant.
         let watched: FxHashSet<_> = journal.events().map(|event| event.relation).collect();
-        for (_, edit) in meant.into_iter().flat_map(Writes::edits).filter(|(relation, _)| watched.contains(relation)) {
+        for edit in
+            meant.iter().filter(|edit| edit.old.or(edit.new).is_some_and(|atom| watched.contains(&atom.relation)))
+        {
             edit.old.into_iter().try_for_each(|atom| count(atom, 1, false))?;
             edit.new.into_iter().try_for_each(|atom| count(atom, -1, false))?;
         }
-        let pairs = pairs
-            .into_iter()
-            .filter(|(old, _)| tallies[old].1.rows < 0)
-            .map(|(old, new)| (old.clone(), new.clone()))
-            .collect();
+        let fills = |old: &Atom| old.nulls().next().is_some() && tallies[old].1.rows < 0;
+        let updates = || {
+            journal
+                .events()
+                .filter(|event| event.old.len() == event.new.len())
+                .flat_map(|event| event.old.iter().zip(&event.new))
+        };
+        // A user's trigger may update the row again, and its last value counts.
+        let mut passing: FxHashMap<&Atom, &Atom> =
+            updates().filter(|(old, _)| tallies[old].1.rows == 0 && journal.events().nth(1).is_some()).collect();
+        let mut last = |new| std::iter::successors(Some(new), |atom| passing.remove(*atom)).last().unwrap_or(new);
+        let pairs =
+            updates().filter(|(old, _)| fills(old)).map(|(old, new)| (old.clone(), last(new).clone())).collect();
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
         let atoms = atoms.into_iter().map(|(atom, (_, tally))| (atom.clone(), tally)).collect();

@@ -52,12 +52,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(catalog: Rc<Catalog>) -> Result<Self> {
-        Ok(Self { catalog: catalog.sound()?, report: None, removed_nulls: false, removed_any: false })
+    pub fn new(catalog: Rc<Catalog>) -> Self {
+        Self { catalog, report: None, removed_nulls: false, removed_any: false }
     }
 
-    pub fn reporting(catalog: Rc<Catalog>) -> Result<Self> {
-        Ok(Self { report: Some(Report::default()), ..Self::new(catalog)? })
+    pub fn reporting(catalog: Rc<Catalog>) -> Self {
+        Self { report: Some(Report::default()), ..Self::new(catalog) }
     }
 
     pub fn report(self) -> Reply {
@@ -142,7 +142,7 @@ impl Session {
             let stats = engine.stats();
             engine.update_null_index(&|null| labels.get(null))?;
             engine.store().close();
-            let rewritten = outcome.rewritten.iter_mut().map(|(_, new)| new);
+            let rewritten = outcome.rewritten.iter_mut().chain(&mut outcome.absorbed).map(|(_, new)| new);
             outcome.added.iter_mut().chain(rewritten).for_each(|atom| labels.apply(atom));
             self.removed_nulls |= !outcome.removed.is_empty();
 
@@ -159,8 +159,9 @@ impl Session {
             if outcome.added.is_empty() && outcome.removed.is_empty() {
                 return Ok(Net::default());
             }
-            let writes = Writes::plan(engine.store(), &outcome)?;
-            Net::of(&journal::capture(constants, || writes.run(catalog, constants))?, Some(&writes))
+            let writes = Writes::plan(catalog, &outcome)?;
+            let (meant, journal) = journal::capture(constants, || writes.run(engine.store()))?;
+            Net::of(&journal, &meant)
         })
     }
 }

@@ -7,7 +7,7 @@ use super::sweep;
 use crate::catalog::table::Table;
 use crate::error::{Error, Result};
 use crate::pg::call::{Call, Reply};
-use crate::pg::object::Right;
+use crate::pg::object::{self, Right};
 use crate::pg::trigger::{Operation, Trigger};
 use crate::store::stream::{Stream, batch_size};
 use crate::words::Words;
@@ -20,8 +20,9 @@ const ROWS_PER_FETCH: usize = 1024;
 pub fn fired(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
     // Taken before the statement locks any row, so that writers cannot deadlock over rows.
-    let catalog = lock::writer()?.sound()?;
+    let catalog = lock::writer()?;
     let Some(root) = catalog.root(trigger.table()).filter(|_| !trigger.is_for_row()) else { return Ok(Reply::Nothing) };
+    catalog.require_sound(root)?;
     let table = catalog.registered(root)?;
     if trigger.is_before() {
         table.require_all_rows()?;
@@ -35,16 +36,18 @@ pub fn fired(call: &Call) -> Result<Reply> {
         journal::record(event(&journal::constants())?);
         return Ok(Reply::Nothing);
     };
-    let mut session = Session::new(catalog.clone())?;
-    if trigger.operation() == Operation::Insert && trigger.new_rows().count() > batch_size() {
-        let rows = || Ok(Stream::transition(table, &trigger, trigger.new_rows()));
-        sweep::index_loaded(&catalog, &rows)?;
-        settle(&mut session, &journal)?;
-        sweep::chase_loaded(&mut session, &rows)?;
-    } else {
-        journal.push(event(&journal.constants)?);
-        settle(&mut session, &journal)?;
-    }
+    let mut session = Session::new(catalog.clone());
+    object::as_user(journal.user, || {
+        if trigger.operation() == Operation::Insert && trigger.new_rows().count() > batch_size() {
+            let rows = || Ok(Stream::transition(table, &trigger, trigger.new_rows()));
+            sweep::index_loaded(&catalog, &rows)?;
+            settle(&mut session, &journal)?;
+            sweep::chase_loaded(&mut session, &rows)
+        } else {
+            journal.push(event(&journal.constants)?);
+            settle(&mut session, &journal)
+        }
+    })?;
     Ok(Reply::Nothing)
 }
 
@@ -52,7 +55,7 @@ fn settle(session: &mut Session, journal: &Journal) -> Result<()> {
     if journal.disturbed {
         session.distrust();
     }
-    session.settle(&journal.constants, Net::of(journal, None)?)?;
+    session.settle(&journal.constants, Net::of(journal, &[])?)?;
     let truncated: Vec<_> =
         journal.events().filter(|event| event.operation == Operation::Truncate).map(|event| event.relation).collect();
     if truncated.is_empty() { Ok(()) } else { sweep::after_truncation(session, &truncated) }

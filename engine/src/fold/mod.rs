@@ -82,7 +82,9 @@ impl Fold {
                 }
                 for atom in general {
                     let open = atom != id && !self.suspected.contains(&atom);
-                    if open && self.search(instance, vec![atom], Goal::Onto(id))? {
+                    if open
+                        && (self.known_removal(atom).is_some() || self.search(instance, vec![atom], Goal::Onto(id))?)
+                    {
                         self.suspect(instance, atom);
                     }
                 }
@@ -119,8 +121,8 @@ impl Fold {
         Ok(())
     }
 
-    /// Removes every redundant suspect, and returns them in order.
-    pub fn run<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<Vec<AtomId>> {
+    /// Removes every redundant suspect, and returns them in order, each with its image.
+    pub fn run<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<Vec<(AtomId, AtomId)>> {
         let mut removed = Vec::new();
         while let Some(Suspect { id, .. }) = self.suspects.pop() {
             instance.store.tick()?;
@@ -130,8 +132,8 @@ impl Fold {
             if self.known_removal(id).is_some()
                 || (self.may_move(instance, id) && self.ask(instance, id, Goal::Remove)?)
             {
+                removed.push((id, self.removed_by[&id].1));
                 self.remove(instance, id)?;
-                removed.push(id);
             } else {
                 self.fixed.found.extend(instance.nulls(id));
             }

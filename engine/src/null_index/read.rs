@@ -99,8 +99,9 @@ impl Generalisers {
             self.key.truncate(length + 1);
             self.key.extend(bytes);
             self.follow(instance, Step::parse(bytes))?;
-            // No token starts this high, so the next seek lands on the next step.
-            self.key.push(u8::MAX);
+            // On to the least key after all that start like this one.
+            while self.key.pop_if(|byte| *byte == u8::MAX).is_some() {}
+            self.key.last_mut().into_iter().for_each(|byte| *byte += 1);
         }
         self.key.truncate(length);
         Ok(())
@@ -108,8 +109,12 @@ impl Generalisers {
 
     /// Races the image's neighbours against the entries under the key, and reads the shorter list.
     fn follow<S: Store>(&mut self, instance: &mut Instance<S>, step: Step) -> Result<()> {
-        // A step may be left from a relation that is gone.
-        let term = instance.terms(self.images[step.atom as usize]).get(step.column as usize).copied();
+        // The store may still show keys of a relation that is gone, which can spell anything.
+        let term = self
+            .images
+            .get(step.atom as usize)
+            .and_then(|image| instance.terms(*image).get(step.column as usize))
+            .copied();
         let Some(term) = term.filter(|term| *term != Term::Blank && instance.program.has(step.to)) else {
             return Ok(());
         };
