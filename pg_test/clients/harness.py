@@ -88,3 +88,21 @@ class Server:
         done = subprocess.run(command, env=env, text=True, capture_output=True, **options)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
+
+
+def random_statement(rng):
+    """One write on the university's tables. Only its plain INSERT into researcher can repeat a row."""
+    who, other, paper = f"R{rng.randrange(12)}", f"R{rng.randrange(12)}", f"P{rng.randrange(6)}"
+    return rng.choice(
+        [
+            f"""SELECT chase_insert('{{"researcher": ["{who}"]}}')""",
+            f"""SELECT chase_insert('{{"authors": ["{who}", "{paper}"]}}')""",
+            f"""SELECT chase_insert('{{"supervises": ["{who}", "{other}"]}}')""",
+            f"""SELECT chase_delete('{{"publication": ["{paper}"]}}')""",
+            f"""SELECT chase_delete('{{"authors": ["{who}", null]}}')""",
+            f"INSERT INTO researcher VALUES ('{who}')",
+            f"DELETE FROM researcher WHERE c1 = '{who}'",
+            f"DELETE FROM phd_paper WHERE c1 = '{who}'",
+            f"UPDATE phd_paper SET c3 = '2024' WHERE c1 = '{who}'",
+        ]
+    )
