@@ -70,6 +70,7 @@ fn poll(lock: Lock) -> bool {
 /// later one can tell that its snapshot is too old. The mark is a new row and not an update, so
 /// that finding it stays one index step however long old snapshots keep the earlier ones.
 fn take_turn(home: &Home) -> Result<()> {
+    crate::store::forget_gaps();
     let open = |visibility| Heap::open(home.turns, &[home.turns_index], visibility);
     let seen = lock::snapshot_is_fixed().then(|| {
         spi::with_fresh_snapshot(|| {

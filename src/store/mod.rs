@@ -1,5 +1,6 @@
 //! The tables as the engine's `Store`: every read of users' rows goes through here.
 
+mod gaps;
 mod labels;
 mod null_index;
 pub mod paths;
@@ -7,6 +8,7 @@ pub mod stream;
 pub mod write;
 
 pub use labels::Labels;
+pub use null_index::forget_gaps;
 
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
@@ -52,6 +54,11 @@ impl<'a> Tables<'a> {
         if let Some(nulls) = self.nulls.take() {
             nulls.close();
         }
+    }
+
+    /// Index seeks that the engine's own count of probes leaves out.
+    pub fn seeks(&self) -> u64 {
+        self.nulls.as_ref().map_or(0, |nulls| nulls.seeks)
     }
 
     fn nulls(&mut self) -> &mut NullTable {

@@ -1,10 +1,13 @@
 //! `chase_nulls`, the table behind the engine's null index.
 
+use super::gaps::Gaps;
 use crate::catalog::home::Home;
 use crate::pg::datum;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility, next_command};
 use chase_engine::{Entry, NullId, Place, RelationId};
 use pgrx::pg_sys::Datum;
+use std::cell::RefCell;
+use std::rc::Rc;
 
 const BY_LABEL: usize = 0;
 const BY_PATTERN: usize = 1;
@@ -15,6 +18,18 @@ pub struct NullTable {
     heap: Heap,
     /// Rows were written in the current command.
     written: bool,
+    gaps: Rc<RefCell<Gaps>>,
+    /// Seeks by key that went to the index.
+    pub seeks: u64,
+}
+
+thread_local! {
+ static WRITER_GAPS: Rc<RefCell<Gaps>> = Rc::default();
+}
+
+/// To be called whenever the writer lock is taken anew.
+pub fn forget_gaps() {
+    WRITER_GAPS.with(|gaps| gaps.take());
 }
 
 fn entry(scan: &Scan) -> Entry {
@@ -34,7 +49,8 @@ fn columns(entry: Entry) -> [Datum; 4] {
 
 impl NullTable {
     pub fn open(home: &Home, visibility: Visibility) -> Self {
-        Self { heap: Heap::open(home.nulls, &home.nulls_indexes, visibility), written: false }
+        let gaps = if visibility == Visibility::Current { WRITER_GAPS.with(Rc::clone) } else { Rc::default() };
+        Self { heap: Heap::open(home.nulls, &home.nulls_indexes, visibility), written: false, gaps, seeks: 0 }
     }
 
     pub fn close(self) {
@@ -69,13 +85,16 @@ impl NullTable {
 
     /// Keys of dead rows count too, which costs the engine a wasted step at worst.
     pub fn first_key(&mut self, from: &[u8]) -> Option<Vec<u8>> {
+        if let Some(first) = self.gaps.borrow().first_key(from) {
+            return first.clone();
+        }
+        self.seeks += 1;
         // SAFETY: the index's column is bytea, and its bytes are copied at once.
-        datum::with_bytea(from, |from| {
-            self.heap
-                .scan(BY_PATTERN, &[Bound::From(from)])
-                .next_entry()
-                .map(|key| unsafe { datum::bytes(key) }.to_vec())
-        })
+        let copy = |key| unsafe { datum::bytes(key) }.to_vec();
+        let first =
+            datum::with_bytea(from, |from| self.heap.scan(BY_PATTERN, &[Bound::From(from)]).next_entry().map(copy));
+        self.gaps.borrow_mut().learn(from.into(), first.clone());
+        first
     }
 
     pub fn entries(&mut self, prefix: &[u8], limit: usize) -> Vec<Entry> {
@@ -96,6 +115,7 @@ impl NullTable {
     pub fn record(&mut self, entry: Entry, key: Option<&[u8]>) {
         let [label, relation, place, atom] = columns(entry).map(Some);
         self.written = true;
+        key.into_iter().for_each(|key| self.gaps.borrow_mut().add_key(key));
         datum::with_bytea(key.unwrap_or_default(), |pattern| {
             self.heap.insert(&[label, relation, place, atom, key.map(|_| pattern)])
         });

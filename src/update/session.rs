@@ -139,8 +139,9 @@ impl Session {
             work(engine, &mut names)?;
             let mut outcome = engine.finish()?;
             let labels = Labels::draw(engine.store(), &outcome.new_nulls)?;
-            let stats = engine.stats();
             engine.update_null_index(&|null| labels.get(null))?;
+            let mut stats = engine.stats();
+            stats.probes += engine.store().seeks();
             engine.store().close();
             let rewritten = outcome.rewritten.iter_mut().chain(&mut outcome.absorbed).map(|(_, new)| new);
             outcome.added.iter_mut().chain(rewritten).for_each(|atom| labels.apply(atom));

@@ -4,16 +4,10 @@ use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, push_token, sta
 use crate::instance::{AtomId, FEW, GROWTH, Instance};
 use crate::{Entry, Probe, Result, Store, Term};
 use smallvec::smallvec;
-use std::collections::BTreeMap;
-use std::ops::Bound;
-
-const MOST_GAPS: usize = 4096;
 
 /// A walk down the keys of the null index, which must not change meanwhile.
 #[derive(Default)]
 pub(crate) struct Generalisers {
-    /// Stretches known to hold no key: from where, to the first key after it.
-    gaps: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     key: Vec<u8>,
     /// The images of the atoms that the key has spelled so far.
     images: Vec<AtomId>,
@@ -34,28 +28,15 @@ impl Generalisers {
         Ok(std::mem::take(&mut self.found))
     }
 
-    /// Shows `read` the first key that is not below the current one.
-    fn seek<S: Store, T>(&mut self, instance: &mut Instance<S>, read: impl Fn(&[u8]) -> T) -> Result<Option<T>> {
-        let before = (Bound::Unbounded, Bound::Included(self.key.as_slice()));
-        if let Some((_, first)) = self.gaps.range::<[u8], _>(before).next_back()
-            && first.as_ref().is_none_or(|first| *first >= self.key)
-        {
-            return Ok(first.as_deref().map(read));
-        }
-        if self.gaps.len() >= MOST_GAPS {
-            self.gaps.clear();
-        }
-        instance.stats.probes += 1;
+    /// The first key from the current one on, if it starts with `length` bytes of that.
+    fn seek<S: Store>(&self, instance: &mut Instance<S>, length: usize) -> Result<Option<Vec<u8>>> {
+        instance.store.tick()?;
         let first = instance.store.first_key(&self.key)?;
-        let result = first.as_deref().map(read);
-        self.gaps.insert(self.key.clone(), first);
-        Ok(result)
+        Ok(first.filter(|first| first.starts_with(&self.key[..length])))
     }
 
-    fn continues<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<bool> {
-        instance.store.tick()?;
-        let key = smallvec::SmallVec::<[u8; 64]>::from_slice(&self.key);
-        Ok(self.seek(instance, |first| first.starts_with(&key))? == Some(true))
+    fn continues<S: Store>(&self, instance: &mut Instance<S>) -> Result<bool> {
+        Ok(self.seek(instance, self.key.len())?.is_some())
     }
 
     fn spell<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<()> {
@@ -93,9 +74,10 @@ impl Generalisers {
             self.take(instance, usize::MAX)?;
         }
         self.key[length] = STEP;
-        let prefix = self.key.clone();
-        let step = |first: &[u8]| first.strip_prefix(prefix.as_slice())?.first_chunk::<STEP_BYTES>().copied();
-        while let Some(Some(bytes)) = self.seek(instance, step)? {
+        let step = |first: Vec<u8>| first[length + 1..].first_chunk::<STEP_BYTES>().copied();
+        while self.key.get(length) == Some(&STEP)
+            && let Some(bytes) = self.seek(instance, length + 1)?.and_then(step)
+        {
             self.key.truncate(length + 1);
             self.key.extend(bytes);
             self.follow(instance, Step::parse(bytes))?;

@@ -119,7 +119,6 @@ impl<S: NullIndex> Instance<'_, S> {
     }
 
     fn is_free(&mut self, key: &[u8]) -> Result<bool> {
-        self.stats.probes += 1;
         Ok(!self.store.first_key(key)?.is_some_and(|first| first.starts_with(key)))
     }
 
