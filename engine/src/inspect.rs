@@ -46,8 +46,9 @@ impl<S: Store> Update<'_, S> {
     pub fn requiring(&mut self, atom: &Atom) -> Result<Vec<Match>> {
         let instance = &mut self.instance;
         let id = instance.stored(atom.relation, &atom.terms);
+        let served = instance.served_by(id)?;
         instance.remove(id)?;
-        let mut broken = instance.broken_without(id)?;
+        let mut broken = instance.broken_among(served)?;
         broken.sort_by_cached_key(|(rule, values)| (*rule, instance.constants.order_key(values)));
         broken.dedup();
         let mut found = Vec::new();

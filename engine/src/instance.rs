@@ -224,7 +224,7 @@ impl<'a, S: Store> Instance<'a, S> {
         self.set_present(id, false)
     }
 
-    fn set_present(&mut self, id: AtomId, present: bool) -> Result<()> {
+    pub fn set_present(&mut self, id: AtomId, present: bool) -> Result<()> {
         let table = self.table(id.relation);
         table.set_present(id.row, present);
         if !std::mem::replace(&mut table.states[id.row as usize].touched, true) {

@@ -3,6 +3,7 @@
 use crate::matching::{Binding, Query, Side, Slot};
 use crate::{Constants, RelationId, Term, Value};
 use smallvec::smallvec;
+use std::cell::OnceCell;
 use std::collections::HashMap;
 
 /// Numbers a constraint's variables in order of appearance. A constant is a variable bound from the start.
@@ -45,6 +46,8 @@ pub struct Rule {
     /// Finds the values of the frontier and of the marked atom.
     pub(crate) breaks: Query,
     pub(crate) witnesses: Query,
+
+    pieces: Vec<OnceCell<Query>>,
 }
 
 #[derive(Default)]
@@ -101,6 +104,7 @@ impl Rule {
             triggers: Query::new(body.clone(), Side::Body, frontier.clone(), count),
             breaks: Query::new(body.clone(), Side::Body, with_marked, count),
             witnesses: Query::new(head.clone(), Side::Head, Vec::new(), count),
+            pieces: head.iter().map(|_| OnceCell::new()).collect(),
             name,
             body,
             head,
@@ -122,6 +126,30 @@ impl Rule {
         patterns.iter().flat_map(move |pattern| {
             let columns = pattern.variables.iter().enumerate().filter(move |(_, other)| **other == variable);
             columns.map(|(column, _)| (pattern.relation, column))
+        })
+    }
+
+    /// The head atoms that existentials tie to this one, which comes first. The query finds the
+    /// values of their frontier variables.
+    pub(crate) fn piece(&self, index: usize) -> &Query {
+        self.pieces[index].get_or_init(|| {
+            let mut rest = self.head.clone();
+            let mut piece = vec![rest.remove(index)];
+            let mut followed = 0;
+            while let Some(mut ties) = piece.get(followed).map(|pattern| pattern.variables.clone()) {
+                ties.retain(|variable| self.existentials.binary_search(variable).is_ok());
+                piece.extend(
+                    rest.extract_if(.., |other| other.variables.iter().any(|variable| ties.contains(variable))),
+                );
+                followed += 1;
+            }
+            let wanted = self
+                .frontier
+                .iter()
+                .copied()
+                .filter(|variable| Self::places(&piece, *variable).next().is_some())
+                .collect();
+            Query::new(piece, Side::Head, wanted, self.variable_count)
         })
     }
 

@@ -109,9 +109,11 @@ impl<'a, S: Store> Update<'a, S> {
         let mut gone = Vec::new();
         for (atoms, cascade) in [(&change.replaced, Cascade::Refused), (&change.deleted, Cascade::Allowed)] {
             for atom in atoms {
-                gone.push((self.take_out(atom, change.written)?, cascade, !filled.contains(atom)));
+                gone.push((self.take_in_gone(atom, change.written)?, cascade, !filled.contains(atom)));
             }
         }
+        let served = gone.iter().map(|(id, ..)| self.instance.served_by(*id)).collect::<Result<Vec<_>>>()?;
+        gone.iter().try_for_each(|(id, ..)| self.instance.remove(*id))?;
         let mut requested = FxHashSet::default();
         for atom in &change.inserted {
             let id = self.put_in(atom, change.written)?;
@@ -133,18 +135,21 @@ impl<'a, S: Store> Update<'a, S> {
         if !gone.is_empty() {
             let mut deletion = Deletion::new(instance, &requested, change.barred);
             gone.iter().filter(|(.., barred)| *barred).try_for_each(|(id, ..)| deletion.bar(*id))?;
-            gone.iter().try_for_each(|(id, cascade, _)| deletion.find_broken(*id, *cascade))?;
+            gone.iter()
+                .zip(served)
+                .try_for_each(|((id, cascade, _), served)| deletion.find_broken(*id, served, *cascade))?;
             deletion.run()?;
         }
         Ok(())
     }
 
-    fn take_out(&mut self, atom: &Atom, written: bool) -> Result<AtomId> {
+    /// Makes the atom present for now, even if its row has gone already.
+    fn take_in_gone(&mut self, atom: &Atom, written: bool) -> Result<AtomId> {
         let id = self.instance.stored(atom.relation, &atom.terms);
         let state = self.instance.state_mut(id);
         (state.stored, state.indexed) = (!written, true);
         self.instance.explain(id, |_| Cause::Requested);
-        self.instance.remove(id).map(|()| id)
+        self.instance.set_present(id, true).map(|()| id)
     }
 
     fn put_in(&mut self, atom: &Atom, written: bool) -> Result<AtomId> {

@@ -85,7 +85,7 @@ class Server:
     def run(self, *command, database="postgres", **options):
         """Runs a client program, and returns what it prints."""
         env = self.env | {"PGDATABASE": database}
-        done = subprocess.run(command, env=env, text=True, capture_output=True, **options)
+        done = subprocess.run(command, env=env, text=True, capture_output=True, check=False, **options)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 from psycopg.types.json import Jsonb
 
-SEEDS = int(os.environ.get("SEEDS", 40))
+SEEDS = int(os.environ.get("SEEDS", "40"))
 # SQL type, whether it holds labels, and its values.
 KINDS = {"t": ("text", True, ["a", "b", "c"]), "n": ("int", False, [1, 2]), "k": ("bigint", True, [10, 20])}
 
@@ -103,7 +103,10 @@ def step(world, seen):
     rows = world.new_rows(name)
     if verb == "insert":
         request = [{f"functions.{name}": rows}]
-        plain = f"INSERT INTO plain.{name} VALUES " + ", ".join([f"({marks})"] * len(rows)), sum(rows, [])
+        plain = (
+            f"INSERT INTO plain.{name} VALUES " + ", ".join([f"({marks})"] * len(rows)),
+            [value for row in rows for value in row],
+        )
     else:
         old, match = list(before[picked][1:]), f"WHERE ROW({columns}) IS NOT DISTINCT FROM ROW({marks})"
         same = [stored(value, kind) for value, kind in zip(twin[picked][1:], kinds, strict=True)]

@@ -222,11 +222,11 @@ def test_a_copy_that_would_be_rounded_is_rejected(db):
 
 
 def test_a_nondeterministic_collation_is_refused_by_name(db):
-    if not db.rows("SELECT FROM pg_collation WHERE collprovider = 'i'"):
+    try:
+        db.execute("CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false)")
+    except errors.FeatureNotSupported:
         pytest.skip("this PostgreSQL has no ICU")
-    db.execute(
-        "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false); CREATE TABLE a (x text COLLATE loose)"
-    )
+    db.execute("CREATE TABLE a (x text COLLATE loose)")
     with pytest.raises(errors.FeatureNotSupported, match="collation loose"):
         db.execute("SELECT chase_register('a')")
 

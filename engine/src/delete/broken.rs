@@ -5,70 +5,82 @@ use crate::matching::{Binding, Slot, project};
 use crate::program::OnBlank;
 use crate::{Place, Result, Rule, RuleId, Store, Term, Terms, Variable};
 
+/// Matches whose head an atom helps to satisfy: a constraint, with part of its frontier bound.
+pub(crate) type Served = Vec<(RuleId, Binding)>;
+
 impl<S: Store> Instance<'_, S> {
-    /// The broken matches whose head `lost` may have served, each as its constraint and the values
-    /// of its frontier and marked atom. A match may come more than once.
-    pub(crate) fn broken_without(&mut self, lost: AtomId) -> Result<Vec<(RuleId, Terms)>> {
+    /// The matches that may break without the atom. It must be asked while the atom, and all that
+    /// go with it, are still present.
+    pub(crate) fn served_by(&mut self, id: AtomId) -> Result<Served> {
+        let mut served = Vec::new();
+        for &(rule, index) in self.program.in_heads(id.relation) {
+            served.extend(self.served_as(rule, index, id)?.into_iter().map(|binding| (rule, binding)));
+        }
+        Ok(served)
+    }
+
+    /// Those of the matches that are broken now, each as its constraint and the values of its
+    /// frontier and marked atom. A match may come more than once.
+    pub(crate) fn broken_among(&mut self, served: Served) -> Result<Vec<(RuleId, Terms)>> {
         let mut found = Vec::new();
-        for &(rule, index) in self.program.in_heads(lost.relation) {
+        for (rule, mut binding) in served {
             let compiled = self.program.rule(rule);
-            for mut binding in self.served(rule, index, lost)? {
-                // One look at the head can spare listing the many matches of a hub.
-                let whole = compiled.frontier.iter().all(|variable| binding[*variable] != Slot::Free);
-                let frontier = project(&binding, &compiled.frontier);
-                if whole && (!compiled.breaks.holds(self, binding.clone())? || self.head_holds(rule, &frontier)?) {
-                    continue;
-                }
-                for values in compiled.breaks.matches(self, &mut binding, None)? {
-                    let frontier = project(
-                        &compiled.binding(self.constants, &compiled.breaks.wanted, &values),
-                        &compiled.frontier,
-                    );
-                    if self.fires(rule, &frontier) && (whole || !self.head_holds(rule, &frontier)?) {
-                        found.push((rule, values));
-                    }
+            // One look at the head can spare listing the many matches of a hub.
+            let whole = compiled.frontier.iter().all(|variable| binding[*variable] != Slot::Free);
+            let frontier = project(&binding, &compiled.frontier);
+            if whole && (!compiled.breaks.holds(self, binding.clone())? || self.head_holds(rule, &frontier)?) {
+                continue;
+            }
+            for values in compiled.breaks.matches(self, &mut binding, None)? {
+                let frontier =
+                    project(&compiled.binding(self.constants, &compiled.breaks.wanted, &values), &compiled.frontier);
+                if self.fires(rule, &frontier) && (whole || !self.head_holds(rule, &frontier)?) {
+                    found.push((rule, values));
                 }
             }
         }
         Ok(found)
     }
 
-    /// The frontier values for which `id` can be atom number `index` of the head. A variable has
-    /// the atom's term, or SQL NULL, which any term serves.
-    fn served(&mut self, rule: RuleId, index: usize, id: AtomId) -> Result<Vec<Binding>> {
+    /// The frontier values for which `id` can be atom number `index` of the head.
+    fn served_as(&mut self, rule: RuleId, index: usize, id: AtomId) -> Result<Vec<Binding>> {
         let compiled = self.program.rule(rule);
-        let variables = &compiled.head[index].variables;
-        let terms = self.atom(id).terms;
-        let start = compiled.binding(self.constants, &[], &[]);
-        if variables.iter().zip(&terms).any(|(variable, term)| start[*variable].term().is_some_and(|c| c != *term)) {
-            return Ok(Vec::new());
-        }
-        let mut bindings = vec![start];
+        let piece = compiled.piece(index);
+        let mut binding = compiled.binding(self.constants, &[], &[]);
+        // A variable that may be SQL NULL is served by any term, so the head does not bind it.
         let mut open = Vec::new();
         for (variable, on_blank) in compiled.frontier.iter().zip(self.program.on_blank(rule)) {
-            let mut values =
-                variables.iter().zip(&terms).filter(|(other, _)| *other == variable).map(|(_, term)| *term);
-            let Some(first) = values.next() else { continue };
-            let value = (first != Term::Blank && values.all(|other| other == first)).then_some(first);
-            let blank = *on_blank == OnBlank::Copies && self.has_blank(compiled, *variable)?;
-            match (value, blank) {
-                (None, false) => return Ok(Vec::new()),
-                (Some(value), true) => open.push((*variable, value)),
-                _ => bindings[0][*variable] = Slot::Is(value.unwrap_or(Term::Blank)),
+            if *on_blank == OnBlank::Copies && piece.wanted.contains(variable) && self.has_blank(compiled, *variable)? {
+                binding[*variable] = Slot::Any;
+                open.push(*variable);
             }
         }
-        for (number, (variable, value)) in open.iter().enumerate() {
-            let mut longer = Vec::new();
-            for binding in bindings {
-                for term in [*value, Term::Blank] {
+        if !piece.bind(0, id, self.terms(id), &mut binding) {
+            return Ok(Vec::new());
+        }
+        let found = match piece.wanted.iter().any(|variable| binding[*variable] == Slot::Free) {
+            true => piece.matches(self, &mut binding, Some(0))?,
+            false => vec![project(&binding, &piece.wanted)],
+        };
+        let mut bindings = Vec::new();
+        for values in found {
+            let mut binding = compiled.binding(self.constants, &piece.wanted, &values);
+            open.iter().for_each(|variable| binding[*variable] = Slot::Free);
+            bindings.extend((!binding.contains(&Slot::Is(Term::Blank))).then_some(binding));
+        }
+        // Where the atom has such a variable, it is the atom's term or SQL NULL.
+        for variable in open {
+            let Some(column) = compiled.head[index].variables.iter().position(|other| *other == variable) else {
+                continue;
+            };
+            let value = self.terms(id)[column];
+            for binding in std::mem::take(&mut bindings) {
+                for term in [Term::Blank].into_iter().chain((value != Term::Blank).then_some(value)) {
                     let mut binding = binding.clone();
-                    binding[*variable] = Slot::Is(term);
-                    if number + 1 == open.len() || compiled.breaks.holds(self, binding.clone())? {
-                        longer.push(binding);
-                    }
+                    binding[variable] = Slot::Is(term);
+                    bindings.extend(compiled.breaks.holds(self, binding.clone())?.then_some(binding));
                 }
             }
-            bindings = longer;
         }
         Ok(bindings)
     }

@@ -14,6 +14,7 @@ use crate::instance::{AtomId, Instance, Reads};
 use crate::matching::{Binding, project};
 use crate::{Cause, NullId, Obstacle, Rejection, Result, RuleId, Selector, Store, Terms};
 use barred::{Barred, Shape};
+use broken::Served;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
 use trials::{MatchId, Trials};
@@ -71,8 +72,8 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
     }
 
     /// Takes in the matches that broke when the atom was removed.
-    pub fn find_broken(&mut self, lost: AtomId, cascade: Cascade) -> Result<()> {
-        for (rule, values) in self.without_replacements(|instance| instance.broken_without(lost))? {
+    pub fn find_broken(&mut self, lost: AtomId, served: Served, cascade: Cascade) -> Result<()> {
+        for (rule, values) in self.without_replacements(|instance| instance.broken_among(served))? {
             let id = *self.numbers.entry((rule, values)).or_insert_with_key(|(_, values)| {
                 let turn = (rule, self.instance.constants.order_key(values), self.broken.len());
                 self.broken.push(Broken { turn, values: values.clone(), lost, cascade });
@@ -157,11 +158,12 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
             let lost = self.broken[id].lost;
             self.instance.explain(marked, |instance| Cause::GivenUp(found, instance.atom(lost), obstacle));
         }
+        let served = self.without_replacements(|instance| instance.served_by(marked))?;
         self.instance.remove(marked)?;
         let outdated = self.trials.that_saw(marked);
         self.undo(outdated.into_vec())?;
         self.bar(marked)?;
-        self.find_broken(marked, Cascade::Allowed)
+        self.find_broken(marked, served, Cascade::Allowed)
     }
 
     fn undo(&mut self, trials: Vec<MatchId>) -> Result<()> {

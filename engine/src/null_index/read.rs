@@ -2,8 +2,20 @@
 
 use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, push_token, start, use_key};
 use crate::instance::{AtomId, FEW, GROWTH, Instance};
-use crate::{Entry, Probe, Result, Store, Term};
+use crate::{Entry, Place, Probe, Result, Store, Term};
 use smallvec::smallvec;
+
+/// With no more columns than this, the walk has too few branches to gain from a probe.
+const NARROW: usize = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rarity {
+    Unmet,
+    MetOnce,
+    Common,
+    /// The few atoms that have it are dealt with.
+    Rare,
+}
 
 /// A walk down the keys of the null index, which must not change meanwhile.
 #[derive(Default)]
@@ -13,6 +25,8 @@ pub(crate) struct Generalisers {
     images: Vec<AtomId>,
     /// The constants that the key gives its first atom.
     constants: Probe,
+    /// For each column of the image, what is known of its constant.
+    rarity: Vec<Rarity>,
     found: Vec<AtomId>,
 }
 
@@ -21,6 +35,8 @@ impl Generalisers {
     pub fn of<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<Vec<AtomId>> {
         self.key = start(PATTERN, image.relation);
         self.constants = smallvec![None; instance.terms(image).len()];
+        self.rarity.clear();
+        self.rarity.resize(self.constants.len(), Rarity::Unmet);
         self.spell(instance, image)?;
         self.found.sort_unstable();
         self.found.dedup();
@@ -54,7 +70,8 @@ impl Generalisers {
             return self.after_atom(instance);
         };
         let length = self.key.len();
-        for constant in [None].into_iter().chain(term.is_constant().then_some(Some(term))) {
+        let spelled = term.is_constant() && !(self.images.len() == 1 && self.is_rare(instance, image, column)?);
+        for constant in [None].into_iter().chain(spelled.then_some(Some(term))) {
             push_token(&mut self.key, instance.constants, constant.unwrap_or(Term::Blank));
             if self.images.len() == 1 {
                 self.constants[column] = constant;
@@ -65,6 +82,29 @@ impl Generalisers {
             self.key.truncate(length);
         }
         Ok(())
+    }
+
+    /// In a wide relation the walk meets a column on many branches. If few atoms have the image's
+    /// constant there, taking them all at once spares a seek on each branch.
+    fn is_rare<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId, column: usize) -> Result<bool> {
+        let indexed = instance.program.relation(image.relation).columns[column].holds_labels();
+        self.rarity[column] = match self.rarity[column] {
+            Rarity::Unmet => Rarity::MetOnce,
+            Rarity::MetOnce if indexed && self.constants.len() > NARROW => {
+                let place = Place { relation: image.relation, column: column as u16 };
+                let holders =
+                    instance.select(image.relation, instance.probe_at(place, instance.terms(image)[column]), FEW)?;
+                let generalises = |id: &&AtomId| {
+                    instance.terms(**id).iter().zip(instance.terms(image)).all(|(a, b)| a == b || !a.is_constant())
+                };
+                if holders.len() < FEW {
+                    self.found.extend(holders.iter().filter(generalises));
+                }
+                if holders.len() < FEW { Rarity::Rare } else { Rarity::Common }
+            }
+            known => known,
+        };
+        Ok(self.rarity[column] == Rarity::Rare)
     }
 
     fn after_atom<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<()> {

@@ -49,7 +49,7 @@ fn run(seed: u64) -> usize {
     let mut rng = Rng::with_seed(seed);
     let relations: Vec<_> = ["p", "q", "r", "s", "t"][..rng.usize(2..6)]
         .iter()
-        .map(|name| (*name, pick(&mut rng, &[1, 2, 2, 3])))
+        .map(|name| (*name, pick(&mut rng, &[1, 2, 2, 2, 3, 4])))
         .collect();
     let (rules, bound) = (random_rules(&mut rng, &relations, seed.is_multiple_of(2)), rng.u32(2..4));
     let [mut database, mut twin] = [1, 2].map(|row_order| Database::new(&relations, &rules, bound, row_order));

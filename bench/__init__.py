@@ -1,0 +1,1 @@
+"""Benchmarks: each comparison runs side by side, and its results are checked."""

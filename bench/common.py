@@ -1,0 +1,91 @@
+"""Databases, timers and results."""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import psycopg
+
+Database = psycopg.Connection[tuple[Any, ...]]
+
+UNIVERSITY = """
+c1: supervises(X, Y) -> researcher(X).
+c2: supervises(X, Y) -> student(Y).
+c3: authors(X, Y) -> researcher(X).
+c4: authors(X, Y) -> publication(Y).
+c5: researcher(X) -> authors(X, Y).
+c6: supervises(X, Y), [-] authors(X, P), authors(Y, P) -> phd_paper(Y, P, Z).
+"""
+
+_numbers = itertools.count()
+
+
+@dataclass
+class Result:
+    part: str
+    work: str
+    measured: str
+    # The figure that the target is about, and the target. Without one the row is for information.
+    value: float | None = None
+    target: float | None = None
+    unit: str = "×"
+
+
+@contextmanager
+def database(rules: str = "") -> Iterator[Database]:
+    name = f"bench_{next(_numbers)}"
+    with psycopg.connect(dbname="postgres", autocommit=True) as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+        with psycopg.connect(dbname=name, autocommit=True) as db:
+            db.execute("CREATE EXTENSION chase_update; SET client_min_messages = error")
+            constrain(db, rules)
+            yield db
+        admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+def constrain(db: Database, rules: str) -> None:
+    db.execute("SELECT chase_add_constraints(%s, create_missing => true)", [rules])
+
+
+def one(db: Database, sql: str, *arguments: object) -> Any:
+    return db.execute(sql, arguments or None).fetchall()[0][0]
+
+
+def expect(what: str, got: object, wanted: object) -> None:
+    if got != wanted:
+        raise SystemExit(f"wrong result for {what}: {got}, not {wanted}")
+
+
+def expect_core(db: Database) -> None:
+    expect("chase_check()", one(db, "SELECT count(*) FROM chase_check()"), 0)
+
+
+def floor_table(db: Database, name: str, arity: int) -> None:
+    """An unregistered text table with a b-tree on each column."""
+    columns = [f"c{number + 1}" for number in range(arity)]
+    db.execute(f"CREATE TABLE {name} ({', '.join(f'{column} text' for column in columns)})")
+    for column in columns:
+        db.execute(f"CREATE INDEX ON {name} ({column})")
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def loop(db: Database, statement: str, first: int, count: int) -> float:
+    """Microseconds for one run of a PL/pgSQL statement, in a loop over i that is rolled back."""
+    body = f"DO $do$ BEGIN FOR i IN {first}..{first + count - 1} LOOP {statement}; END LOOP; END $do$"
+    with db.transaction(force_rollback=True):
+        return seconds(lambda: db.execute(body)) / count * 1e6
+
+
+def side_by_side(contenders: Sequence[Callable[[int], float]], rounds: int = 7) -> list[float]:
+    """Each contender's median over rounds in which they take turns, after one to warm up."""
+    times = [[contender(number) for contender in contenders] for number in range(rounds + 1)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]

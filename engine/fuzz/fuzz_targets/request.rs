@@ -1,0 +1,27 @@
+//! No text makes the request reader panic, and a label is only ever read from its own spelling.
+
+#![no_main]
+
+use chase_engine::request::{Cell, Row, Rows, relations, scalar};
+
+libfuzzer_sys::fuzz_target!(|text: &str| {
+    for json in relations(text).unwrap_or_default().into_values() {
+        for rows in
+            [(1, false), (2, false), (2, true)].into_iter().flat_map(|(arity, named)| Rows::new(json, arity, named))
+        {
+            for (_, row) in rows.iter().flatten() {
+                let cells = match row {
+                    Row::Positional(cells) => cells,
+                    Row::Named(cells) => cells.into_values().collect(),
+                };
+                for cell in cells {
+                    match Cell::of(cell) {
+                        Cell::Label(label) => assert_eq!(scalar(cell).as_deref(), Some(label.to_string().as_str())),
+                        Cell::Constant(value) => _ = scalar(value),
+                        Cell::Null | Cell::Name(_) => {}
+                    }
+                }
+            }
+        }
+    }
+});
