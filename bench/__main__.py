@@ -4,13 +4,15 @@ import argparse
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from . import bulk, growth, lubm, paper, report, single
+from . import bulk, growth, limits, lubm, paper, report, single
 from .common import Result
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="single, growth, bulk, paper or lubm; default: all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help="single, growth, bulk, limits, paper or lubm; default: all"
+    )
     parser.add_argument("--size", type=int, default=1_000_000, help="nulls in a large database, and rows in a COPY")
     parser.add_argument("--ten-million", action="store_true", help="also measure growth at 10 million rows")
     parser.add_argument("--lubm", type=Path, metavar="DIR", help="ChaseBench's LUBM scenario")
@@ -23,6 +25,7 @@ def main() -> None:
         "single": single.run,
         "lubm": lambda: lubm.run(options.lubm) if options.lubm else [],
         "paper": lambda: paper.run(real),
+        "limits": limits.run,
         "growth": lambda: growth.run(options.size, options.ten_million),
         "bulk": lambda: bulk.run(options.size),
     }

@@ -29,6 +29,13 @@ entry_points! {
     chase_drop_constraint => define::constraints::drop,
     chase_register => define::register::register,
     chase_unregister => define::register::unregister,
+    chase_statement_trigger => update::statement::fired,
+    chase_catalog_trigger => define::constraints::catalog_changed,
+    chase_ddl_trigger => define::ddl::fired,
+}
+
+entry_points! {
+    reading
     chase_check => inspect::check::check,
     chase_linked_nulls => inspect::linked_nulls,
     chase_explain_insert => inspect::explain::insert,
@@ -40,9 +47,6 @@ entry_points! {
     chase_graph => inspect::graph::graph,
     chase_diagram => inspect::diagram::diagram,
     chase_count => inspect::stats::count,
-    chase_statement_trigger => update::statement::fired,
-    chase_catalog_trigger => define::constraints::catalog_changed,
-    chase_ddl_trigger => define::ddl::fired,
 }
 
 entry_points! {

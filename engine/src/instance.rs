@@ -15,6 +15,7 @@ pub(crate) const GROWTH: usize = 8;
 /// A relation is read whole once that costs no more than the probes already spent on it.
 const ROWS_PER_PROBE: usize = 16;
 const PROBES_BEFORE_READING_WHOLE: usize = 64;
+const SORTED_AT_ONCE: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -140,8 +141,13 @@ impl<'a, S: Store> Instance<'a, S> {
             self.store.tick()?;
             keyed.push((self.order_key(id), id));
         }
-        sort_in_steps(&mut keyed, &mut || self.store.tick())?;
-        Ok(keyed.into_iter().map(|(_, id)| id).collect())
+        // In runs that are short enough to answer a cancel between them.
+        for run in keyed.chunks_mut(SORTED_AT_ONCE) {
+            self.store.tick()?;
+            run.sort_unstable();
+        }
+        let merged = itertools::kmerge(keyed.chunks(SORTED_AT_ONCE));
+        merged.map(|(_, id)| self.store.tick().map(|()| *id)).collect()
     }
 
     pub fn new_null(&mut self, origin: Origin) -> NullId {
@@ -374,16 +380,4 @@ fn covered(table: &Table, probe: &Probe) -> bool {
             wider[column] = None;
             known
         })
-}
-
-/// Sorts in pieces that are short enough to answer a cancel between them.
-fn sort_in_steps<T: Ord>(items: &mut [T], tick: &mut impl FnMut() -> Result<()>) -> Result<()> {
-    tick()?;
-    if items.len() <= 1 << 16 {
-        items.sort_unstable();
-        return Ok(());
-    }
-    let (low, _, high) = items.select_nth_unstable(items.len() / 2);
-    sort_in_steps(low, tick)?;
-    sort_in_steps(high, tick)
 }

@@ -82,11 +82,21 @@ pub(crate) enum Fetched {
     All,
 }
 
+fn short_hash(terms: &[Term]) -> u32 {
+    FxBuildHasher.hash_one(terms) as u32
+}
+
+/// The hash table reads both ends of a hash.
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
 pub(crate) struct Table {
     pub arity: usize,
     terms: Vec<Term>,
     pub states: Vec<State>,
-    rows: HashTable<Row>,
+    /// With each row's hash, so that growing the table is too quick to delay a cancel.
+    rows: HashTable<(u32, Row)>,
     /// One for each column, and a last one that chains all rows.
     chains: Vec<Option<Chains>>,
     pub fetched: FxHashMap<Probe, Fetched>,
@@ -114,7 +124,8 @@ impl Table {
     }
 
     pub fn find(&self, terms: &[Term]) -> Option<Row> {
-        self.rows.find(FxBuildHasher.hash_one(terms), |row| self.terms(*row) == terms).copied()
+        let hash = short_hash(terms);
+        self.rows.find(spread(hash), |(other, row)| *other == hash && self.terms(*row) == terms).map(|(_, row)| *row)
     }
 
     /// Takes in a row that is not here yet, as neither stored nor present.
@@ -122,9 +133,8 @@ impl Table {
         let row = self.states.len() as Row;
         self.terms.extend_from_slice(terms);
         self.states.push(State::default());
-        let (all, arity) = (&self.terms, self.arity);
-        let rehash = |row: &Row| FxBuildHasher.hash_one(&all[*row as usize * arity..][..arity]);
-        self.rows.insert_unique(FxBuildHasher.hash_one(terms), row, rehash);
+        let hash = short_hash(terms);
+        self.rows.insert_unique(spread(hash), (hash, row), |(hash, _)| spread(*hash));
         row
     }
 

@@ -11,15 +11,6 @@ from psycopg.types.json import Jsonb
 
 ROOT = Path(__file__).parents[2]
 
-UNIVERSITY = """
-c1: supervises(X, Y) -> researcher(X).
-c2: supervises(X, Y) -> student(Y).
-c3: authors(X, Y) -> researcher(X).
-c4: authors(X, Y) -> publication(Y).
-c5: researcher(X) -> authors(X, Y).
-c6: supervises(X, Y), [-] authors(X, P), authors(Y, P) -> phd_paper(Y, P, Z).
-"""
-
 
 class Client(psycopg.Connection):
     def rows(self, sql, *arguments):

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import psycopg
 import pytest
-from harness import UNIVERSITY, Server, random_statement
+from harness import Server, random_statement
+
+from bench.common import UNIVERSITY
 
 DEFINITIONS = """
     SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE NOT tgisinternal

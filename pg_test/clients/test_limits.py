@@ -1,16 +1,14 @@
 """Hard inputs end in a right result or a clear refusal, under a 2 GB cap on the backend's memory."""
 
-import json
 import re
-import time
 from pathlib import Path
 
 import psycopg
 import pytest
-from harness import UNIVERSITY
 from psycopg import errors
 
-ENDLESS = "n(X) -> e(X, A), e2(X, B), n(A), n(B)"
+from bench.common import UNIVERSITY
+from bench.limits import ENDLESS, LONG_WORK, SETTINGS
 
 
 @pytest.fixture
@@ -79,27 +77,14 @@ def test_a_body_of_1000_atoms_is_matched(db):
     assert db.insert({"e": ["a", "a"]})["inserted"]["far"] == [["a", "a"]]
 
 
-WORK = {
-    "chase": ("SET chase_update.max_null_degree = 1000", """SELECT chase_insert('{"n": ["a"]}')"""),
-    "search": (
-        "SET chase_update.max_search_steps = 2000000000",
-        f"SELECT chase_insert('{json.dumps(chain(3000, '_:s'))}')",
-    ),
-    "matching": ("SELECT", "INSERT INTO p SELECT i::text FROM generate_series(1, 2000) i"),
-    "bulk load": ("SELECT", "INSERT INTO e2 SELECT i::text, '_:' || i FROM generate_series(1, 300000) i"),
-}
-
-
-@pytest.mark.parametrize("work", WORK)
-@pytest.mark.parametrize("milliseconds", [300, pytest.param(1000, marks=pytest.mark.stress)])
-def test_every_loop_answers_to_statement_timeout(db, work, milliseconds):
-    db.constrain(ENDLESS + ". p(X), p(Y) -> pair(X, Y)")
-    db.execute(f"{WORK[work][0]}; SET statement_timeout = {milliseconds}")
-    began = time.monotonic()
+@pytest.mark.parametrize("work", LONG_WORK)
+def test_every_loop_answers_to_statement_timeout(db, work):
+    db.constrain(ENDLESS)
+    db.execute(f"{SETTINGS}; SET statement_timeout = 200")
     with pytest.raises(errors.QueryCanceled):
-        db.execute(WORK[work][1])
-    print(f"{work}: {(time.monotonic() - began) * 1000 - milliseconds:.0f} ms late")
-    assert db.one("SELECT count(*) FROM n") == 0
+        db.execute(LONG_WORK[work])
+    db.execute("RESET statement_timeout")
+    assert not any(db.tables().values())
 
 
 @pytest.mark.parametrize("calls", [4000, pytest.param(100_000, marks=pytest.mark.stress)])

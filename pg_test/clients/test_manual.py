@@ -6,7 +6,9 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from harness import ROOT, UNIVERSITY
+from harness import ROOT
+
+from bench.common import UNIVERSITY
 
 
 def psql(server, database, script, **options):

@@ -2,8 +2,9 @@
 
 import psycopg
 import pytest
-from harness import UNIVERSITY
 from psycopg import errors
+
+from bench.common import UNIVERSITY
 
 
 @pytest.fixture

@@ -1,8 +1,9 @@
 """Updates run with the caller's rights, and nothing of the caller's changes what runs."""
 
 import pytest
-from harness import UNIVERSITY
 from psycopg import errors
+
+from bench.common import UNIVERSITY
 
 
 @pytest.fixture

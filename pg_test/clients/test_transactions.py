@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-from harness import UNIVERSITY, random_statement
+from harness import random_statement
 from psycopg import errors
+
+from bench.common import UNIVERSITY
 
 
 def test_rollback_leaves_no_trace_of_rows_or_constraints(db):
@@ -121,3 +123,8 @@ def test_writes_are_refused_in_a_read_only_transaction(db):
     db.constrain("a(X) -> b(X)")
     with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
         db.execute("""BEGIN READ ONLY; SELECT chase_insert('{"a": ["k"]}')""")
+
+
+def test_a_question_sees_an_update_earlier_in_its_statement(db):
+    db.constrain("a(X) -> b(X, Y)")
+    assert db.rows("""SELECT chase_query('q(X) <- b(X, _)') FROM chase_insert('{"a": ["k"]}')""") == [({"X": "k"},)]

@@ -4,7 +4,9 @@ import os
 
 import psycopg
 import pytest
-from harness import UNIVERSITY, Server
+from harness import Server
+
+from bench.common import UNIVERSITY
 
 NEXT = os.environ.get("NEXT_PG_CONFIG")
 pytestmark = pytest.mark.skipif(not NEXT, reason="NEXT_PG_CONFIG is not set")

@@ -76,6 +76,7 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
 }
 
 /// Declares C functions for `sql/functions.sql`. Their bodies run connected to SPI, unless `bare`.
+/// Those that are `reading` run under one snapshot of their own, as volatile functions do.
 #[macro_export]
 macro_rules! entry_points {
     (bare $($name:ident => $body:expr,)*) => {$(
@@ -93,6 +94,9 @@ macro_rules! entry_points {
             }
         };
     )*};
+    (reading $($name:ident => $body:path,)*) => {
+        $crate::entry_points! { bare $($name => |call| $crate::pg::spi::with_fresh_snapshot(|| call.connected($body)),)* }
+    };
     ($($name:ident => $body:path,)*) => {
         $crate::entry_points! { bare $($name => |call| call.connected($body),)* }
     };

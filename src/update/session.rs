@@ -39,7 +39,7 @@ pub fn with_engine<'a, T>(
         engine.store().close();
         Ok(result)
     };
-    // A reader keeps the calling statement's snapshot, so that all its batches see one state.
+    // A reader keeps the snapshot of its call, so that all its batches see one state.
     if visibility == Visibility::Current { spi::with_fresh_snapshot(run) } else { run() }
 }
 
