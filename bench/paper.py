@@ -78,7 +78,7 @@ def renamed(atom: Atom, number: int) -> Atom:
     name, row = atom
     fresh: dict[str, object] = {column: None if str(value).startswith("_:") else value for column, value in row.items()}
     for key in {"id", "c1", "name"} & set(row):
-        fresh[key] = 2 * 10**9 + number if isinstance(row[key], int) else f"new{number}"
+        fresh[key] = 2 * 10**9 + number if key == "id" else f"new{number}"
     return name, fresh
 
 
