@@ -17,12 +17,18 @@ crate_version() {
     sed -n 's/^version = "\(.*\)"/\1/p' "$ROOT/Cargo.toml" | head -n 1
 }
 
+is_supported() {
+    grep -q "^pg$1 = " "$ROOT/Cargo.toml"
+}
+
 # Sets PG_CONFIG to a full path, PG_MAJOR, and STAGE: the built extension, laid out as from /.
 find_postgres() {
+    # scripts/setup leaves this link where the distribution's PostgreSQL is not a supported one.
+    [ ! -x "$TARGET/pg_config" ] || : "${PG_CONFIG:=$TARGET/pg_config}"
     PG_CONFIG=$(command -v "${PG_CONFIG:-pg_config}") || die "pg_config is missing; run scripts/setup"
     PG_CONFIG=$(realpath "$PG_CONFIG")
     PG_MAJOR=$("$PG_CONFIG" --version | sed 's/^PostgreSQL \([0-9]*\).*/\1/')
-    grep -q "^pg$PG_MAJOR = " "$ROOT/Cargo.toml" ||
+    is_supported "$PG_MAJOR" ||
         die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16 or 18"
     export PG_CONFIG PG_MAJOR PGRX_PG_CONFIG_PATH=$PG_CONFIG STAGE=$TARGET/stage/pg$PG_MAJOR
 }
