@@ -161,13 +161,16 @@ CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON chase_re
 FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 ALTER TABLE chase_constraints ENABLE ALWAYS TRIGGER announce;
 ALTER TABLE chase_relations ENABLE ALWAYS TRIGGER announce;
+CREATE TRIGGER warn AFTER TRUNCATE ON chase_nulls
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+-- An update queues this trigger to go on after a statement's other triggers.
+CREATE TRIGGER resume AFTER DELETE ON chase_turns
+FOR EACH STATEMENT EXECUTE FUNCTION chase_statement_trigger();
+ALTER TABLE chase_turns ENABLE ALWAYS TRIGGER resume;
 
 CREATE EVENT TRIGGER chase_ddl_start ON ddl_command_start EXECUTE FUNCTION chase_ddl_trigger();
-CREATE EVENT TRIGGER chase_ddl_drop ON sql_drop EXECUTE FUNCTION chase_ddl_trigger();
 CREATE EVENT TRIGGER chase_ddl_end ON ddl_command_end EXECUTE FUNCTION chase_ddl_trigger();
 ALTER EVENT TRIGGER chase_ddl_start ENABLE ALWAYS;
-ALTER EVENT TRIGGER chase_ddl_drop ENABLE ALWAYS;
 ALTER EVENT TRIGGER chase_ddl_end ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Refuses to drop or retype a column that a constraint uses.';
-COMMENT ON EVENT TRIGGER chase_ddl_drop IS 'Refuses to drop a table that a constraint uses, or drops the constraint on CASCADE.';
-COMMENT ON EVENT TRIGGER chase_ddl_end IS 'Follows renames and partition changes of registered tables.';
+COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Locks registered tables for a schema change, and refuses what could not be undone.';
+COMMENT ON EVENT TRIGGER chase_ddl_end IS 'Follows a schema change to registered tables, or refuses it.';

@@ -20,6 +20,8 @@ pub enum Code {
     Limit,
     Denied,
     InUse,
+    NameTooLong,
+    OutOfRange,
     Serialization,
     BadState,
 }
@@ -39,6 +41,8 @@ impl Code {
             Self::Limit => Sql::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
             Self::Denied => Sql::ERRCODE_INSUFFICIENT_PRIVILEGE,
             Self::InUse => Sql::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST,
+            Self::NameTooLong => Sql::ERRCODE_NAME_TOO_LONG,
+            Self::OutOfRange => Sql::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE,
             Self::Serialization => Sql::ERRCODE_T_R_SERIALIZATION_FAILURE,
             Self::BadState => Sql::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
         }
@@ -67,9 +71,24 @@ pub enum Error {
     /// Waits for the update's names and constants to be put into words.
     #[error(transparent)]
     Engine(chase_engine::Error),
+    /// A table changed between the reading of the catalog and its lock. Nothing has been written,
+    /// and the work starts again.
+    #[error("a table changed while the call waited for it")]
+    Stale,
+}
+
+/// The refusal to go on under a snapshot that is too old.
+pub fn serialization_failure(what: impl Display) -> Error {
+    let message = format!("could not serialize access: another transaction has changed {what}");
+    Code::Serialization.error(message).hint("Run the transaction again.")
 }
 
 impl Error {
+    /// Whether PostgreSQL is halfway through something, so that only an abort may clean up.
+    pub fn needs_abort<T>(result: &Result<T>) -> bool {
+        matches!(result, Err(Self::Postgres(_)))
+    }
+
     fn edit(mut self, edit: impl FnOnce(&mut Problem)) -> Self {
         if let Self::Own(problem) = &mut self {
             edit(problem);

@@ -1,7 +1,7 @@
 //! One writer at a time.
 
 use crate::catalog::{self, Catalog, home::Home};
-use crate::error::{Code, Result};
+use crate::error::{Result, serialization_failure};
 use crate::pg::heap::{Heap, Visibility, next_command};
 use crate::pg::lock::{self, Lock, Taken};
 use crate::pg::spi;
@@ -27,6 +27,7 @@ pub fn wait_for_turn(home: &Home) -> Result<()> {
 pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
     lock::require_writable();
     let catalog = catalog::current()?;
+    catalog.require_updated()?;
     let writer = Lock::Token(catalog.home.turns);
 
     if writer.take(true) == Taken::Before {
@@ -47,8 +48,13 @@ pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
         }
         writer.take(true);
     }
-    take_turn(&catalog.home)?;
-    catalog::current()
+    let now = catalog::current()?;
+    if now.home.turns != catalog.home.turns {
+        // The extension was dropped and made again during the wait.
+        return definition(tables);
+    }
+    take_turn(&now.home)?;
+    Ok(now)
 }
 
 /// Takes all the locks, or none and returns one that is busy.
@@ -71,23 +77,21 @@ fn poll(lock: Lock) -> bool {
 /// that finding it stays one index step however long old snapshots keep the earlier ones.
 fn take_turn(home: &Home) -> Result<()> {
     crate::store::forget_gaps();
-    let open = |visibility| Heap::open(home.turns, &[home.turns_index], visibility);
+    let open = |visibility| Heap::open(home.turns, &[1], visibility);
     let seen = lock::snapshot_is_fixed().then(|| {
         spi::with_fresh_snapshot(|| {
-            let mut turns = open(Visibility::Snapshot);
+            let mut turns = open(Visibility::Snapshot)?;
             let mut scan = turns.scan(0, &[]);
             let last = scan.last_row().then(|| scan.get(0));
             turns.close();
             Ok(last)
         })
     });
-    let mut turns = open(Visibility::Current);
+    let mut turns = open(Visibility::Current)?;
     let mut scan = turns.scan(0, &[]);
     let last = scan.last_row().then(|| scan.get(0));
     if seen.transpose()?.is_some_and(|seen| seen != last) {
-        let error =
-            Code::Serialization.error("could not serialize access: another transaction has changed the relations");
-        return Err(error.hint("Run the transaction again."));
+        return Err(serialization_failure("the relations"));
     } else if last.is_some() {
         scan.delete();
     }

@@ -1,20 +1,25 @@
 //! Gives a request's names and values their meaning.
 
+use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::constraint;
+use crate::catalog::names::Names;
 use crate::catalog::table::{Table, find_name};
 use crate::error::{Code, Error, Result};
-use crate::pg::object::{ColumnDefault, Right};
+use crate::pg::default::ColumnDefault;
+use crate::pg::rights::Right;
 use crate::update::session::Engine;
 use crate::value::Type;
-use crate::words::{json_string, shorten};
+use crate::words::{json_string, shorten, too_many_changes};
 use crate::{settings, watch};
 use chase_engine::request::{self, Cell, Json, Row, Rows, ShapeError};
-use chase_engine::{Atom, Constants, Kind, Limit, NullId, Selector, Term, Wanted};
+use chase_engine::{Atom, Constants, Kind, NullId, Selector, Term, Wanted};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
 use std::fmt::{self, Display, Formatter};
+use std::rc::Rc;
 
 const SHAPE: &str = r#"A request looks like this: {"authors": [["Elin", "P269"], {"author": "Nils", "paper": null}]}."#;
 
@@ -53,17 +58,26 @@ impl Display for Path<'_> {
 /// For each column its value, unless it is left out, and the path to that.
 type Cells<'r, 'p> = SmallVec<[(Option<Cell<'r>>, Path<'p>); 4]>;
 
-pub struct Request<'r>(BTreeMap<String, Json<'r>>);
+pub struct Request<'r> {
+    relations: BTreeMap<String, Json<'r>>,
+    long: Names,
+}
 
-/// The named nulls of an insertion.
-pub type Names = BTreeMap<String, NullId>;
+/// A request whose tables are found and locked.
+pub struct Reached<'q, 'r> {
+    request: &'q Request<'r>,
+    tables: Vec<Rc<Table>>,
+}
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    /// Needs this right on the tables that it names.
-    Update(Right),
-    /// Needs no right to write, and leaves volatile defaults alone.
-    Preview,
+/// The atoms that a request inserts.
+#[derive(Default)]
+pub struct Insertion {
+    atoms: Vec<Atom>,
+    /// For each new null, whether it has a name.
+    named: Vec<bool>,
+    names: BTreeMap<String, NullId>,
+    /// The labels that it uses, each with the path to its first use.
+    labels: BTreeMap<NullId, String>,
 }
 
 fn bad(message: impl Into<String>) -> Error {
@@ -81,72 +95,75 @@ fn constant(json: Json, column: &Column, typmod: i32, constants: &Constants) -> 
 
 impl<'r> Request<'r> {
     pub fn parse(text: &'r str) -> Result<Self> {
-        request::relations(text).map(Self).map_err(|error| bad(error.message).at("$").hint(SHAPE))
+        let relations = request::relations(text).map_err(|error| bad(error.message).at("$").hint(SHAPE))?;
+        Ok(Self { relations, long: Names::default() })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.relations.is_empty()
     }
 
-    fn each_row(
-        &self,
-        engine: &mut Engine,
-        right: Right,
-        mut take: impl FnMut(&mut Engine, &Table, Cells<'r, '_>, Path) -> Result<()>,
-    ) -> Result<()> {
+    /// The caller needs this right on each table that it names.
+    pub fn reach(&self, catalog: &Catalog, right: Right) -> Result<Reached<'_, 'r>> {
+        let table = |key: &String| {
+            let path = Path { relation: key, row: None, cell: None };
+            let table = catalog.lookup(key, &self.long).map_err(|error| error.at(path))?;
+            catalog.reach(table, right).map(|()| table.clone())
+        };
+        Ok(Reached { request: self, tables: self.relations.keys().map(table).collect::<Result<_>>()? })
+    }
+}
+
+/// For each row of a deletion, the stored atoms that it matches.
+pub fn select(engine: &mut Engine, selectors: &[Selector]) -> Result<Vec<Vec<Atom>>> {
+    selectors.iter().map(|selector| Ok(engine.select(selector)?)).collect()
+}
+
+impl<'r> Reached<'_, 'r> {
+    fn each_row(&self, mut take: impl FnMut(&Table, Cells<'r, '_>, Path) -> Result<()>) -> Result<()> {
         let mut count = 0;
-        for (key, json) in &self.0 {
+        for ((key, json), table) in self.request.relations.iter().zip(&self.tables) {
             let path = Path { relation: key, row: None, cell: None };
             let shape = |error: ShapeError| bad(error.message).at(Path { row: error.row, ..path }).hint(SHAPE);
-            let table = engine.store().catalog.lookup(key).map_err(|error| error.at(path))?;
-            table.require(right)?;
             let rows = Rows::new(json, table.columns.len(), table.columns.iter().any(|column| column.name == "const"))
                 .map_err(shape)?;
             for row in rows.iter() {
                 watch::tick()?;
                 count += 1;
                 if count > settings::MAX_CHANGES.get() {
-                    return Err(Error::Engine(Limit::Changes(count as usize - 1).into()));
+                    return Err(too_many_changes());
                 }
                 let (place, row) = row.map_err(shape)?;
                 let path = Path { row: place, ..path };
-                take(engine, table, cells(table, &row, path, rows.are_values())?, path)?;
+                take(table, cells(table, &row, path, rows.are_values(), &self.request.long)?, path)?;
             }
         }
         Ok(())
     }
 
-    /// The request as atoms to insert.
-    pub fn atoms(&self, engine: &mut Engine, purpose: Purpose, names: &mut Names) -> Result<Vec<Atom>> {
-        let mut reader = Insertion { purpose, names, defaults: FxHashMap::default(), unevaluated: 0 };
-        let mut atoms = Vec::new();
-        self.each_row(
-            engine,
-            if let Purpose::Update(right) = purpose { right } else { Right::Select },
-            |engine, table, cells, _| {
-                let term = |(column, (cell, path)): (&Column, (_, Path))| {
-                    reader.term(engine, table, column, cell).map_err(|error| error.at(path))
-                };
-                atoms.push(Atom {
-                    relation: table.id,
-                    terms: table.columns.iter().zip(cells).map(term).collect::<Result<_>>()?,
-                });
-                Ok(())
-            },
-        )?;
-        Ok(atoms)
+    /// The request as atoms to insert. A `preview` leaves volatile defaults alone.
+    pub fn insertion(&self, constants: &Constants, preview: bool) -> Result<Insertion> {
+        let mut reader =
+            Reader { constants, preview, read: Insertion::default(), defaults: FxHashMap::default(), unevaluated: 0 };
+        self.each_row(|table, cells, _| {
+            let term = |(column, (cell, path))| reader.term(table, column, cell, path).map_err(|error| error.at(path));
+            let terms = table.columns.iter().zip(cells).map(term).collect::<Result<_>>()?;
+            reader.read.atoms.push(Atom { relation: table.id, terms });
+            Ok(())
+        })?;
+        Ok(reader.read)
     }
 
-    /// The request as rows to look for, and the stored atoms that these match.
-    pub fn matches(&self, engine: &mut Engine, right: Right) -> Result<(Vec<Selector>, Vec<Atom>)> {
-        let (mut selectors, mut atoms) = (Vec::new(), Vec::new());
-        self.each_row(engine, right, |engine, table, cells, path| {
+    /// The request as rows to look for.
+    pub fn selectors(&self, constants: &Constants) -> Result<Vec<Selector>> {
+        let mut selectors = Vec::new();
+        self.each_row(|table, cells, path| {
             if cells.iter().all(|(cell, _)| cell.is_none()) {
                 return Err(bad("a row without columns would match every atom")
                     .at(path)
                     .hint("Give a column, or use DELETE or TRUNCATE."));
             }
-            let (mut names, constants) = (Vec::new(), engine.store().constants);
+            let mut names = Vec::new();
             let wanted = |(column, (cell, path)): (&Column, (_, Path))| {
                 Ok(match cell {
                     None => Wanted::Any,
@@ -168,15 +185,14 @@ impl<'r> Request<'r> {
                 relation: table.id,
                 columns: table.columns.iter().zip(cells).map(wanted).collect::<Result<_>>()?,
             };
-            atoms.extend(engine.select(&selector)?);
             selectors.push(selector);
             Ok(())
         })?;
-        Ok((selectors, atoms))
+        Ok(selectors)
     }
 }
 
-fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool) -> Result<Cells<'r, 'p>> {
+fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool, long: &Names) -> Result<Cells<'r, 'p>> {
     let arity = table.columns.len();
     match row {
         Row::Positional(values) if values.len() != arity => {
@@ -192,7 +208,8 @@ fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool) ->
             let mut cells: Cells = (0..arity).map(|_| (None, path)).collect();
             for (key, json) in values {
                 let path = Path { cell: Some(Step::Key(key)), ..path };
-                let at = find_name(key, table.columns.iter().map(|column| &column.name))
+                let at = find_name(key, table.columns.iter().map(|column| &column.name), long)
+                    .map_err(|error| error.at(path))?
                     .ok_or_else(|| table.unknown_column(&shorten(key)).at(path))?;
                 if std::mem::replace(&mut cells[at], (Some(Cell::of(json)), path)).0.is_some() {
                     return Err(bad(format!("{} is given twice", table.columns[at].title))
@@ -205,54 +222,82 @@ fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool) ->
     }
 }
 
-struct Insertion<'n> {
-    purpose: Purpose,
-    names: &'n mut Names,
+impl Insertion {
+    pub fn names(&self) -> impl Iterator<Item = (String, NullId)> {
+        self.names.iter().map(|(name, null)| (name.clone(), *null))
+    }
+
+    /// The atoms, for an engine that has made no null yet.
+    pub fn atoms(&self, engine: &mut Engine) -> Result<Vec<Atom>> {
+        self.named.iter().for_each(|named| _ = engine.new_null(*named));
+        for (label, path) in &self.labels {
+            if !engine.occurs(*label)? {
+                let error = bad(format!("the label {label} occurs nowhere")).at(path);
+                return Err(error.hint("For a new null, write null or a name such as \"_:p\"."));
+            }
+        }
+        Ok(self.atoms.clone())
+    }
+}
+
+struct Reader<'c> {
+    constants: &'c Constants,
+    preview: bool,
+    read: Insertion,
     defaults: FxHashMap<(u32, i16), Option<ColumnDefault>>,
     unevaluated: usize,
 }
 
-impl Insertion<'_> {
-    fn term(&mut self, engine: &mut Engine, table: &Table, column: &Column, cell: Option<Cell>) -> Result<Term> {
-        let constants = engine.store().constants;
+impl Reader<'_> {
+    fn term(&mut self, table: &Table, column: &Column, cell: Option<Cell>, path: Path) -> Result<Term> {
         let cell = match cell {
             Some(cell) => cell,
-            None => match self.default(table, column, constants)? {
+            None => match self.default(table, column)? {
                 Term::Blank => Cell::Null,
                 Term::Null(label) => Cell::Label(label),
                 constant => return Ok(constant),
             },
         };
+        let Insertion { named, names, labels, .. } = &mut self.read;
+        let mut new_null = |has_name| {
+            named.push(has_name);
+            NullId::nth_new(named.len() - 1)
+        };
         match cell {
-            Cell::Constant(json) => constant(json, column, column.typmod, constants),
-            Cell::Null if column.holds_labels() => Ok(Term::Null(engine.new_null(false))),
+            Cell::Constant(json) => constant(json, column, column.typmod, self.constants),
+            Cell::Null if column.holds_labels() => Ok(Term::Null(new_null(false))),
             Cell::Null if column.nullable => Ok(Term::Blank),
             Cell::Null => {
                 Err(bad(format!("{} is NOT NULL and holds no labels, so it cannot be unknown", column.title))
                     .hint(column.label_hint("Give it a value")))
             }
             _ if !column.holds_labels() => Err(column.no_labels()),
-            Cell::Name(name) => Ok(Term::Null(*self.names.entry(name.into()).or_insert_with(|| engine.new_null(true)))),
-            Cell::Label(label) if engine.occurs(label)? => Ok(Term::Null(label)),
-            Cell::Label(label) => Err(bad(format!("the label {label} occurs nowhere"))
-                .hint("For a new null, write null or a name such as \"_:p\".")),
+            Cell::Name(name) => Ok(Term::Null(*names.entry(name.into()).or_insert_with(|| new_null(true)))),
+            Cell::Label(label) => {
+                labels.entry(label).or_insert_with(|| path.to_string());
+                Ok(Term::Null(label))
+            }
         }
     }
 
     /// SQL NULL if there is none.
-    fn default(&mut self, table: &Table, column: &Column, constants: &Constants) -> Result<Term> {
-        match self
-            .defaults
-            .entry((table.id.0, column.number))
-            .or_insert_with(|| ColumnDefault::of(table.oid, column.number))
-        {
+    fn default(&mut self, table: &Table, column: &Column) -> Result<Term> {
+        let default = match self.defaults.entry((table.id.0, column.number)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => place.insert(ColumnDefault::of(table.oid, column.number)?),
+        };
+        match default {
             None => Ok(Term::Blank),
-            Some(default) if default.volatile && self.purpose == Purpose::Preview => {
+            Some(default) if default.volatile && self.preview => {
                 // Of a kind that no column has, so it equals nothing stored.
                 self.unevaluated += 1;
-                Ok(constants.intern(Kind(0), format!("default:{}:{}", column.name, self.unevaluated).as_bytes(), b""))
+                Ok(self.constants.intern(
+                    Kind(0),
+                    format!("default:{}:{}", column.name, self.unevaluated).as_bytes(),
+                    b"",
+                ))
             }
-            Some(default) => Ok(column.read(default.evaluate()?, constants)),
+            Some(default) => Ok(column.term(default.evaluate()?.map(|value| value.datum), self.constants)),
         }
     }
 }

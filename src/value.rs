@@ -182,7 +182,7 @@ impl Type {
         let value =
             |key: &[u8], spelling: &[u8]| Value { kind: self.kind(), key: key.into(), spelling: spelling.into() };
         match self {
-            Self::Text => Ok(value(text.as_bytes(), b"")),
+            Self::Text => Ok(value(&datum::encode(text), b"")),
             Self::Integer { .. } => match trim_zeros(text.trim()).parse() {
                 Ok(number) => Ok(value(&integer_key(number), b"")),
                 Err(_) => Ok(Self::Integer { bits: 64 }.decode(datum::input(self.carrier(), -1, text)?, value)),
@@ -192,10 +192,21 @@ impl Type {
         }
     }
 
+    /// Whether a column with this modifier keeps the value as it is. PostgreSQL's error if it refuses it.
+    pub fn survives(self, typmod: i32, bytes: &[u8]) -> Result<bool> {
+        if self == Self::Text && bytes.len() + size_of::<i32>() <= typmod as usize {
+            return Ok(true);
+        }
+        let (text, base) = (self.text(bytes), if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() });
+        let key = |typmod| Result::Ok(self.decode(datum::input(base, typmod, &text)?, |key, _| key.to_vec()));
+        datum::scratch(|| Result::Ok(key(typmod)? == key(-1)?))
+    }
+
     /// Text that `parse` reads back as the same value under any settings.
     pub fn text(self, bytes: &[u8]) -> Cow<'_, str> {
         match self {
-            Self::Text | Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
+            Self::Text => datum::decode(bytes),
+            Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
             Self::Integer { .. } => integer(bytes).to_string().into(),
             Self::Bool => (integer(bytes) != 0).to_string().into(),
             Self::Date | Self::Timestamp | Self::TimestampTz => datum::iso_8601(self.carrier(), integer(bytes)).into(),

@@ -66,6 +66,12 @@ pub fn tick() -> Result<()> {
     room_for(0)
 }
 
+/// Refuses unless what the call holds could grow by half.
+pub fn room_to_spare() -> Result<()> {
+    let held = ALLOCATED.get() - CEILING.get().saturating_sub((settings::MAX_MEMORY_MB.get() as isize) << 20);
+    room_for(usize::try_from(held).unwrap_or(0) / 2)
+}
+
 /// Refuses if this many more bytes would pass the limit.
 #[inline]
 pub fn room_for(bytes: usize) -> Result<()> {

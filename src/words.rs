@@ -2,8 +2,10 @@
 
 use crate::catalog::Catalog;
 use crate::error::{Code, Error};
+use crate::pg::rights;
 use crate::value::Type;
 use chase_engine::{Atom, Constants, Limit, Match, NullId, Rejection, RuleId, Term};
+use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 
 /// Characters of a value that a message shows.
@@ -25,11 +27,17 @@ pub fn json_object<K: AsRef<str>>(members: impl IntoIterator<Item = (K, String)>
 /// The first items, and how many are left out.
 pub fn list(items: impl ExactSizeIterator<Item = String>, separator: &str) -> String {
     let more = items.len().saturating_sub(MOST_LISTED);
-    items.take(MOST_LISTED).chain((more > 0).then(|| format!("… ({more} more)"))).collect::<Vec<_>>().join(separator)
+    items.take(MOST_LISTED).chain((more > 0).then(|| format!("... ({more} more)"))).collect::<Vec<_>>().join(separator)
 }
 
 pub fn shorten(text: &str) -> String {
-    text.char_indices().nth(MOST_SHOWN).map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
+    text.char_indices().nth(MOST_SHOWN).map_or_else(|| text.into(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+pub fn too_many_changes() -> Error {
+    let message = Limit::Changes(crate::settings::MAX_CHANGES.get() as usize).to_string();
+    let hint = "Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_changes.";
+    Code::Limit.error(message).hint(hint)
 }
 
 #[derive(Clone, Copy)]
@@ -37,12 +45,23 @@ pub struct Words<'a> {
     pub catalog: &'a Catalog,
     pub constants: &'a Constants,
     /// What the request calls its new nulls.
-    pub names: Option<&'a BTreeMap<NullId, String>>,
+    names: Option<&'a BTreeMap<NullId, String>>,
+    /// A role other than the current one, which is shown no value that it may not read.
+    reader: Option<Oid>,
 }
 
 impl<'a> Words<'a> {
     pub fn new(catalog: &'a Catalog, constants: &'a Constants) -> Self {
-        Self { catalog, constants, names: None }
+        Self { catalog, constants, names: None, reader: None }
+    }
+
+    pub fn with_names(self, names: &'a BTreeMap<NullId, String>) -> Self {
+        Self { names: Some(names), ..self }
+    }
+
+    /// For an error, which goes to the client whatever role the update runs as.
+    pub fn for_the_client(self) -> Self {
+        Self { reader: Some(rights::client()).filter(|client| *client != rights::current_user()), ..self }
     }
 
     fn null(self, null: NullId) -> String {
@@ -106,8 +125,12 @@ impl<'a> Words<'a> {
     }
 
     pub fn atom(self, atom: &Atom) -> String {
+        let table = self.catalog.table(atom.relation);
+        if self.reader.is_some_and(|reader| !table.is_open_to(reader)) {
+            return format!("a row of {}", table.name());
+        }
         let terms: Vec<String> = atom.terms.iter().map(|term| self.term(*term)).collect();
-        format!("{}({})", self.catalog.table(atom.relation).name(), terms.join(", "))
+        format!("{}({})", table.name(), terms.join(", "))
     }
 
     pub fn atoms(self, atoms: &[Atom]) -> String {
@@ -125,22 +148,19 @@ impl<'a> Words<'a> {
 
     /// Words an error of the engine's; any other passes through.
     pub fn error(self, error: Error) -> Error {
-        let limit = |limit: Limit, hint: &str| Code::Limit.error(limit.to_string()).hint(hint);
         match error {
-            Error::Engine(chase_engine::Error::Rejected(rejection)) => self.rejection(&rejection),
-            Error::Engine(chase_engine::Error::Limit(reached @ Limit::Changes(_))) => limit(
-                reached,
-                "Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_changes.",
-            ),
-            Error::Engine(chase_engine::Error::Limit(reached @ Limit::SearchSteps(_))) => {
-                limit(reached, "Replace some of the linked nulls with values, or raise chase_update.max_search_steps.")
-            }
+            Error::Engine(chase_engine::Error::Rejected(rejection)) => self.for_the_client().rejection(&rejection),
+            Error::Engine(chase_engine::Error::Limit(Limit::Changes(_))) => too_many_changes(),
+            Error::Engine(chase_engine::Error::Limit(reached @ Limit::SearchSteps(_))) => Code::Limit
+                .error(reached.to_string())
+                .hint("Replace some of the linked nulls with values, or raise chase_update.max_search_steps."),
             other => other,
         }
     }
 
     fn rejection(self, rejection: &Rejection) -> Error {
         let use_delete = "Delete first and then insert, if the deletion should cascade.";
+        let one_value = "A label stands for one value everywhere.";
         match rejection {
             Rejection::TooDeep { bound, chain, atom } => {
                 let chain = if chain.is_empty() {
@@ -163,13 +183,20 @@ impl<'a> Words<'a> {
                     self.atom(&found.body[self.catalog.program.rule(found.rule).marked])
                 ))
                 .hint(use_delete),
+            Rejection::TwoValues(..) if self.reader.is_some() => {
+                Code::Rejected.error("the update is rejected: it gives a label two values").hint(one_value)
+            }
+            Rejection::Unpaired(atom) => Code::Rejected
+                .error(format!("the update is rejected: it is not clear which new atom replaces {}", self.atom(atom)))
+                .detail("Its row has other columns, or foreign keys to it, which would go to that atom.")
+                .hint("Replace one atom at a time, or use UPDATE."),
             Rejection::TwoValues(null, first, second) => Code::Rejected
                 .error(format!(
                     "the update is rejected: it gives {null} two values, {} and {}",
                     self.term(*first),
                     self.term(*second)
                 ))
-                .hint("A label stands for one value everywhere."),
+                .hint(one_value),
             Rejection::Ambiguous(atom) => Code::BadRequest
                 .error(format!("more than one new atom could fill in {}", self.atom(atom)))
                 .hint("List old and new rows in matching order, and insert the others apart."),

@@ -34,6 +34,8 @@ pub enum Rejection {
     TwoValues(NullId, Term, Term),
     /// An old atom with labels could be filled in by either of two new ones.
     Ambiguous(Atom),
+    /// It is not clear which new atom should get what the rows of this old one carry.
+    Unpaired(Atom),
 }
 
 impl From<Rejection> for Error {

@@ -1,19 +1,22 @@
 //! Questions about the stored atoms.
 
-use crate::{Atom, Match, Result, RuleId, Store, Update};
+use crate::{Atom, Match, Result, Rule, Store, Update};
 use rustc_hash::FxHashSet;
 
 impl<S: Store> Update<'_, S> {
     /// The broken matches of the chosen constraints that have one of these stored atoms first in their body.
-    pub fn broken_matches(&mut self, atoms: &[Atom], chosen: &dyn Fn(RuleId) -> bool) -> Result<Vec<Match>> {
+    pub fn broken_matches(&mut self, atoms: &[Atom], chosen: &dyn Fn(&Rule) -> bool) -> Result<Vec<Match>> {
         let instance = &mut self.instance;
-        let mut seen = FxHashSet::default();
+        let (program, mut seen) = (instance.program, FxHashSet::default());
         let mut found = Vec::new();
         for atom in atoms {
             instance.store.tick()?;
             let id = instance.stored(atom.relation, &atom.terms);
-            for &(rule, _) in
-                instance.program.in_bodies(atom.relation).iter().filter(|(rule, index)| *index == 0 && chosen(*rule))
+            for &(rule, _) in instance
+                .program
+                .in_bodies(atom.relation)
+                .iter()
+                .filter(|(rule, index)| *index == 0 && chosen(program.rule(*rule)))
             {
                 let compiled = instance.program.rule(rule);
                 let mut frontiers = instance.frontiers(rule, 0, id)?;

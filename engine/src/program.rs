@@ -1,7 +1,7 @@
 //! The relations and constraints, with all that follows from them alone.
 
 use crate::{Atom, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::smallvec;
 
 /// A constraint's rank by name.
@@ -80,11 +80,11 @@ impl Program {
     }
 
     fn judge_blank(&self, rule: &Rule, variable: Variable) -> OnBlank {
-        let nullable = |(relation, column): (RelationId, usize)| self.relation(relation).columns[column].nullable;
+        let column = |(relation, column): (RelationId, usize)| &self.relation(relation).columns[column];
         let mut sources = Rule::places(&rule.body, variable);
-        if !sources.next().is_some_and(nullable) || sources.next().is_some() {
+        if !sources.next().is_some_and(|source| column(source).holds_blanks) || sources.next().is_some() {
             OnBlank::Impossible
-        } else if Rule::places(&rule.head, variable).all(nullable) {
+        } else if Rule::places(&rule.head, variable).all(|place| column(place).nullable) {
             OnBlank::Copies
         } else {
             OnBlank::Skips
@@ -139,6 +139,27 @@ impl Program {
                 .binary_search(&rule.head[*index].variables[column])
                 .is_ok_and(|at| !self.labelled(*id)[at])
         })
+    }
+
+    /// Whether chasing atoms of these relations a few at a time can end otherwise than chasing them
+    /// all at once. A core does not depend on the order, but a bound on degrees does, and so do
+    /// unique keys and SQL NULL that cannot fold, once two kinds of atom compete for one place.
+    pub fn order_matters(&self, relations: &[RelationId], bounded: bool, with_unknowns: bool) -> bool {
+        let mut reached: FxHashSet<RelationId> = relations.iter().copied().collect();
+        let (mut pending, mut rules) = (relations.to_vec(), FxHashSet::default());
+        while let Some(relation) = pending.pop() {
+            for (rule, _) in self.in_bodies(relation).iter().filter(|(rule, _)| rules.insert(*rule)) {
+                let heads = self.rule(*rule).head.iter().map(|pattern| pattern.relation);
+                pending.extend(heads.filter(|head| reached.insert(*head)));
+            }
+        }
+        let is_contested = |id: &RelationId| {
+            let writers: Vec<_> = self.in_heads(*id).iter().filter(|(rule, _)| rules.contains(rule)).collect();
+            let copies = writers.iter().any(|(rule, _)| self.on_blank(*rule).contains(&OnBlank::Copies));
+            let relation = self.relation(*id);
+            (relation.partial || !relation.keys.is_empty()) && (with_unknowns || copies || writers.len() > 1)
+        };
+        (bounded && rules.iter().any(|rule| self.labelled(*rule).contains(&true))) || reached.iter().any(is_contested)
     }
 
     /// Whether the terms hold an unknown through which their atom could fold away.

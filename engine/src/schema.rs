@@ -13,7 +13,10 @@ pub enum Unknowns {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     pub unknowns: Unknowns,
+    /// SQL NULL may be written.
     pub nullable: bool,
+    /// SQL NULL may be stored, which a NOT NULL that was never validated allows too.
+    pub holds_blanks: bool,
 }
 
 impl Column {
@@ -29,4 +32,13 @@ pub struct Relation {
     pub keys: Vec<Vec<usize>>,
     /// Whether rows hold data outside the relation's columns.
     pub partial: bool,
+    /// Whether a foreign key points to it.
+    pub referenced: bool,
+}
+
+impl Relation {
+    /// Whether a row can be more than its atom, so that it matters which row becomes which.
+    pub fn carries_more(&self) -> bool {
+        self.partial || self.referenced
+    }
 }

@@ -20,6 +20,10 @@ pub(crate) struct State {
     pub fresh: bool,
     /// Added as, or for, a replacement.
     pub replacement: bool,
+    /// In the request, or written by the statement.
+    pub asked: bool,
+    /// Removed as the marked atom of a broken match.
+    pub given_up: bool,
     pub touched: bool,
 }
 

@@ -45,7 +45,8 @@ impl NullId {
         self.0 >= Self::FIRST_NEW
     }
 
-    pub(crate) fn nth_new(index: usize) -> Self {
+    /// The null that an update gives out as its number `index`, from 0.
+    pub fn nth_new(index: usize) -> Self {
         Self(Self::FIRST_NEW + index as u64)
     }
 

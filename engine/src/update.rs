@@ -5,7 +5,7 @@ use crate::delete::{Cascade, Deletion};
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Origin};
 use crate::replace::{Values, values_given};
-use crate::{Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, RuleId, Selector, Stats, Store, Term};
+use crate::{Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, Selector, Stats, Store, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// What a caller asks for, or what a statement did.
@@ -20,19 +20,30 @@ pub struct Change {
     pub pairs: Vec<(Atom, Atom)>,
     /// The rows of a deletion request: no replacement may match one.
     pub barred: Vec<Selector>,
+    /// Atoms that another part of the same statement inserts, and that may not be given up.
+    pub protected: Vec<Atom>,
     /// The store shows these changes already, though its null index does not.
     pub written: bool,
+}
+
+/// The atom, stored or added, in which a removed one lives on.
+pub struct Heir {
+    pub old: Atom,
+    pub new: Atom,
+    /// False if the old atom only took other values.
+    pub by_fold: bool,
 }
 
 /// What must be written to the store.
 #[derive(Default)]
 pub struct Outcome {
     pub added: Vec<Atom>,
+    /// For each added atom, whether the request has it.
+    pub asked: Vec<bool>,
     pub removed: Vec<Atom>,
-    /// Removed atoms whose rows live on as another atom.
-    pub rewritten: Vec<(Atom, Atom)>,
-    /// Removed atoms that folded onto an added one.
-    pub absorbed: Vec<(Atom, Atom)>,
+    pub heirs: Vec<Heir>,
+    /// The removed atoms that were the marked atoms of broken matches.
+    pub given_up: Vec<Atom>,
     /// The new nulls that need a label, oldest first.
     pub new_nulls: Vec<NullId>,
     /// What each named null that did not survive folded onto.
@@ -43,7 +54,8 @@ pub struct Outcome {
 pub struct Update<'a, S> {
     pub(crate) instance: Instance<'a, S>,
     pub(crate) fold: Fold,
-    rewritten: Vec<(AtomId, AtomId)>,
+    /// What each atom that took other values became.
+    rewritten: FxHashMap<AtomId, AtomId>,
 }
 
 impl<'a, S: Store> Update<'a, S> {
@@ -51,7 +63,7 @@ impl<'a, S: Store> Update<'a, S> {
         Self {
             instance: Instance::new(program, constants, store, limits),
             fold: Fold::default(),
-            rewritten: Vec::new(),
+            rewritten: FxHashMap::default(),
         }
     }
 
@@ -114,15 +126,11 @@ impl<'a, S: Store> Update<'a, S> {
         }
         let served = gone.iter().map(|(id, ..)| self.instance.served_by(*id)).collect::<Result<Vec<_>>>()?;
         gone.iter().try_for_each(|(id, ..)| self.instance.remove(*id))?;
-        let mut requested = FxHashSet::default();
-        for atom in &change.inserted {
-            let id = self.put_in(atom, change.written)?;
-            requested.extend((!gone.is_empty()).then_some(id));
-        }
+        change.inserted.iter().try_for_each(|atom| self.put_in(atom, change.written))?;
         let instance = &mut self.instance;
         for (old, new) in change.pairs.iter().filter(|_| !change.written) {
             let new = new.substituted(|null| values.get(&null).copied());
-            self.rewritten.push((instance.locate(old)?, instance.locate(&new)?));
+            self.rewritten.insert(instance.locate(old)?, instance.locate(&new)?);
         }
         self.rewritten.extend(instance.fill(&values)?);
 
@@ -133,7 +141,7 @@ impl<'a, S: Store> Update<'a, S> {
             return Err(Rejection::NeedsRemoved(instance.atom(*id)).into());
         }
         if !gone.is_empty() {
-            let mut deletion = Deletion::new(instance, &requested, change.barred);
+            let mut deletion = Deletion::new(instance, change.protected, change.barred);
             gone.iter().filter(|(.., barred)| *barred).try_for_each(|(id, ..)| deletion.bar(*id))?;
             gone.iter()
                 .zip(served)
@@ -152,27 +160,28 @@ impl<'a, S: Store> Update<'a, S> {
         self.instance.set_present(id, true).map(|()| id)
     }
 
-    fn put_in(&mut self, atom: &Atom, written: bool) -> Result<AtomId> {
+    fn put_in(&mut self, atom: &Atom, written: bool) -> Result<()> {
         let instance = &mut self.instance;
         let id = if written { instance.stored(atom.relation, &atom.terms) } else { instance.locate(atom)? };
         instance.state_mut(id).indexed &= !written;
+        instance.state_mut(id).asked = true;
         if written || !instance.state(id).present {
             instance.explain(id, |_| Cause::Requested);
             instance.add(id)?;
         }
-        Ok(id)
+        Ok(())
     }
 
     /// Chases stored atoms, as the first body atom of each constraint that `chosen` accepts.
     /// Done for all atoms, this meets every match of those constraints.
-    pub fn enforce(&mut self, atoms: &[Atom], chosen: &dyn Fn(RuleId) -> bool) -> Result<()> {
+    pub fn enforce(&mut self, atoms: &[Atom], chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
         let instance = &mut self.instance;
         let mut chase = Chase::default();
         for atom in atoms {
             instance.store.tick()?;
             let id = instance.stored(atom.relation, &atom.terms);
             for (rule, index) in instance.program.in_bodies(atom.relation) {
-                if *index == 0 && chosen(*rule) {
+                if *index == 0 && chosen(instance.program.rule(*rule)) {
                     chase.follow(instance, *rule, 0, id)?;
                 }
             }
@@ -199,7 +208,7 @@ impl<'a, S: Store> Update<'a, S> {
     pub fn finish(&mut self) -> Result<Outcome> {
         let instance = &mut self.instance;
         self.fold.suspect_changes(instance)?;
-        let folded = self.fold.run(instance)?;
+        let folded: FxHashMap<AtomId, AtomId> = self.fold.run(instance)?.into_iter().collect();
 
         let mut outcome = Outcome::default();
         let mut survives = vec![false; instance.origins.len()];
@@ -209,26 +218,26 @@ impl<'a, S: Store> Update<'a, S> {
             instance.store.tick()?;
             if !instance.state(id).present {
                 outcome.removed.push(instance.atom(id));
+                outcome.given_up.extend(instance.state(id).given_up.then(|| instance.atom(id)));
+                // An atom takes values once, but the image of a fold can fold in its turn.
+                let first = self.rewritten.get(&id).or(folded.get(&id));
+                let mut images = std::iter::successors(first, |image| folded.get(image));
+                outcome.heirs.extend(images.find(|image| instance.state(**image).present).map(|new| Heir {
+                    old: instance.atom(id),
+                    new: instance.atom(*new),
+                    by_fold: self.rewritten.get(&id) != Some(new),
+                }));
             } else if let Some(rejection) = instance.reject_deep(id) {
                 return Err(rejection.into());
             } else {
                 instance.nulls(id).iter().filter_map(|null| null.new_index()).for_each(|index| survives[index] = true);
                 outcome.added.push(instance.atom(id));
+                outcome.asked.push(instance.state(id).asked);
             }
         }
         outcome.new_nulls = (0..survives.len()).filter(|index| survives[*index]).map(NullId::nth_new).collect();
         let gone = |(null, _): &(NullId, Term)| null.new_index().is_some_and(|index| !survives[index]);
         outcome.folded = self.fold.followed.iter().copied().filter(gone).collect();
-        for (old, new) in folded {
-            if instance.state(old).stored && instance.state(new).present && !instance.state(new).stored {
-                outcome.absorbed.push((instance.atom(old), instance.atom(new)));
-            }
-        }
-        for (old, new) in &self.rewritten {
-            if instance.state(*old).stored && !instance.state(*old).present && instance.state(*new).present {
-                outcome.rewritten.push((instance.atom(*old), instance.atom(*new)));
-            }
-        }
         Ok(outcome)
     }
 

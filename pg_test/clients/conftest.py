@@ -38,3 +38,19 @@ def other(server, db):
     """A second connection to the same database."""
     with server.connect(db.info.dbname) as client:
         yield client
+
+
+@pytest.fixture
+def clerk(server, db):
+    """A connection of a role with no rights but a schema of its own, `mine`."""
+    name = f"clerk_{db.info.dbname}"
+    db.execute(f"CREATE ROLE {name} LOGIN; CREATE SCHEMA mine AUTHORIZATION {name}")
+    with server.connect(db.info.dbname, user=name, options="-c search_path=mine,public") as client:
+        yield client
+
+
+@pytest.fixture
+def checked(db):
+    """Fails a test that does not leave a consistent core."""
+    yield
+    assert db.problems() == []

@@ -4,6 +4,8 @@ import os
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
@@ -27,6 +29,44 @@ class Client(psycopg.Connection):
 
     def constrain(self, rules):
         return self.one("SELECT chase_add_constraints(%s, create_missing => true)", rules)
+
+    def hears(self, sql):
+        """The notices and warnings of a statement."""
+        heard = []
+
+        def listen(notice):
+            heard.append(notice.message_primary)
+
+        self.add_notice_handler(listen)
+        try:
+            self.execute(sql)
+        finally:
+            self.remove_notice_handler(listen)
+        return heard
+
+    def trigger(self, name, when, body, each="ROW", options=""):
+        """A trigger with a function of its own."""
+        self.execute(f"""
+            CREATE FUNCTION "{name}"() RETURNS trigger LANGUAGE plpgsql {options} AS $$ BEGIN {body} END $$;
+            CREATE TRIGGER "{name}" {when} FOR EACH {each} EXECUTE FUNCTION "{name}"()""")
+
+    @contextmanager
+    def holding_up(self, first, other, second):
+        """Runs `first` in a transaction, then `second` on `other`, which must wait. Yields the future of its
+        cursor, and commits after the block."""
+        pid = other.info.backend_pid
+        with ThreadPoolExecutor(1) as pool, self.transaction():
+            self.execute(first)
+            waiting = pool.submit(other.execute, second)
+            while not self.one("SELECT pg_backend_pid() = ANY (pg_blocking_pids(%s))", pid):
+                assert wait([waiting], 0.01).not_done, f"it did not wait: {waiting.exception()}"
+            yield waiting
+
+    def after(self, first, other, second):
+        """The cursor of `second`, which has waited for `first` to commit."""
+        with self.holding_up(first, other, second) as waiting:
+            pass
+        return waiting.result()
 
     def problems(self):
         return self.rows("SELECT * FROM chase_check()")

@@ -4,12 +4,25 @@ import shutil
 
 import pytest
 from harness import ROOT, Server
+from psycopg import errors
 
 RELEASES = sorted(path.name for path in (ROOT / "pg_test/fixtures").iterdir())
+# Each member of the extension, with all that belongs to it.
 OBJECTS = """
-    SELECT pg_describe_object(classid, objid, 0), CASE WHEN classid = 'pg_proc'::regclass THEN pg_get_functiondef(objid) END,
-        ARRAY(SELECT attname || ' ' || atttypid::regtype FROM pg_attribute WHERE attrelid = objid ORDER BY attnum)
+    SELECT pg_describe_object(classid, objid, 0), (SELECT description FROM pg_description WHERE (classoid, objoid, objsubid) = (classid, objid, 0)),
+        (SELECT (pg_get_functiondef(oid), proacl)::text FROM pg_proc WHERE (tableoid, oid) = (classid, objid)),
+        (SELECT (evtevent, evtfoid::regproc, evtenabled, evttags)::text FROM pg_event_trigger WHERE (tableoid, oid) = (classid, objid)),
+        (SELECT (relacl, relreplident, reloptions, pg_get_viewdef(oid), extcondition[array_position(extconfig, oid)],
+            ARRAY(SELECT (attname, format_type(atttypid, atttypmod), attnotnull, col_description(attrelid, attnum),
+                    (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE (adrelid, adnum) = (attrelid, attnum)))
+                FROM pg_attribute WHERE attrelid = objid ORDER BY attnum),
+            ARRAY(SELECT pg_get_indexdef(indexrelid) FROM pg_index WHERE indrelid = objid ORDER BY 1),
+            ARRAY(SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE conrelid = objid ORDER BY 1),
+            ARRAY(SELECT pg_get_triggerdef(oid) || tgenabled::text FROM pg_trigger WHERE tgrelid = objid ORDER BY 1),
+            (SELECT (seqmin, seqmax, seqincrement) FROM pg_sequence WHERE seqrelid = objid))::text
+        FROM pg_class WHERE (tableoid, oid) = (classid, objid)), extversion
     FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'chase_update' ORDER BY 1"""
+TRIGGERS = "SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgrelid = 'researcher'::regclass ORDER BY 1"
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -22,7 +35,20 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
             shutil.copy(fixture / f"chase_update--{release}.sql", control.parent)
             old.execute(f"CREATE EXTENSION chase_update VERSION '{release}'")
         server.run("psql", "-Xq", "-v", "ON_ERROR_STOP=1", "-f", fixture / "dump.sql")
-        old.execute("ALTER EXTENSION chase_update UPDATE")
+        if route == "update":
+            assert old.problems() == []
+            for write in (
+                "INSERT INTO researcher VALUES ('Bo')",
+                "SELECT chase_repair()",
+                "ALTER TABLE researcher RENAME TO r",
+            ):
+                with pytest.raises(errors.ObjectNotInPrerequisiteState, match="ALTER EXTENSION chase_update UPDATE"):
+                    old.execute(write)
+            old.execute("CREATE TABLE unrelated (); DROP TABLE unrelated")
+            with server.connect() as admin:
+                admin.execute("ALTER EXTENSION chase_update UPDATE")
+            db.constrain("researcher(X) -> researcher(X)")
+            assert old.rows(TRIGGERS) == db.rows(TRIGGERS)
         assert old.rows(OBJECTS) == db.rows(OBJECTS)
         assert old.problems() == []
 

@@ -6,7 +6,7 @@
 
 use super::Catalog;
 use super::home::Home;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pg::heap::next_command;
 use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashSet;
@@ -49,6 +49,24 @@ pub fn listen() {
 pub fn announce_change(catalog_table: Oid) {
     // SAFETY: queues a message about an existing table.
     unsafe { pg_sys::CacheInvalidateRelcacheByRelid(catalog_table) }
+}
+
+/// Whether any of these tables may have changed since the catalog was read.
+pub(super) fn is_stale(tables: &[Oid]) -> bool {
+    // SAFETY: allowed anywhere in a transaction.
+    unsafe { pg_sys::AcceptInvalidationMessages() };
+    STALE.with_borrow(|stale| stale.all || tables.iter().any(|table| stale.relations.contains(table)))
+}
+
+/// Runs `work` on the current catalog, and again whenever a table turns out to have changed before
+/// `work` could lock it. The locks stay, so this ends. `work` takes its snapshot itself.
+pub fn with_current<T>(mut work: impl FnMut(&Rc<Catalog>) -> Result<T>) -> Result<T> {
+    loop {
+        match work(&current()?) {
+            Err(Error::Stale) => {}
+            result => return result,
+        }
+    }
 }
 
 /// The catalog as it stands now, faults included.

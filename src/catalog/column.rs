@@ -2,9 +2,11 @@
 
 use crate::error::{Code, Result};
 use crate::pg::object::{self, literal};
+use crate::pg::rights;
+use crate::pg::spi::Row;
 use crate::value::{Type, integer, integer_key};
 use chase_engine::{Constants, NullId, Term, Unknowns};
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{Datum, Oid};
 
 /// The first half of a uuid that is a label; the second half is the label's number.
 const UUID_PREFIX: [u8; 8] = [0xff; 8];
@@ -18,6 +20,8 @@ pub struct Column {
     pub title: String,
     pub number: i16,
     pub type_: Type,
+    /// As declared, so a domain's own.
+    pub type_oid: Oid,
     pub type_name: String,
     pub typmod: i32,
     /// The base type, to which a domain is cast so that PostgreSQL's operators take it.
@@ -25,6 +29,7 @@ pub struct Column {
     pub enum_values: Vec<String>,
     pub unknowns: Unknowns,
     pub nullable: bool,
+    pub holds_blanks: bool,
 }
 
 impl Column {
@@ -47,8 +52,12 @@ impl Column {
         }
     }
 
-    /// The datum must come from this column.
-    pub fn read(&self, datum: Option<Datum>, constants: &Constants) -> Term {
+    pub fn read(&self, row: &Row, at: usize, constants: &Constants) -> Result<Term> {
+        Ok(self.term(row.of_type(at, self.type_oid)?, constants))
+    }
+
+    /// The datum must be of this column's type.
+    pub fn term(&self, datum: Option<Datum>, constants: &Constants) -> Term {
         let term = |key: &[u8], spelling: &[u8]| {
             self.label(key).map_or_else(|| constants.intern(self.type_.kind(), key, spelling), Term::Null)
         };
@@ -58,8 +67,10 @@ impl Column {
     /// Refuses a constant that would not come back as itself.
     pub fn accepts(&self, key: &[u8]) -> Result<()> {
         let Some(label) = self.label(key) else { return Ok(()) };
-        let message =
-            format!("the constant {} would read as the label {label} in {}", self.type_.text(key), self.title);
+        let message = match rights::current_user() == rights::client() {
+            true => format!("the constant {} would read as the label {label} in {}", self.type_.text(key), self.title),
+            false => format!("a constant would read as a label in {}", self.title),
+        };
         Err(Code::BadRequest.error(message).hint("Register the column with \"null\" unknowns to store such values."))
     }
 
@@ -77,6 +88,30 @@ impl Column {
                 self.accepts(bytes)?;
                 self.type_.encode(bytes).map(Some)
             }),
+        }
+    }
+
+    /// As [`Self::write`], for a term that is to be stored. It must come back as itself.
+    pub fn store(&self, term: Term, constants: &Constants) -> Result<Option<Datum>> {
+        if let Term::Constant(id) = term {
+            constants
+                .read(id, |kind, bytes| if kind == self.type_.kind() { self.require_room(bytes) } else { Ok(()) })?;
+        }
+        self.write(term, constants)
+    }
+
+    fn require_room(&self, bytes: &[u8]) -> Result<()> {
+        let refuse = |code: Code, what: &str| {
+            let message = format!("a value {what} {}, of type {}", self.title, self.type_name);
+            Err(code.error(message).hint("Give the column a type that holds the values which constraints copy to it."))
+        };
+        match self.type_ {
+            Type::Integer { bits } if !matches!(integer(bytes) >> (bits - 1), 0 | -1) => {
+                refuse(Code::OutOfRange, "is out of range for")
+            }
+            _ if self.typmod < 0 => Ok(()),
+            _ if self.type_.survives(self.typmod, bytes).map_err(|error| error.at(&self.title))? => Ok(()),
+            _ => refuse(Code::Rejected, "would be rounded or cut by"),
         }
     }
 

@@ -12,13 +12,22 @@ SELECT json_build_object(
         WHEN c.relkind = 'r' AND (cardinality(tree.members) > 1 OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid))
             THEN 'takes part in inheritance'
         WHEN tree.volatile THEN 'is temporary or unlogged, so its rows can vanish unseen'
+        WHEN EXISTS (SELECT FROM pg_inherits WHERE inhrelid = ANY (tree.members) AND inhdetachpending)
+            THEN 'has a partition that is being detached'
         WHEN tree.foreign_rows THEN 'has a foreign partition'
         WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = ANY (tree.members)) THEN 'has rewrite rules'
     END,
-    'guarded', ARRAY(SELECT tgrelid::int8 FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgname = 'chase_update_before'),
-    'references', ARRAY(SELECT DISTINCT confrelid::int8 FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f'),
-    'referenced', EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgfoid IN (
-        '"RI_FKey_cascade_del"'::regproc, '"RI_FKey_setnull_del"'::regproc, '"RI_FKey_setdefault_del"'::regproc)),
+    'guarded', ARRAY(SELECT tgrelid::int8 FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgname = 'chase_update_before' ORDER BY 1),
+    'references', ARRAY(SELECT DISTINCT confrelid::int8 FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f' ORDER BY 1),
+    'referenced', ARRAY(
+        SELECT DISTINCT attname FROM pg_trigger t JOIN pg_constraint f ON f.oid = tgconstraint
+            JOIN pg_attribute ON attrelid = confrelid AND attnum = ANY (confkey)
+        WHERE tgrelid = ANY (tree.members) AND contype = 'f' AND confrelid = tgrelid ORDER BY 1),
+    'has_triggers', EXISTS (
+        SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND NOT tgisinternal
+            AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) <> 'chase_statement_trigger'),
+    'has_deferrable_key', EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (tree.members) AND NOT indimmediate),
+    'of_type', (SELECT typrelid::int8 FROM pg_type WHERE oid = c.reloftype),
     'keys', ARRAY(
         SELECT to_json((indkey::int2[])[0:indnkeyatts - 1]) FROM pg_index
         WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL
@@ -27,7 +36,9 @@ SELECT json_build_object(
         SELECT json_build_object(
             'name', a.attname, 'number', a.attnum, 'type_name', format_type(a.atttypid, a.atttypmod),
             'base', base.oid::int8, 'base_name', format('%I.%I', base.nspname, base.typname), 'typmod', base.typmod,
-            'domain', base.oid <> a.atttypid, 'not_null', base.not_null, 'generated', a.attgenerated <> '',
+            'type_oid', a.atttypid::int8, 'not_null', base.not_null, 'generated', a.attgenerated <> '', 'identity', a.attidentity,
+            'not_validated', a.attnotnull AND EXISTS (
+                SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype = 'n' AND conkey = ARRAY[a.attnum] AND NOT convalidated),
             'enum_values', CASE WHEN base.typtype = 'e' THEN ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) END,
             'loose_collation', (SELECT collname FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic))
         FROM pg_attribute a, LATERAL (
@@ -42,7 +53,7 @@ SELECT json_build_object(
         ORDER BY a.attnum)
 )::text
 FROM unnest($1) AS wanted (oid),
-    LATERAL (SELECT oid, relname, relnamespace, relkind, relispartition FROM pg_class WHERE oid = wanted.oid OFFSET 0) c,
+    LATERAL (SELECT oid, relname, relnamespace, relkind, relispartition, reloftype FROM pg_class WHERE oid = wanted.oid OFFSET 0) c,
     LATERAL (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace OFFSET 0) n,
     LATERAL (
         WITH RECURSIVE member (oid) AS (SELECT c.oid UNION SELECT inhrelid FROM pg_inherits, member WHERE inhparent = member.oid)

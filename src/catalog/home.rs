@@ -3,7 +3,7 @@
 use crate::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::spi::{Mode, Plan};
-use crate::pg::{call, datum};
+use crate::pg::{call, datum, rights};
 use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashMap;
 use serde::de::DeserializeOwned;
@@ -21,7 +21,7 @@ pub enum Argument<'a> {
 impl Argument<'_> {
     fn typed(self) -> (Oid, Option<Datum>) {
         let (type_oid, datum) = match self {
-            Self::Text(text) => (pg_sys::TEXTOID, datum::text(text.as_bytes())),
+            Self::Text(text) => (pg_sys::TEXTOID, datum::from_str(text)),
             Self::Int(number) => (pg_sys::INT8OID, number.into()),
             Self::Table(oid) => (pg_sys::OIDOID, oid.into()),
             Self::Tables(oids) => (
@@ -39,11 +39,9 @@ pub struct Home {
     pub relations: Oid,
     pub constraints: Oid,
     pub nulls: Oid,
-    pub nulls_indexes: [Oid; 2],
     pub turns: Oid,
-    pub turns_index: Oid,
     pub labels: Oid,
-    plans: RefCell<FxHashMap<&'static str, Rc<Plan>>>,
+    plans: RefCell<FxHashMap<(&'static str, Mode), Rc<Plan>>>,
 }
 
 impl Home {
@@ -60,36 +58,32 @@ impl Home {
             relations: find("chase_relations")?,
             constraints: find("chase_constraints")?,
             nulls: find("chase_nulls")?,
-            nulls_indexes: [find("chase_nulls_by_label")?, find("chase_nulls_by_pattern")?],
             turns: find("chase_turns")?,
-            turns_index: find("chase_turns_by_turn")?,
             labels: find("chase_labels")?,
             plans: RefCell::default(),
         })
     }
 
-    /// False once the extension is dropped, its schema renamed, or an index of it built concurrently.
+    /// False once the extension is dropped or its schema renamed.
     pub fn is_current(&self) -> bool {
-        Self::find().is_ok_and(|now| {
-            (&now.schema, now.nulls_indexes, now.turns_index) == (&self.schema, self.nulls_indexes, self.turns_index)
-        })
+        Self::find().is_ok_and(|now| (&now.schema, now.relations) == (&self.schema, self.relations))
     }
 
     /// Runs `work` as the extension's owner, with nothing of the caller's on the search path.
     /// It must run no code that a user wrote.
     pub fn privileged<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        object::as_user(object::owner(self.relations), || object::with_safe_path(work))
+        rights::as_owner(self.relations, work)
     }
 
     /// Runs a fixed statement, privileged. `@schema@` in it is the extension's schema.
-    fn run(&self, sql: &'static str, mode: Mode, arguments: &[Argument]) -> Result<Vec<String>> {
+    pub fn run(&self, sql: &'static str, mode: Mode, arguments: &[Argument]) -> Result<Vec<String>> {
         datum::scratch(|| {
             self.privileged(|| {
                 let (types, values): (Vec<_>, Vec<_>) = arguments.iter().map(|argument| argument.typed()).unzip();
-                let known = self.plans.borrow().get(sql).cloned();
+                let known = self.plans.borrow().get(&(sql, mode)).cloned();
                 let plan = known
                     .map_or_else(|| Plan::new(&sql.replace("@schema@", &self.schema), &types, mode).map(Rc::new), Ok)?;
-                self.plans.borrow_mut().insert(sql, plan.clone());
+                self.plans.borrow_mut().insert((sql, mode), plan.clone());
                 plan.strings(&values)
             })
         })
@@ -97,8 +91,17 @@ impl Home {
 
     /// Reads rows of one text column that holds JSON, as they are committed now.
     pub fn read<T: DeserializeOwned>(&self, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
+        self.read_in(Mode::Latest, sql, arguments)
+    }
+
+    pub fn read_in<T: DeserializeOwned>(
+        &self,
+        mode: Mode,
+        sql: &'static str,
+        arguments: &[Argument],
+    ) -> Result<Vec<T>> {
         let damaged = |error| Code::BadState.error(format!("a catalog of chase_update is damaged: {error}"));
-        self.run(sql, Mode::Latest, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
+        self.run(sql, mode, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
     }
 
     pub fn write(&self, sql: &'static str, arguments: &[Argument]) -> Result<()> {

@@ -4,19 +4,25 @@ mod cache;
 pub mod column;
 pub mod constraint;
 pub mod home;
+pub mod names;
 pub mod table;
 
-pub use cache::{announce_change, current, listen};
+pub use cache::{announce_change, current, listen, with_current};
 
-use crate::error::{Code, Error, Problem, Result};
-use crate::pg::object;
-use crate::store::write::Plans;
+use crate::error::{Code, Error, Problem, Result, serialization_failure};
+use crate::pg::lock::{self, Lock};
+use crate::pg::rights::{self, Right};
+use crate::pg::spi::Mode;
+use crate::pg::{object, relcache};
+use crate::store::statement::Plans;
 use chase_engine::syntax::{self, Name};
 use chase_engine::{Place, Program, RelationId, Rule};
 use constraint::Constraint;
 use home::{Argument, Home};
+use names::Names;
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use table::{Description, Registration, Table};
@@ -28,6 +34,8 @@ const CONSTRAINTS: &str =
     "SELECT json_build_array(name, rule, relations::int8[])::text FROM @schema@.chase_constraints ORDER BY name";
 const TABLES: &str =
     "SELECT oid::text FROM pg_class WHERE relkind IN ('r', 'p') AND relpersistence = 'p' AND oid >= 16384";
+const VERSION: &str = "SELECT to_json(extversion)::text FROM pg_extension WHERE extname = 'chase_update'";
+const STORAGE: &str = "SELECT relfilenode::text FROM pg_class WHERE oid = $1";
 
 /// A registration or constraint that does not fit the tables as they are.
 pub struct Fault {
@@ -50,13 +58,21 @@ pub struct Catalog {
     pub tables: BTreeMap<RelationId, Rc<Table>>,
     pub program: Program,
     pub write_plans: Plans,
+    /// How often PostgreSQL has told of a change to each table, since the loading.
+    pub messages: RefCell<FxHashMap<Oid, u64>>,
+    /// That of the extension's SQL objects, which can lag behind the library.
+    version: String,
     /// The registered table of each table or partition.
     roots: FxHashMap<Oid, Oid>,
     by_oid: FxHashMap<Oid, Rc<Table>>,
 }
 
 pub fn describe(home: &Home, tables: &[Oid]) -> Result<Vec<Description>> {
-    home.read(include_str!("describe.sql"), &[Argument::Tables(tables)])
+    describe_in(Mode::Latest, home, tables)
+}
+
+pub fn describe_in(mode: Mode, home: &Home, tables: &[Oid]) -> Result<Vec<Description>> {
+    home.read_in(mode, include_str!("describe.sql"), &[Argument::Tables(tables)])
 }
 
 /// Reads the text of one constraint.
@@ -67,7 +83,9 @@ pub fn parse_one(rule: &str) -> Result<syntax::Constraint> {
             .error("a row of chase_constraints must hold exactly one constraint")
             .hint("chase_add_constraints takes several.")
     };
-    parsed.pop().filter(|_| parsed.is_empty()).ok_or_else(error)
+    let mut constraint = parsed.pop().filter(|_| parsed.is_empty()).ok_or_else(error)?;
+    Names::default().cut_atoms(constraint.atoms_mut())?;
+    Ok(constraint)
 }
 
 impl Catalog {
@@ -77,6 +95,8 @@ impl Catalog {
         let descriptions =
             describe(&home, &oids)?.into_iter().map(|description| (description.oid, description)).collect();
         let mut catalog = Self {
+            version: home.read(VERSION, &[])?.pop().unwrap_or_default(),
+            messages: RefCell::default(),
             home,
             registrations,
             descriptions,
@@ -167,6 +187,7 @@ impl Catalog {
         {
             return Self::load(home.clone()).map(Rc::new);
         }
+        roots.iter().for_each(|root| *self.messages.borrow_mut().entry(*root).or_default() += 1);
         roots.iter().filter_map(|oid| self.by_oid.get(oid)).for_each(|table| drop(table.access.take()));
         Ok(self)
     }
@@ -176,14 +197,59 @@ impl Catalog {
     }
 
     /// Refuses if any constraint cannot be kept.
-    pub fn sound(self: Rc<Self>) -> Result<Rc<Self>> {
-        self.refuse(|_| true).map(|()| self)
+    pub fn require_all_sound(&self) -> Result<()> {
+        self.refuse(|_| true)
     }
 
     /// Refuses if a constraint that may be about this table cannot be kept. One owner's damaged
     /// table must not stop everyone's updates.
     pub fn require_sound(&self, table: Oid) -> Result<()> {
         self.refuse(|fault| fault.tables.is_empty() || fault.tables.contains(&table))
+    }
+
+    /// Refuses to write through SQL objects of another version than the library's.
+    pub fn require_updated(&self) -> Result<()> {
+        const LIBRARY: &str = env!("CARGO_PKG_VERSION");
+        if self.version == LIBRARY {
+            return Ok(());
+        }
+        let message =
+            format!("the extension chase_update is at version {}, but its library is {LIBRARY}", self.version);
+        Err(Code::BadState.error(message).hint("Run ALTER EXTENSION chase_update UPDATE; as a superuser."))
+    }
+
+    /// Checks the caller's right on the table, and [locks](Self::lock) it.
+    pub fn reach(&self, table: &Table, right: Right) -> Result<()> {
+        if cache::is_stale(&table.description.members) {
+            return Err(Error::Stale);
+        }
+        self.require_sound(table.oid)?;
+        table.require(right)?;
+        self.lock(table, if right == Right::Select { lock::Mode::READ } else { lock::Mode::WRITE })
+    }
+
+    /// Once this succeeds, this catalog and the active snapshot are both true of the table.
+    /// [`with_current`] tries again if they may not be.
+    pub fn lock(&self, table: &Table, mode: lock::Mode) -> Result<()> {
+        let members = &table.description.members;
+        // The table before its partitions, as PostgreSQL takes them.
+        let partitions = members.iter().filter(|member| **member != table.oid);
+        [&table.oid].into_iter().chain(partitions).for_each(|member| _ = Lock::Table(*member, mode).take(true));
+        if cache::is_stale(members) {
+            return Err(Error::Stale);
+        }
+        for member in members {
+            table::require_trusted(*member)?;
+            if lock::snapshot_is_fixed() && relcache::is_newer_than_snapshot(*member) {
+                // A table that was rewritten after the snapshot looks empty to it.
+                let storage = |mode| self.home.read_in::<Oid>(mode, STORAGE, &[Argument::Table(*member)]);
+                let (then, now) = (storage(Mode::Read)?, storage(Mode::Latest)?);
+                if !then.is_empty() && then != now {
+                    return Err(serialization_failure(format_args!("table {}", table.name())));
+                }
+            }
+        }
+        Ok(())
     }
 
     pub fn table(&self, id: RelationId) -> &Table {
@@ -229,17 +295,19 @@ impl Catalog {
         let error = Code::UnknownRelation
             .error(format!("relation {name} does not exist"))
             .hint("Create the table, or pass create_missing => true.");
-        let tables = self.home.read::<Oid>(TABLES, &[])?.into_iter().filter(|table| object::owns(*table));
+        let tables = self.home.read::<Oid>(TABLES, &[])?.into_iter().filter(|table| rights::owns(*table));
         Ok(error.nearest(&name.name, tables.map(object::table_name)))
     }
 
     /// The relation for a key of a request: an exact name first, then an SQL name.
-    pub fn lookup(&self, key: &str) -> Result<&Rc<Table>> {
+    pub fn lookup(&self, key: &str, long: &Names) -> Result<&Rc<Table>> {
         let exact = object::find(&Name { schema: None, name: key.into() });
         if let Some(table) = exact.and_then(|oid| self.by_oid.get(&oid)) {
+            long.cut(key)?;
             return Ok(table);
         }
-        let found = syntax::parse_name(key).and_then(|name| object::find(&name)).or(exact);
+        let parsed = syntax::parse_name(key).map(|name| long.cut_name(&name)).transpose()?;
+        let found = parsed.and_then(|name| object::find(&name)).or(exact);
         self.registered(found.ok_or_else(|| self.unknown_relation(key))?)
     }
 }

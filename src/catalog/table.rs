@@ -1,8 +1,10 @@
 //! A registered table: what the system catalogs say of it, and the relation made of that.
 
 use super::column::{Column, LABEL_WIDTH};
+use super::names::Names;
 use crate::error::{Code, Error, Result};
-use crate::pg::object::{self, Right};
+use crate::pg::object;
+use crate::pg::rights::{self, Right};
 use crate::store::paths::Access;
 use crate::value::Type;
 use chase_engine::{Relation, RelationId, Unknowns};
@@ -40,11 +42,16 @@ pub struct Description {
     /// Why it cannot be a relation.
     pub refusal: Option<String>,
     /// The members that have our triggers.
-    pub guarded: Vec<Oid>,
+    guarded: Vec<Oid>,
     /// The tables that its foreign keys point to.
     pub references: Vec<Oid>,
-    /// Deleting a row changes others, through a foreign key.
-    pub referenced: bool,
+    /// The columns that foreign keys point to.
+    pub referenced: Vec<String>,
+    /// Users' own, on any member.
+    pub has_triggers: bool,
+    pub has_deferrable_key: bool,
+    /// The composite type of a typed table, as a relation.
+    pub of_type: Option<Oid>,
     keys: Vec<Vec<i16>>,
     pub attributes: Vec<Attribute>,
 }
@@ -54,13 +61,16 @@ pub struct Attribute {
     pub name: String,
     pub number: i16,
     type_name: String,
-    base: Oid,
-    base_name: String,
-    typmod: i32,
-    domain: bool,
-    not_null: bool,
+    pub type_oid: Oid,
+    pub base: Oid,
+    pub base_name: String,
+    pub typmod: i32,
+    pub not_null: bool,
+    not_validated: bool,
     pub generated: bool,
-    enum_values: Option<Vec<String>>,
+    /// "a" for ALWAYS, "d" for BY DEFAULT, else empty.
+    pub identity: String,
+    pub enum_values: Option<Vec<String>>,
     loose_collation: Option<String>,
 }
 
@@ -76,22 +86,36 @@ pub struct Table {
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
-pub fn find_name<'a>(key: &str, mut names: impl Iterator<Item = &'a String> + Clone) -> Option<usize> {
-    names.clone().position(|name| name == key).or_else(|| {
-        let parsed = chase_engine::syntax::parse_name(key).filter(|name| name.schema.is_none())?;
-        names.position(|name| *name == parsed.name)
-    })
+pub fn find_name<'a>(
+    key: &str,
+    mut names: impl Iterator<Item = &'a String> + Clone,
+    long: &Names,
+) -> Result<Option<usize>> {
+    if let Some(exact) = names.clone().position(|name| name == key) {
+        return Ok(Some(exact));
+    }
+    let parsed = chase_engine::syntax::parse_name(key).filter(|name| name.schema.is_none());
+    let parsed = parsed.map(|parsed| long.cut(&parsed.name)).transpose()?;
+    Ok(parsed.and_then(|parsed| names.position(|name| *name == parsed)))
 }
 
 impl Description {
+    /// False during a restore, which adds our triggers last and, with --clean, drops them first.
+    pub fn is_guarded(&self) -> bool {
+        self.guarded.contains(&self.oid)
+    }
+
+    pub fn attribute(&self, name: &str) -> Option<&Attribute> {
+        self.attributes.iter().find(|attribute| attribute.name == name)
+    }
+
     pub fn unknown_column(&self, name: &str) -> Error {
         let names = self.attributes.iter().map(|attribute| object::display(&attribute.name));
         Code::UnknownColumn.error(format!("{} has no column {}", self.name, object::quote(name))).nearest(name, names)
     }
 
     fn column(&self, name: &str, choice: Option<Choice>) -> Result<Column> {
-        let attribute =
-            self.attributes.iter().find(|attribute| attribute.name == name).ok_or_else(|| self.unknown_column(name))?;
+        let attribute = self.attribute(name).ok_or_else(|| self.unknown_column(name))?;
         let title = format!("column {} of {}", object::quote(name), self.name);
         let refuse = |what: String| {
             Code::Unsupported
@@ -122,12 +146,14 @@ impl Description {
             title,
             number: attribute.number,
             type_,
+            type_oid: attribute.type_oid,
             type_name: type_name.clone(),
             typmod: *typmod,
-            cast: attribute.domain.then(|| attribute.base_name.clone()),
+            cast: (attribute.type_oid != attribute.base).then(|| attribute.base_name.clone()),
             enum_values: attribute.enum_values.clone().unwrap_or_default(),
             unknowns,
             nullable: !attribute.not_null,
+            holds_blanks: !attribute.not_null || attribute.not_validated,
         })
     }
 }
@@ -148,10 +174,15 @@ impl Table {
         let relation = Relation {
             columns: columns
                 .iter()
-                .map(|column| chase_engine::Column { unknowns: column.unknowns, nullable: column.nullable })
+                .map(|column| chase_engine::Column {
+                    unknowns: column.unknowns,
+                    nullable: column.nullable,
+                    holds_blanks: column.holds_blanks,
+                })
                 .collect(),
             keys: description.keys.iter().filter_map(key).collect(),
             partial: description.attributes.iter().filter(|attribute| !attribute.generated).count() > columns.len(),
+            referenced: !description.referenced.is_empty(),
         };
         Ok(Self {
             id: RelationId(registration.id),
@@ -179,7 +210,7 @@ impl Table {
     }
 
     pub fn unknown_column(&self, name: &str) -> Error {
-        if self.description.attributes.iter().any(|attribute| attribute.name == name) {
+        if self.description.attribute(name).is_some() {
             let error = Code::UnknownColumn.error(format!(
                 "column {} is not part of the relation {}",
                 object::quote(name),
@@ -190,8 +221,17 @@ impl Table {
         self.description.unknown_column(name)
     }
 
+    fn grants(&self, user: Oid, right: Right) -> bool {
+        rights::may(user, right, self.oid, self.columns.iter().map(|column| column.number))
+    }
+
     pub fn may(&self, right: Right) -> bool {
-        object::may(right, self.oid, self.columns.iter().map(|column| column.number))
+        self.grants(rights::current_user(), right)
+    }
+
+    /// Whether the user may see every atom.
+    pub fn is_open_to(&self, user: Oid) -> bool {
+        self.grants(user, Right::Select) && !rights::row_security_applies(user, self.oid)
     }
 
     pub fn require(&self, right: Right) -> Result<()> {
@@ -204,16 +244,26 @@ impl Table {
             let error = Code::Denied.error(format!("permission denied for table {}", self.name()));
             return Err(error.hint(format!("The call reaches this table, so it needs the {name} right on it.")));
         }
-        self.require_all_rows()
+        require_all_rows(self.oid)
     }
+}
 
-    pub fn require_all_rows(&self) -> Result<()> {
-        if object::row_security_applies(self.oid) {
-            let error = Code::Denied.error(format!("row-level security applies to table {}", self.name()));
-            return Err(error.hint(
-                "Constraints cannot be kept over rows that are hidden. Use a role that bypasses row-level security.",
-            ));
-        }
-        Ok(())
+pub fn require_all_rows(table: Oid) -> Result<()> {
+    if rights::row_security_applies(rights::current_user(), table) {
+        let error = Code::Denied.error(format!("row-level security applies to table {}", object::table_name(table)));
+        return Err(error.hint(
+            "Constraints cannot be kept over rows that are hidden. Use a role that bypasses row-level security.",
+        ));
     }
+    Ok(())
+}
+
+/// Keeps the rights that a foreign key lends away from the triggers and defaults of any other role.
+pub fn require_trusted(table: Oid) -> Result<()> {
+    if rights::is_lent() && !rights::includes(rights::owner(table), rights::current_user()) {
+        let name = object::table_name(table);
+        let error = Code::Denied.error(format!("a foreign key's action reaches table {name}, which has another owner"));
+        return Err(error.hint("Register the table that the action starts from, so that it is chased as the caller."));
+    }
+    Ok(())
 }

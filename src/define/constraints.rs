@@ -1,13 +1,16 @@
 //! Adding and dropping constraints.
 
-use super::{fittings, indexes, lock_owned, register};
+use super::{indexes, lock_found, lock_owned, register};
 use crate::catalog::constraint::{Constraint, compile};
 use crate::catalog::home::{Argument, Home};
+use crate::catalog::names::{Names, warn_of_mixed_styles};
 use crate::catalog::{self, Catalog};
 use crate::error::{Code, Result};
 use crate::inspect::analyze;
 use crate::pg::call::{Call, Reply};
+use crate::pg::lock::Mode;
 use crate::pg::object::{self, quote};
+use crate::pg::spi::{self, Plan};
 use crate::pg::{datum, guard};
 use crate::update::session::Session;
 use crate::update::sweep;
@@ -40,7 +43,13 @@ fn create_table(name: &Name, atoms: &[&Atom]) -> Result<()> {
         columns.extend((!columns.contains(name)).then(|| name.clone()));
     }
     let columns: Vec<String> = columns.iter().map(|column| format!("{} pg_catalog.text", quote(column))).collect();
-    fittings::run_as_caller(&format!("CREATE TABLE {} ({})", object::quote_name(name), columns.join(", ")))
+    let name = object::quote_name(name);
+    // The table has no key, and a publication would refuse deletions from it without an identity.
+    let statements =
+        [format!("CREATE TABLE {name} ({})", columns.join(", ")), format!("ALTER TABLE {name} REPLICA IDENTITY FULL")];
+    statements
+        .iter()
+        .try_for_each(|sql| Plan::new(sql, &[], spi::Mode::Write)?.run(&[], 0, &mut |_| Ok(())).map(|_| ()))
 }
 
 /// The table of each name in the constraints, in order of appearance.
@@ -128,25 +137,40 @@ fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
             && before.program.blank_folds(table.id) == now.program.blank_folds(table.id);
         outdated.extend((!same).then_some(table.id));
     }
-    let now = catalog::current()?;
-    sweep::reindex(&now, &outdated)?;
-    Ok(now)
+    sweep::reindex(&outdated)?;
+    outdated.iter().try_for_each(|relation| register::warn_of_folding(before, &now, now.table(*relation)))?;
+    catalog::current()
+}
+
+fn parse(text: &str) -> Result<Vec<syntax::Constraint>> {
+    let (mut constraints, long, long_names) = (syntax::parse_constraints(text)?, Names::default(), Names::default());
+    for constraint in &mut constraints {
+        long.cut_atoms(constraint.atoms_mut())?;
+        if let Some(name) = constraint.name.as_mut().filter(|_| constraint.quoted_name) {
+            *name = long_names.cut(name).map_err(|error| error.at(constraint.position))?;
+        }
+    }
+    warn_of_mixed_styles(constraints.iter().map(|constraint| (constraint.sigils, constraint.atoms())));
+    Ok(constraints)
 }
 
 pub fn add(call: &Call) -> Result<Reply> {
-    let constraints = syntax::parse_constraints(&Call::required(call.text(0), "text of the constraints")?)?;
-    let named = find_tables(&constraints, Call::required(call.flag(1), "argument create_missing")?)?;
-    let tables = distinct(named.iter().map(|(_, oid)| *oid));
-    if tables.is_empty() {
-        return Ok(Session::reporting(catalog::current()?).report());
+    let constraints = parse(&Call::required(call.text(0), "text of the constraints")?)?;
+    let create_missing = Call::required(call.flag(1), "argument create_missing")?;
+    if constraints.is_empty() {
+        return crate::update::no_change();
     }
-    let before = lock_owned(&tables)?;
+    let (mut named, mut tables) = (Vec::new(), Vec::new());
+    let before = lock_found(Mode::DEFINE, || {
+        named = find_tables(&constraints, create_missing)?;
+        tables = distinct(named.iter().map(|(_, oid)| *oid));
+        Ok(tables.clone())
+    })?;
     tables.iter().try_for_each(|table| before.require_sound(*table))?;
     register::register_missing(&before, &tables)?;
     let added = store(&*catalog::current()?, &constraints, &named.into_iter().collect())?;
     let catalog = equip(&before, &tables)?;
 
-    let chosen = |rule| added.contains(&catalog.program.rule(rule).name);
     if let Some(cycle) = analyze::cycle(&catalog).filter(|_| before.program.terminates()) {
         let hint = format!(
             "Insertions that reach chase_update.max_null_degree ({} unless set) are rejected.",
@@ -154,9 +178,9 @@ pub fn add(call: &Call) -> Result<Reply> {
         );
         guard::warn("the constraints can make nulls without end", &cycle, &hint);
     }
-    let mut session = Session::reporting(catalog.clone());
-    sweep::enforce(&mut session, &chosen)?;
-    Ok(session.report())
+    let mut session = Session::reporting()?;
+    sweep::enforce(&mut session, &|rule| added.contains(&rule.name))?;
+    session.report()
 }
 
 pub fn drop(call: &Call) -> Result<Reply> {
@@ -186,11 +210,19 @@ pub fn drop(call: &Call) -> Result<Reply> {
     Ok(Reply::Nothing)
 }
 
-/// The trigger on `chase_constraints` and `chase_relations`.
+/// The trigger on the extension's own tables.
 pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
     let home = Home::find()?;
-    if trigger.table() != home.constraints && (trigger.table() != home.relations || trigger.is_for_row()) {
+    if trigger.table() == home.nulls && !trigger.is_for_row() {
+        let detail = "Without it, updates cannot find the placeholders that are stored.";
+        guard::warn(
+            "the bookkeeping of chase_update is emptied",
+            detail,
+            "Call chase_repair(), unless the relations are empty too.",
+        );
+        return Ok(Reply::Nothing);
+    } else if trigger.table() != home.constraints && (trigger.table() != home.relations || trigger.is_for_row()) {
         return Err(Code::BadState.error("this trigger is only for the catalog tables of chase_update"));
     } else if !trigger.is_for_row() {
         if trigger.is_before() {
@@ -217,9 +249,9 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let relations = tables.iter().map(|oid| now.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
     compile("", &mut syntax, &relations)?;
     registered.iter().try_for_each(|relation| indexes::provide(&now, now.table(*relation), false))?;
-    sweep::reindex(&*catalog::current()?, &registered)?;
+    sweep::reindex(&registered)?;
     let tables = datum::array(pg_sys::REGCLASSOID, &tables.iter().map(|oid| Some((*oid).into())).collect::<Vec<_>>());
     Ok(Reply::Datum(
-        trigger.row_with(&[("rule", Some(datum::text(syntax.to_string().as_bytes()))), ("relations", Some(tables))]),
+        trigger.row_with(&[("rule", Some(datum::from_str(&syntax.to_string()))), ("relations", Some(tables))]),
     ))
 }

@@ -1,16 +1,15 @@
 //! The triggers that a registered table gets, and the DDL that we run for users.
 
 use crate::catalog::home::{Argument, Home};
-
 use crate::error::Result;
-use crate::pg::datum::scratch;
-use crate::pg::object::{full_name, quote_name};
-use crate::pg::spi::{Mode, Plan};
+use crate::pg::object::{full_name, quote, quote_name};
+use crate::pg::spi;
+use crate::update::statement::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use pgrx::pg_sys::Oid;
-use std::cell::Cell;
 
-const TRIGGERS: [(&str, &str, &str); 5] = [
-    ("chase_update_before", "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
+const TRIGGERS: [(&str, &str, &str); 6] = [
+    (FIRST_TRIGGER, "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
+    (BEFORE_TRIGGER, "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
     ("chase_update_insert", "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
     ("chase_update_update", "AFTER UPDATE", "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
     ("chase_update_delete", "AFTER DELETE", "REFERENCING OLD TABLE AS old_rows"),
@@ -29,40 +28,17 @@ const CLAIMS: &str =
     FROM pg_index JOIN pg_depend ON objid = pg_partition_root(indexrelid) JOIN pg_extension e ON e.oid = refobjid
     WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'";
 
-thread_local! {
-    static RUNNING: Cell<bool> = const { Cell::new(false) };
-}
-
-struct Running(bool);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        RUNNING.set(self.0);
-    }
-}
-
-/// Whether the command in progress is ours, and so of no interest to our event triggers.
-pub fn is_own_ddl() -> bool {
-    RUNNING.get()
-}
-
-/// Runs DDL with the caller's rights.
-pub fn run_as_caller(sql: &str) -> Result<()> {
-    let _running = Running(RUNNING.replace(true));
-    scratch(|| Plan::new(sql, &[], Mode::Write)?.run(&[], 0, &mut |_| Ok(())).map(drop))
-}
-
 /// Runs DDL on a table that the caller is known to own. That owner may lack rights on the
-/// table's schema, or on ours.
+/// table's schema, or on ours. No event trigger fires, so none runs with these rights.
 pub fn run(home: &Home, sql: &str) -> Result<()> {
-    home.privileged(|| run_as_caller(sql))
+    home.privileged(|| spi::run_as_subcommand(sql))
 }
 
 /// Statement triggers fire only on the table that a statement names, so each partition gets them.
 pub fn add_triggers(home: &Home, tables: &[Oid]) -> Result<()> {
     for table in tables.iter().filter_map(|table| full_name(*table)) {
         for (name, events, transition) in TRIGGERS {
-            let (table, schema) = (quote_name(&table), &home.schema);
+            let (name, table, schema) = (quote(name), quote_name(&table), &home.schema);
             run(
                 home,
                 &format!(

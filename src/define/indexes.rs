@@ -3,8 +3,9 @@
 use super::fittings;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
-use crate::error::Result;
+use crate::error::{Code, Result};
 use crate::pg::object::{self, quote};
+use crate::pg::rights;
 use crate::store::paths::{Access, Key, Path};
 use chase_engine::Pattern;
 use chase_engine::syntax::Name;
@@ -78,7 +79,7 @@ fn leads(columns: &[usize], need: &Columns) -> bool {
 fn serves(path: &Path, table: &Table, need: &Columns) -> bool {
     let columns: Vec<usize> = path.keys.iter().map(|key| key.column).collect();
     leads(&columns, need)
-        || (path.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].nullable))
+        || (path.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].holds_blanks))
 }
 
 /// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed.
@@ -123,6 +124,10 @@ fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
     let Some(Name { schema, name: mut stem }) = object::full_name(table.oid) else { return Ok(()) };
     while stem.len() > MOST_NAME_BYTES {
         stem.pop();
+    }
+    if let Some((_, tablespace)) = object::default_tablespace().filter(|(oid, _)| !rights::may_create_in(*oid)) {
+        let error = Code::Denied.error(format!("permission denied for tablespace {}", object::display(&tablespace)));
+        return Err(error.hint(format!("{} needs an index, which default_tablespace would put there.", table.name())));
     }
     let name = |number: usize| Name { schema: schema.clone(), name: format!("{stem}_chase_{number}") };
     let number =

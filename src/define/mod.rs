@@ -3,14 +3,15 @@
 pub mod constraints;
 pub mod ddl;
 mod fittings;
+mod follow;
 mod indexes;
 pub mod register;
 mod rename;
 
 use crate::catalog::{self, Catalog};
 use crate::error::{Code, Result};
-use crate::pg::lock::Lock;
-use crate::pg::object;
+use crate::pg::lock::{Lock, Mode};
+use crate::pg::{object, rights};
 use crate::update::journal;
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
@@ -20,7 +21,7 @@ fn require_owner(table: Oid) -> Result<()> {
         return Err(Code::UnknownRelation
             .error(format!("the relation with OID {} does not exist", table.to_u32()))
             .hint("Name a table."));
-    } else if !object::owns(table) {
+    } else if !rights::owns(table) {
         let error = Code::Denied.error(format!("must be owner of table {}", object::table_name(table)));
         return Err(error.hint("Only the owner of the tables may register them or change their constraints."));
     }
@@ -34,14 +35,23 @@ fn require_between_statements() -> Result<()> {
 
 /// Checks that the caller owns the tables, and locks them and their partitions against writers.
 fn lock_owned(tables: &[Oid]) -> Result<Rc<Catalog>> {
-    lock_owned_with(tables, Lock::Definition)
+    lock_found(Mode::DEFINE, || Ok(tables.into()))
 }
 
-fn lock_owned_with(tables: &[Oid], lock: fn(Oid) -> Lock) -> Result<Rc<Catalog>> {
+/// The same for the tables that `find` gives. Names, owners and partitions can all change during a
+/// wait, so it looks until it finds what it has locked.
+fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<Rc<Catalog>> {
     require_between_statements()?;
-    tables.iter().try_for_each(|table| require_owner(*table))?;
-    let descriptions = catalog::describe(&catalog::current()?.home, tables)?;
-    crate::lock::definition(
-        &descriptions.into_iter().flat_map(|description| description.members).map(lock).collect::<Vec<_>>(),
-    )
+    let mut locked = None;
+    loop {
+        let (catalog, tables) = (catalog::current()?, find()?);
+        tables.iter().try_for_each(|table| require_owner(*table))?;
+        let members = catalog::describe(&catalog.home, &tables)?.into_iter().flat_map(|table| table.members);
+        let locks: Vec<Lock> = members.map(|member| Lock::Table(member, mode)).collect();
+        if locked.as_ref() == Some(&locks) {
+            return Ok(catalog);
+        }
+        crate::lock::definition(&locks)?;
+        locked = Some(locks);
+    }
 }

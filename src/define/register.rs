@@ -1,12 +1,16 @@
 //! Making a table a relation, and ending that.
 
 use super::{fittings, indexes, lock_owned};
+use crate::catalog::constraint::Constraint;
 use crate::catalog::home::{Argument, Home};
+use crate::catalog::names::Names;
 use crate::catalog::table::{Choice, Description, Registration, Table, find_name};
 use crate::catalog::{self, Catalog};
 use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Reply};
-use crate::pg::object::{self, Right, literal};
+use crate::pg::guard;
+use crate::pg::object::{self, literal};
+use crate::pg::rights::Right;
 use crate::pg::spi::{self, Mode, Plan};
 use crate::update::sweep;
 use crate::value::Type;
@@ -44,6 +48,14 @@ pub fn constraints_on(catalog: &Catalog, table: Oid) -> Vec<String> {
         .filter(|constraint| constraint.tables.contains(&table))
         .map(|constraint| constraint.name.clone())
         .collect()
+}
+
+pub fn constraints_using(catalog: &Catalog, registration: &Registration, column: &str) -> Vec<String> {
+    let uses = |constraint: &mut Constraint| {
+        constraint.arguments(registration.relation, &registration.columns).any(|(name, _)| name == column)
+    };
+    let constraints = catalog.constraints.iter().cloned();
+    constraints.filter_map(|mut constraint| uses(&mut constraint).then_some(constraint.name)).collect()
 }
 
 fn whole_table(id: u32, description: &Description) -> Registration {
@@ -98,6 +110,7 @@ pub fn register_missing(catalog: &Catalog, tables: &[Oid]) -> Result<Vec<Relatio
     let mut added = Vec::new();
     for (id, description) in (next_id(catalog)..).zip(catalog::describe(&catalog.home, &missing)?) {
         let table = Table::new(whole_table(id, &description), description)?;
+        sweep::require_rows_seen(table.oid)?;
         check_stored(&table, None)?;
         save(&catalog.home, &table.registration)?;
         fittings::add_triggers(&catalog.home, &table.description.members)?;
@@ -112,9 +125,10 @@ fn choose(
     columns: Option<Vec<Option<String>>>,
     unknowns: Option<String>,
 ) -> Result<()> {
+    let long = Names::default();
     let names = || description.attributes.iter().map(|attribute| &attribute.name);
     let find = |key: &str| {
-        find_name(key, names())
+        find_name(key, names(), &long)?
             .map(|at| description.attributes[at].name.clone())
             .ok_or_else(|| description.unknown_column(key))
     };
@@ -172,6 +186,7 @@ pub fn register(call: &Call) -> Result<Reply> {
         }
     }
     let table = Table::new(registration, description)?;
+    sweep::require_rows_seen(oid)?;
     check_stored(&table, catalog.registered(oid).ok().map(|table| &**table))?;
     let changed = before != Some(&table.registration);
     if changed {
@@ -186,7 +201,7 @@ pub fn register(call: &Call) -> Result<Reply> {
         .map_or(Ok(()), |fault| Err(fault.error()))?;
     indexes::provide(&now, now.registered(oid)?, true)?;
     if changed {
-        sweep::reindex(&*catalog::current()?, &[table.id])?;
+        sweep::reindex(&[table.id])?;
     }
     Ok(Reply::Nothing)
 }
@@ -201,6 +216,29 @@ pub fn unregister(call: &Call) -> Result<Reply> {
     }
     forget(&catalog.home, registration)?;
     fittings::remove(&catalog.home, &catalog.descriptions[&oid].members)?;
-    sweep::reindex(&*catalog::current()?, &[RelationId(registration.id)])?;
+    sweep::reindex(&[RelationId(registration.id)])?;
     Ok(Reply::Nothing)
+}
+
+/// Warns if rows that people wrote with SQL NULL can fold away from now on.
+pub fn warn_of_folding(before: &Catalog, now: &Catalog, table: &Table) -> Result<()> {
+    let folded = |name: &str| {
+        let old = before.tables.get(&table.id);
+        old.is_some_and(|old| {
+            old.columns.iter().zip(before.program.blank_folds(old.id)).any(|(was, folds)| was.name == name && *folds)
+        })
+    };
+    for (column, folds) in table.columns.iter().zip(now.program.blank_folds(table.id)) {
+        let sql =
+            format!("SELECT ''::pg_catalog.text FROM {} t WHERE {} IS NULL LIMIT 1", table.sql(), column.sql("t"));
+        let stored = || spi::with_fresh_snapshot(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
+        if *folds && !folded(&column.name) && !stored()?.is_empty() {
+            guard::warn(
+                &format!("stored rows with SQL NULL in {} can now fold away", column.title),
+                "A constraint writes SQL NULL there, so such a row goes once another agrees with it in all that it knows.",
+                "To keep such rows, leave a column of the table out of the relation, with chase_register.",
+            );
+        }
+    }
+    Ok(())
 }

@@ -40,16 +40,13 @@ pub fn column(catalog: &Catalog, registration: &Registration, old: &str, new: &s
 }
 
 /// A constraint is bound to its tables whatever they are called; this keeps its text truthful.
-pub fn tables(before: &Catalog, now: &Catalog) -> Result<()> {
-    let sql_name =
-        |catalog: &Catalog, table: &Oid| catalog.descriptions.get(table).map(|description| description.name.clone());
-    edit_constraints(now, |constraint| {
-        for (atom, table) in constraint.syntax.atoms_mut().zip(&constraint.tables) {
-            if let Some(name) = object::full_name(*table).filter(|_| sql_name(before, table) != sql_name(now, table)) {
-                let short = Name { schema: None, name: name.name.clone() };
-                atom.relation =
-                    if atom.relation.schema.is_none() && object::find(&short) == Some(*table) { short } else { name };
-            }
+pub fn table(catalog: &Catalog, table: Oid) -> Result<()> {
+    let Some(name) = object::full_name(table) else { return Ok(()) };
+    let short = Name { schema: None, name: name.name.clone() };
+    edit_constraints(catalog, |constraint| {
+        for (atom, _) in constraint.syntax.atoms_mut().zip(&constraint.tables).filter(|(_, oid)| **oid == table) {
+            let stays_short = atom.relation.schema.is_none() && object::find(&short) == Some(table);
+            atom.relation = if stays_short { short.clone() } else { name.clone() };
         }
     })
 }

@@ -1,6 +1,6 @@
 //! `chase_analyze`: what follows from the constraints alone.
 
-use crate::catalog::{self, Catalog};
+use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::pg::call::{Call, Reply};
 use crate::settings;
@@ -23,8 +23,8 @@ pub fn cycle(catalog: &Catalog) -> Option<String> {
     termination::cycle(&catalog.program).map(|steps| format!("Constraint {}.", list(steps.iter().map(step), "; ")))
 }
 
-pub fn analyze(_: &Call) -> Result<Reply> {
-    let catalog = catalog::current()?.sound()?;
+pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
+    catalog.require_all_sound()?;
     let program = &catalog.program;
     let step = |step: Step| json!({"constraint": program.rule(step.rule).name, "from": catalog.place(step.from), "to": catalog.place(step.to), "makes_null": step.makes_null});
     let labelled = termination::labelled_columns(program);

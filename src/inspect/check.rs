@@ -1,23 +1,26 @@
 //! `chase_check`: consistency and redundancy from scratch, without the null index.
 
-use crate::catalog;
+use super::reach;
+use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::pg::call::{Call, Reply};
 use crate::pg::heap::Visibility;
 use crate::store::Census;
 use crate::store::stream::{Batch, Stream, in_batches};
 use crate::update::session::with_engine;
-use crate::update::sweep::first_tables;
+use crate::update::sweep::first_relations;
 use crate::watch;
 use crate::words::Words;
 use chase_engine::Place;
 use rustc_hash::FxHashSet;
 
-pub fn check(call: &Call) -> Result<Reply> {
-    let (catalog, mut rows) = (catalog::current()?.sound()?, call.rows());
-    in_batches(first_tables(&catalog, &|_| true), |Batch { constants, atoms }| {
-        let words = Words::new(&catalog, &constants);
-        let broken = with_engine(&catalog, &constants, Visibility::Snapshot, |engine| {
+pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    catalog.require_all_sound()?;
+    let (tables, mut rows) = (reach(catalog, catalog.tables.values())?, call.rows());
+    let firsts = first_relations(catalog, &|_| true);
+    in_batches(firsts.iter().map(|relation| Stream::all(&catalog.tables[relation])), |Batch { constants, atoms }| {
+        let words = Words::new(catalog, &constants);
+        let broken = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
             Ok(engine.broken_matches(&atoms, &|_| true)?)
         })?;
         broken.iter().try_for_each(|found| {
@@ -29,7 +32,7 @@ pub fn check(call: &Call) -> Result<Reply> {
         })
     })?;
 
-    let incomplete = || catalog.tables.values().map(Stream::incomplete);
+    let incomplete = || tables.iter().copied().map(Stream::incomplete);
     let mut census = Census::default();
     in_batches(incomplete(), |Batch { atoms, .. }| {
         for atom in &atoms {
@@ -45,8 +48,8 @@ pub fn check(call: &Call) -> Result<Reply> {
     })?;
     let mut listed = FxHashSet::default();
     in_batches(incomplete(), |Batch { constants, atoms }| {
-        let words = Words::new(&catalog, &constants);
-        let redundant = with_engine(&catalog, &constants, Visibility::Snapshot, |engine| {
+        let words = Words::new(catalog, &constants);
+        let redundant = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
             engine.store().census = Some(&census);
             Ok(engine.redundant_atoms(&atoms)?)
         })?;

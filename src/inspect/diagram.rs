@@ -39,7 +39,7 @@ impl Drawing {
             '"' | '\\' => format!("\\{c}"),
             '&' => "&amp;".into(),
             '\n' => "\\n".into(),
-            _ if c.is_control() => "\u{FFFD}".into(),
+            _ if c.is_control() => "&#65533;".into(),
             _ => c.into(),
         };
         let label = |text: &str| format!("label=\"{}\"", text.chars().map(escape).collect::<String>());
@@ -139,7 +139,7 @@ fn atoms(words: Words, atoms: &[Atom]) -> Drawing {
     drawing
 }
 
-pub fn diagram(call: &Call) -> Result<Reply> {
+pub fn diagram(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let render = match Call::required(call.text(1), "format")?.trim().to_lowercase().as_str() {
         "dot" | "graphviz" => Drawing::dot,
         "mermaid" => Drawing::mermaid,
@@ -149,7 +149,7 @@ pub fn diagram(call: &Call) -> Result<Reply> {
                 .hint("The formats are dot and mermaid."));
         }
     };
-    let drawing = read(|engine, words| match call.text(0) {
+    let drawing = read(catalog, |engine, words| match call.text(0) {
         Some(label) => Ok(atoms(words, &block(engine, &label)?)),
         None => Ok(constraints(words.catalog)),
     })?;

@@ -1,13 +1,15 @@
 //! Previews: the net change of an update, with a reason for each atom.
 
 use super::read;
+use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::pg::call::{Call, Reply};
-use crate::pg::object::Right;
-use crate::request::{Names, Purpose, Request};
+use crate::pg::rights::Right;
+use crate::request::{Reached, Request, select};
 use crate::update::session::Engine;
 use crate::words::Words;
-use chase_engine::{Cause, Change, Obstacle};
+use chase_engine::{Cause, Change, NullId, Obstacle};
+use std::collections::BTreeMap;
 
 fn reason(words: Words, cause: &Cause) -> String {
     match cause {
@@ -30,16 +32,17 @@ fn reason(words: Words, cause: &Cause) -> String {
     }
 }
 
-fn preview(call: &Call, change: impl FnOnce(&Request, &mut Engine, &mut Names) -> Result<Change>) -> Result<Reply> {
+/// The change that a request asks for, and the names of its nulls.
+type Asked = (Change, BTreeMap<NullId, String>);
+
+fn preview(call: &Call, catalog: &Catalog, ask: fn(Reached, &mut Engine) -> Result<Asked>) -> Result<Reply> {
     let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
     let request = Request::parse(&text)?;
-    read(|engine, words| {
+    read(catalog, |engine, words| {
         engine.keep_causes();
-        let mut names = Names::new();
-        let change = change(&request, engine, &mut names)?;
+        let (change, names) = ask(request.reach(catalog, Right::Select)?, engine)?;
         engine.apply(change)?;
-        let names = names.into_iter().map(|(name, null)| (null, name)).collect();
-        let words = Words { names: Some(&names), ..words };
+        let words = words.with_names(&names);
         engine.finish().map_err(|error| words.error(error.into()))?;
         engine.explanation().iter().try_for_each(|(atom, inserted, cause)| {
             rows.push(&[
@@ -53,15 +56,17 @@ fn preview(call: &Call, change: impl FnOnce(&Request, &mut Engine, &mut Names) -
     Ok(Reply::Nothing)
 }
 
-pub fn insert(call: &Call) -> Result<Reply> {
-    preview(call, |request, engine, names| {
-        Ok(Change { inserted: request.atoms(engine, Purpose::Preview, names)?, ..Change::default() })
+pub fn insert(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    preview(call, catalog, |request, engine| {
+        let insertion = request.insertion(engine.store().constants, true)?;
+        let names = insertion.names().map(|(name, null)| (null, name)).collect();
+        Ok((Change { inserted: insertion.atoms(engine)?, ..Change::default() }, names))
     })
 }
 
-pub fn delete(call: &Call) -> Result<Reply> {
-    preview(call, |request, engine, _| {
-        let (barred, deleted) = request.matches(engine, Right::Select)?;
-        Ok(Change { deleted, barred, ..Change::default() })
+pub fn delete(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    preview(call, catalog, |request, engine| {
+        let barred = request.selectors(engine.store().constants)?;
+        Ok((Change { deleted: select(engine, &barred)?.concat(), barred, ..Change::default() }, BTreeMap::new()))
     })
 }

@@ -1,7 +1,7 @@
 //! The paper's graph model: a node for each atom, constant and null, and an edge for each term.
 
-use super::{block, read};
-use crate::catalog;
+use super::{block, reach, read};
+use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::pg::call::{Call, Reply};
 use crate::store::stream::{Batch, Stream, in_batches};
@@ -69,15 +69,17 @@ impl Writer {
     }
 }
 
-pub fn graph(call: &Call) -> Result<Reply> {
+pub fn graph(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let mut writer = Writer { rows: call.rows(), seen: FxHashSet::default() };
     if let Some(label) = call.text(0) {
-        read(|engine, words| block(engine, &label)?.iter().try_for_each(|atom| writer.atom(words, atom)))?;
+        read(catalog, |engine, words| block(engine, &label)?.iter().try_for_each(|atom| writer.atom(words, atom)))?;
     } else {
-        let catalog = catalog::current()?;
-        in_batches(catalog.tables.values().map(Stream::all), |Batch { constants, atoms }| {
-            atoms.iter().try_for_each(|atom| writer.atom(Words::new(&catalog, &constants), atom))
-        })?;
+        in_batches(
+            reach(catalog, catalog.tables.values())?.into_iter().map(Stream::all),
+            |Batch { constants, atoms }| {
+                atoms.iter().try_for_each(|atom| writer.atom(Words::new(catalog, &constants), atom))
+            },
+        )?;
     }
     Ok(Reply::Nothing)
 }

@@ -14,20 +14,27 @@ use crate::catalog::{self, Catalog};
 use crate::error::{Code, Result};
 use crate::pg::call::{Call, Reply};
 use crate::pg::heap::Visibility;
-use crate::pg::object::{self, Right};
+use crate::pg::rights::Right;
+use crate::pg::{object, spi};
 use crate::update::session::{Engine, with_engine};
 use crate::words::{Words, shorten};
 use chase_engine::{Atom, Constants, NullId};
 use std::rc::Rc;
 
-/// Runs `work` with an engine whose changes are never written.
-fn read<T>(work: impl FnOnce(&mut Engine, Words) -> Result<T>) -> Result<T> {
-    let (catalog, constants) = (catalog::current()?, Constants::default());
-    with_engine(&catalog, &constants, Visibility::Snapshot, |engine| work(engine, Words::new(&catalog, &constants)))
+/// Runs a question under one snapshot of its own, as volatile functions do, taken after the catalog.
+pub fn enter(call: &Call, body: fn(&Call, &Catalog) -> Result<Reply>) -> Result<Reply> {
+    spi::connected(|| catalog::with_current(|catalog| spi::with_fresh_snapshot(|| body(call, catalog))))
 }
 
-fn readable_tables(catalog: &Catalog) -> impl Iterator<Item = &Rc<Table>> {
-    catalog.tables.values().filter(|table| table.may(Right::Select) && !object::row_security_applies(table.oid))
+/// Runs `work` with an engine whose changes are never written.
+fn read<T>(catalog: &Catalog, work: impl FnOnce(&mut Engine, Words) -> Result<T>) -> Result<T> {
+    let constants = Constants::default();
+    with_engine(catalog, &constants, Visibility::Snapshot, |engine| work(engine, Words::new(catalog, &constants)))
+}
+
+/// Locks the tables, for reading them whole.
+fn reach<'c>(catalog: &Catalog, tables: impl Iterator<Item = &'c Rc<Table>>) -> Result<Vec<&'c Rc<Table>>> {
+    tables.map(|table| catalog.reach(table, Right::Select).map(|()| table)).collect()
 }
 
 fn block(engine: &mut Engine, label: &str) -> Result<Vec<Atom>> {
@@ -43,9 +50,9 @@ pub fn is_null(call: &Call) -> Result<Reply> {
     Ok(call.text(0).map_or(Reply::Null, |text| Reply::Bool(NullId::parse(text.as_bytes()).is_some())))
 }
 
-pub fn linked_nulls(call: &Call) -> Result<Reply> {
+pub fn linked_nulls(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let (label, mut rows) = (Call::required(call.text(0), "label")?, call.rows());
-    read(|engine, words| {
+    read(catalog, |engine, words| {
         let row =
             |atom: &Atom| [Reply::Table(words.catalog.table(atom.relation).oid), Reply::Json(words.json_row(atom))];
         block(engine, &label)?.iter().try_for_each(|atom| rows.push(&row(atom)))

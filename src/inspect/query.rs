@@ -1,14 +1,17 @@
 //! Certain answers to conjunctive queries, as one SQL statement.
 
+use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::constraint::{columns_of, constant, require_same_type};
-use crate::catalog::{self, Catalog};
+use crate::catalog::names::{Names, warn_of_mixed_styles};
 use crate::error::{Code, Result};
 use crate::pg::call::{Call, Reply};
+use crate::pg::lock;
 use crate::pg::object::{self, literal, quote};
-use crate::pg::spi::Cursor;
+use crate::pg::spi::{Cursor, Row};
 use crate::value::Type;
 use chase_engine::syntax::{self, Query, Term};
+use pgrx::pg_sys::JSONBOID;
 use rustc_hash::FxHashMap;
 
 const ROWS_PER_FETCH: usize = 1000;
@@ -43,7 +46,7 @@ fn answer_variables(query: &Query) -> Result<Vec<&str>> {
         .collect())
 }
 
-fn select<'c>(catalog: &'c Catalog, query: &Query) -> Result<Select<'c>> {
+fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<'c>> {
     let (mut tables, mut conditions) = (Vec::new(), Vec::new());
     let mut first_use: FxHashMap<&str, (String, &Column)> = FxHashMap::default();
     let is_value =
@@ -51,6 +54,10 @@ fn select<'c>(catalog: &'c Catalog, query: &Query) -> Result<Select<'c>> {
     for (number, atom) in query.body.iter().enumerate() {
         let found = object::find(&atom.relation).ok_or_else(|| catalog.unknown_relation(&atom.relation.name));
         let table = found.and_then(|oid| catalog.registered(oid)).map_err(|error| error.at(atom.position))?;
+        // PostgreSQL judges the rights: a query may use fewer columns than the relation, and see fewer rows.
+        if runs {
+            catalog.lock(table, lock::Mode::READ)?;
+        }
         let alias = format!("t{}", number + 1);
         tables.push(format!("{} {alias}", table.sql()));
         for (at, argument) in columns_of(atom, table)?.into_iter().zip(&atom.arguments) {
@@ -98,12 +105,14 @@ fn select<'c>(catalog: &'c Catalog, query: &Query) -> Result<Select<'c>> {
     Ok(Select { from: format!("FROM {}{filter}", tables.join(", ")), answers })
 }
 
-fn statement(call: &Call) -> Result<String> {
-    let queries = syntax::parse_queries(&Call::required(call.text(0), "query")?)?;
+fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<String> {
+    let (mut queries, long) = (syntax::parse_queries(&Call::required(call.text(0), "query")?)?, Names::default());
+    long.cut_atoms(queries.iter_mut().flat_map(|query| &mut query.body))?;
+    warn_of_mixed_styles(queries.iter().map(|query| (query.sigils, query.body.iter())));
     let first = queries.first().ok_or_else(|| Code::Syntax.error("the text holds no query").hint(EXAMPLE))?;
-    let catalog = catalog::current()?;
     let names = answer_variables(first)?;
-    let selects = queries.iter().map(|query| select(&catalog, query)).collect::<Result<Vec<_>>>()?;
+    let names = names.into_iter().map(|name| long.cut(name)).collect::<Result<Vec<_>>>()?;
+    let selects = queries.iter().map(|query| select(catalog, query, runs)).collect::<Result<Vec<_>>>()?;
     let mut arms = Vec::new();
     for (query, select) in queries.iter().zip(&selects) {
         if query.head.relation != first.head.relation || select.answers.len() != names.len() {
@@ -129,13 +138,14 @@ fn statement(call: &Call) -> Result<String> {
     })
 }
 
-pub fn sql(call: &Call) -> Result<Reply> {
-    statement(call).map(Reply::Text)
+pub fn sql(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    statement(call, catalog, false).map(Reply::Text)
 }
 
-pub fn answers(call: &Call) -> Result<Reply> {
-    let (mut cursor, mut rows) = (Cursor::open(&statement(call)?), call.rows());
-    while cursor.fetch(ROWS_PER_FETCH, &mut |row| rows.push(&[row.get(0).map_or(Reply::Null, Reply::Datum)]))? {}
+pub fn answers(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    let (mut cursor, mut rows) = (Cursor::open(&statement(call, catalog, true)?)?, call.rows());
+    let mut answer = |row: Row| rows.push(&[row.of_type(0, JSONBOID)?.map_or(Reply::Null, Reply::Datum)]);
+    while cursor.fetch(ROWS_PER_FETCH, &mut answer)? {}
     cursor.close();
     Ok(Reply::Nothing)
 }

@@ -1,15 +1,18 @@
 //! The view `chase_stats`.
 
-use super::readable_tables;
-use crate::catalog;
+use super::reach;
+use crate::catalog::Catalog;
+use crate::catalog::table::Table;
 use crate::error::Result;
 use crate::pg::call::{Call, Reply};
+use crate::pg::rights;
 use crate::pg::spi::{Mode, Plan};
 use crate::store::stream::{Batch, Stream, in_batches};
 use crate::watch;
 use chase_engine::{NullId, Term};
 use petgraph::unionfind::UnionFind;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::rc::Rc;
 
 #[derive(Default)]
 struct Tally {
@@ -38,18 +41,20 @@ impl Tally {
     }
 }
 
-pub fn count(call: &Call) -> Result<Reply> {
-    let (catalog, mut rows) = (catalog::current()?, call.rows());
+pub fn count(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    let is_readable =
+        |table: &&Rc<Table>| table.is_open_to(rights::current_user()) && rights::may_use_schema_of(table.oid);
+    let (tables, mut rows) = (reach(catalog, catalog.tables.values().filter(is_readable))?, call.rows());
     let mut numbers: FxHashMap<NullId, usize> = FxHashMap::default();
     let mut blocks = UnionFind::new_empty();
     // For each label, the rows in which it comes first.
     let mut leads: Vec<i64> = Vec::new();
     let mut tallies = Vec::new();
-    for table in readable_tables(&catalog) {
+    for table in tables {
         let mut tally = Tally::default();
         let count = Plan::new(&format!("SELECT pg_catalog.count(*) FROM {}", table.sql()), &[], Mode::Read)?;
         count.run(&[], 0, &mut |row| {
-            tally.rows = row.values[0].value() as i64;
+            tally.rows = row.count(0)?;
             Ok(())
         })?;
         in_batches([Stream::incomplete(table)], |Batch { atoms, .. }| {

@@ -1,10 +1,11 @@
 //! `chase_why`: the tree of matches that require an atom.
 
 use super::read;
+use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::pg::call::{Call, Reply};
-use crate::pg::object::Right;
-use crate::request::Request;
+use crate::pg::rights::Right;
+use crate::request::{Request, select};
 use chase_engine::{Atom, RuleId};
 use rustc_hash::FxHashMap;
 
@@ -16,11 +17,11 @@ struct Node {
 }
 
 /// Rows come depth first. An atom is expanded once, so cycles and shared causes stay short.
-pub fn why(call: &Call) -> Result<Reply> {
+pub fn why(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
     let request = Request::parse(&text)?;
-    read(|engine, words| {
-        let (_, roots) = request.matches(engine, Right::Select)?;
+    read(catalog, |engine, words| {
+        let roots = select(engine, &request.reach(catalog, Right::Select)?.selectors(words.constants)?)?.concat();
         let mut pending: Vec<Node> =
             roots.into_iter().rev().map(|atom| Node { atom, depth: 0, parent: None }).collect();
         let mut expanded: FxHashMap<Atom, i64> = FxHashMap::default();

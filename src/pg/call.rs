@@ -38,7 +38,7 @@ impl Reply {
             Self::Nothing => 0.into(),
             Self::Bool(value) => (*value).into(),
             Self::Int(value) => (*value).into(),
-            Self::Text(text) => datum::text(text.as_bytes()),
+            Self::Text(text) => datum::from_str(text),
             Self::Json(json) => datum::input(pg_sys::JSONBOID, -1, json)?,
             Self::Table(oid) => (*oid).into(),
             Self::Datum(datum) => *datum,
@@ -76,7 +76,7 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
 }
 
 /// Declares C functions for `sql/functions.sql`. Their bodies run connected to SPI, unless `bare`.
-/// Those that are `reading` run under one snapshot of their own, as volatile functions do.
+/// Those that are `reading` get the catalog, and run under one snapshot of their own.
 #[macro_export]
 macro_rules! entry_points {
     (bare $($name:ident => $body:expr,)*) => {$(
@@ -95,7 +95,7 @@ macro_rules! entry_points {
         };
     )*};
     (reading $($name:ident => $body:path,)*) => {
-        $crate::entry_points! { bare $($name => |call| $crate::pg::spi::with_fresh_snapshot(|| call.connected($body)),)* }
+        $crate::entry_points! { bare $($name => |call| $crate::inspect::enter(call, $body),)* }
     };
     ($($name:ident => $body:path,)*) => {
         $crate::entry_points! { bare $($name => |call| call.connected($body),)* }
@@ -127,8 +127,7 @@ impl Call {
 
     pub fn text(&self, number: usize) -> Option<String> {
         // SAFETY: the argument is text.
-        self.argument(number)
-            .map(|text| String::from_utf8_lossy(&datum::to_utf8(unsafe { datum::bytes(text) })).into_owned())
+        self.argument(number).map(|text| unsafe { datum::to_string(text) })
     }
 
     pub fn json(&self, number: usize) -> Option<String> {
@@ -162,12 +161,15 @@ impl Call {
         }
     }
 
-    /// Makes the function return a set, which spills to disk as it grows.
+    /// Makes the function return a set, which spills to disk as it grows. A second call empties it.
     pub fn rows(&self) -> Rows {
         // SAFETY: the function checks that the caller accepts a set, and then sets these fields.
         unsafe {
-            pg_sys::InitMaterializedSRF(self.0, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
             let info = (*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            match info.as_ref().filter(|info| info.type_ == pg_sys::NodeTag::T_ReturnSetInfo) {
+                Some(info) if !info.setResult.is_null() => pg_sys::tuplestore_clear(info.setResult),
+                _ => pg_sys::InitMaterializedSRF(self.0, pg_sys::MAT_SRF_USE_EXPECTED_DESC),
+            }
             Rows((*info).setResult, (*info).setDesc)
         }
     }

@@ -1,14 +1,21 @@
 //! Datums to and from Rust. Text is UTF-8 on this side, whatever the database's encoding.
+//!
+//! A SQL_ASCII database holds any bytes. Where they must be a `str`, each byte that is not UTF-8
+//! stands as a character of the last private plane, and goes back as the byte that it was.
 
 use super::guard::catch;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::borrow::Cow;
 use std::ffi::{CStr, c_char};
 
 const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
+/// Plus a byte from 128 on, the character that stands for it.
+const RAW_BYTES: u32 = 0x10FF00;
 
 unsafe extern "C-unwind" {
+    fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
+    fn datum_image_eq(left: Datum, right: Datum, by_value: bool, length: i32) -> bool;
     fn OidInputFunctionCall(function: Oid, text: *mut c_char, parameter: Oid, typmod: i32) -> Datum;
 }
 
@@ -24,7 +31,7 @@ pub fn scratch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         pg_sys::CurrentMemoryContext = inner;
         let result = work();
         pg_sys::CurrentMemoryContext = outer;
-        if result.is_ok() {
+        if !Error::needs_abort(&result) {
             pg_sys::MemoryContextDelete(inner);
         }
         result
@@ -47,7 +54,100 @@ fn convert(bytes: &[u8], function: unsafe fn(*const c_char, i32, i32) -> *mut c_
 }
 
 pub fn to_utf8(bytes: &[u8]) -> Cow<'_, [u8]> {
-    convert(bytes, pg_sys::pg_server_to_any)
+    let converted = convert(bytes, pg_sys::pg_server_to_any);
+    // Some East Asian encodings have two characters for one of Unicode's.
+    // SAFETY: a plain read.
+    if matches!(converted, Cow::Owned(_))
+        && unsafe { pg_sys::pg_database_encoding_max_length() } > 1
+        && to_server(&converted) != bytes
+    {
+        let shown = &bytes[..bytes.len().min(40)];
+        let message = format!("the text \"{}\" does not survive conversion to UTF8", shown.escape_ascii());
+        pgrx::ereport!(ERROR, pgrx::PgSqlErrorCode::ERRCODE_UNTRANSLATABLE_CHARACTER, message);
+    }
+    converted
+}
+
+fn holds_raw_bytes() -> bool {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_SQL_ASCII as i32 }
+}
+
+fn raw_byte(c: char) -> Option<u8> {
+    u8::try_from(u32::from(c).checked_sub(RAW_BYTES)?).ok().filter(|byte| !byte.is_ascii())
+}
+
+/// What [`to_utf8`] gave, as a string.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    if bytes.is_ascii() || !holds_raw_bytes() {
+        return String::from_utf8_lossy(bytes);
+    }
+    let stand_for = |byte: u8| char::from_u32(RAW_BYTES + u32::from(byte));
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match raw_byte(c) {
+                Some(_) => text.extend(c.to_string().bytes().filter_map(stand_for)),
+                None => text.push(c),
+            }
+        }
+        text.extend(chunk.invalid().iter().copied().filter_map(stand_for));
+    }
+    text.into()
+}
+
+/// Undoes [`decode`].
+pub fn encode(text: &str) -> Cow<'_, [u8]> {
+    if text.is_ascii() || !holds_raw_bytes() {
+        return text.as_bytes().into();
+    }
+    text.chars().flat_map(|c| raw_byte(c).map_or_else(|| c.to_string().into_bytes(), |byte| vec![byte])).collect()
+}
+
+/// # Safety
+/// `datum` is text.
+pub unsafe fn to_string(datum: Datum) -> String {
+    decode(&to_utf8(unsafe { bytes(datum) })).into_owned()
+}
+
+pub fn from_str(string: &str) -> Datum {
+    text(&encode(string))
+}
+
+/// A value that knows its type.
+#[derive(Clone, Copy)]
+pub struct Typed {
+    pub type_oid: Oid,
+    pub datum: Datum,
+}
+
+impl Typed {
+    fn layout(self) -> (bool, i32) {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_typlenbyval(self.type_oid, &raw mut length, &raw mut by_value) };
+        (by_value, length.into())
+    }
+
+    /// A copy in the current memory context.
+    pub fn copied(self) -> Self {
+        let (by_value, length) = self.layout();
+        // SAFETY: the datum is of this type.
+        Self {
+            datum: unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(self.datum, by_value, length)) },
+            ..self
+        }
+    }
+
+    /// Whether both have the same type and bytes, which needs no equality operator.
+    pub fn is(self, other: Self) -> bool {
+        let (by_value, length) = self.layout();
+        // SAFETY: both are of this type.
+        self.type_oid == other.type_oid
+            && unsafe {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| datum_image_eq(self.datum, other.datum, by_value, length))
+            }
+    }
 }
 
 fn to_server(bytes: &[u8]) -> Cow<'_, [u8]> {
@@ -56,7 +156,8 @@ fn to_server(bytes: &[u8]) -> Cow<'_, [u8]> {
 
 /// A copy in the current memory context.
 pub fn c_string(text: &str) -> *mut c_char {
-    let bytes = to_server(text.as_bytes());
+    let encoded = encode(text);
+    let bytes = to_server(&encoded);
     // SAFETY: the allocation is zeroed and one byte longer than what is copied.
     unsafe {
         let copy = pg_sys::palloc0(bytes.len() + 1).cast::<u8>();
@@ -68,8 +169,7 @@ pub fn c_string(text: &str) -> *mut c_char {
 /// # Safety
 /// `text` is null or a C string.
 pub unsafe fn string(text: *const c_char) -> Option<String> {
-    (!text.is_null())
-        .then(|| String::from_utf8_lossy(&to_utf8(unsafe { CStr::from_ptr(text) }.to_bytes())).into_owned())
+    (!text.is_null()).then(|| decode(&to_utf8(unsafe { CStr::from_ptr(text) }.to_bytes())).into_owned())
 }
 
 fn varlena(bytes: &[u8]) -> Datum {
@@ -119,6 +219,7 @@ pub unsafe fn output(type_oid: Oid, datum: Datum) -> String {
     }
 }
 
+/// Invalid if the type has no array, as an array has none.
 pub fn array_type(element: Oid) -> Oid {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::get_array_type(element) }

@@ -4,12 +4,12 @@ use super::call::Call;
 use super::datum::string;
 use super::object::items;
 use crate::error::{Code, Result};
-use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, ObjectType, Oid};
+use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
 
 pub enum Alteration {
     DropColumn { name: String, cascade: bool },
     Retype(String),
-    Attach(Option<Oid>),
+    Attach,
     Detach { partition: Option<Oid>, concurrently: bool },
 }
 
@@ -17,11 +17,6 @@ pub enum Command {
     AlterTable {
         table: Option<Oid>,
         alterations: Vec<Alteration>,
-    },
-    RenameColumn {
-        table: Option<Oid>,
-        old: String,
-        new: String,
     },
     RenameEnumValue {
         type_oid: Oid,
@@ -37,14 +32,15 @@ pub enum Command {
     Create,
     Drop {
         cascade: bool,
+        concurrently: bool,
     },
     Other,
 }
 
 pub enum Event {
     Start,
-    Dropped,
     End,
+    Other,
 }
 
 unsafe fn table(name: *const pg_sys::RangeVar) -> Option<Oid> {
@@ -63,7 +59,7 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
                 Alteration::DropColumn { name: string(command.name)?, cascade: command.behavior == DROP_CASCADE }
             }
             AlterTableType::AT_AlterColumnType => Alteration::Retype(string(command.name)?),
-            AlterTableType::AT_AttachPartition => Alteration::Attach(table((*partition).name)),
+            AlterTableType::AT_AttachPartition => Alteration::Attach,
             AlterTableType::AT_DetachPartition => {
                 Alteration::Detach { partition: table((*partition).name), concurrently: (*partition).concurrent }
             }
@@ -83,16 +79,7 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
                 let alterations = items(statement.cmds).into_iter().filter_map(|command| alteration(command)).collect();
                 Command::AlterTable { table: table(statement.relation), alterations }
             }
-            NodeTag::T_RenameStmt => match &*node.cast::<pg_sys::RenameStmt>() {
-                rename if [ObjectType::OBJECT_COLUMN, ObjectType::OBJECT_ATTRIBUTE].contains(&rename.renameType) => {
-                    Command::RenameColumn {
-                        table: table(rename.relation),
-                        old: string(rename.subname)?,
-                        new: string(rename.newname)?,
-                    }
-                }
-                rename => renaming(rename.relation),
-            },
+            NodeTag::T_RenameStmt => renaming((*node.cast::<pg_sys::RenameStmt>()).relation),
             NodeTag::T_AlterObjectSchemaStmt => renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation),
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
@@ -111,11 +98,13 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             | NodeTag::T_CreateSchemaStmt
             | NodeTag::T_RuleStmt => Command::Create,
             NodeTag::T_DropStmt => {
-                Command::Drop { cascade: (*node.cast::<pg_sys::DropStmt>()).behavior == DROP_CASCADE }
+                let statement = &*node.cast::<pg_sys::DropStmt>();
+                Command::Drop { cascade: statement.behavior == DROP_CASCADE, concurrently: statement.concurrent }
             }
-            NodeTag::T_DropOwnedStmt => {
-                Command::Drop { cascade: (*node.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE }
-            }
+            NodeTag::T_DropOwnedStmt => Command::Drop {
+                cascade: (*node.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE,
+                concurrently: false,
+            },
             _ => return None,
         })
     }
@@ -133,8 +122,8 @@ impl Call {
             let data = &*context.cast::<pg_sys::EventTriggerData>();
             let event = match string(data.event).as_deref() {
                 Some("ddl_command_start") => Event::Start,
-                Some("sql_drop") => Event::Dropped,
-                _ => Event::End,
+                Some("ddl_command_end") => Event::End,
+                _ => Event::Other,
             };
             Ok((event, command(data.parsetree).unwrap_or(Command::Other), data.parsetree.addr()))
         }

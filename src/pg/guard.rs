@@ -85,6 +85,26 @@ pub fn warn(message: &str, detail: &str, hint: &str) {
     unsafe { pg_sys::ThrowErrorData(&mut error_data(pg_sys::WARNING, 0, message, Some(detail), Some(hint))) }
 }
 
+/// The message of PostgreSQL's error, if a unique or exclusion constraint raised it.
+pub fn key_conflict(error: &Error) -> Option<String> {
+    use pgrx::PgSqlErrorCode::{ERRCODE_EXCLUSION_VIOLATION, ERRCODE_UNIQUE_VIOLATION};
+    let Error::Postgres(data) = error else { return None };
+    // SAFETY: as in `append_to_message`.
+    unsafe {
+        let conflicts = [ERRCODE_UNIQUE_VIOLATION as i32, ERRCODE_EXCLUSION_VIOLATION as i32];
+        super::datum::string((**data).message).filter(|_| conflicts.contains(&(**data).sqlerrcode))
+    }
+}
+
+/// Takes the detail, which shows a row, off PostgreSQL's error.
+pub fn without_detail(error: Error) -> Error {
+    if let Error::Postgres(data) = error {
+        // SAFETY: as in `append_to_message`.
+        unsafe { (*data).detail = std::ptr::null_mut() };
+    }
+    error
+}
+
 enum Exit {
     Return(Datum),
     Throw(ErrorData),
@@ -104,7 +124,7 @@ pub unsafe fn boundary(body: impl FnOnce() -> Result<Datum>) -> Datum {
         Ok(datum) => Exit::Return(datum),
         Err(Error::Postgres(data)) => Exit::Rethrow(data),
         Err(Error::Own(problem)) => own(&problem),
-        Err(Error::Engine(error)) => {
+        Err(error @ (Error::Engine(_) | Error::Stale)) => {
             own(&Problem { code: Code::BadState, message: error.to_string(), detail: None, hint: None })
         }
     };

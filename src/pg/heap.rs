@@ -4,6 +4,7 @@
 //! often than users' tables, so they do without the executor. Their layout is fixed in
 //! `sql/catalog.sql`: no triggers, no defaults, and b-trees on plain columns.
 
+use crate::error::{Code, Result};
 use pgrx::pg_sys::{self, Datum, Oid, ScanDirection};
 use smallvec::SmallVec;
 
@@ -39,23 +40,34 @@ pub struct Scan<'a> {
 }
 
 impl Heap {
-    pub fn open(table: Oid, indexes: &[Oid], visibility: Visibility) -> Self {
+    /// `indexes` gives each index by the number of its first column. They are found under the
+    /// table's lock, since REINDEX CONCURRENTLY swaps them for copies.
+    pub fn open(table: Oid, indexes: &[i16], visibility: Visibility) -> Result<Self> {
         let current = visibility == Visibility::Current;
         let lock = if current { pg_sys::RowExclusiveLock } else { pg_sys::AccessShareLock } as pg_sys::LOCKMODE;
         // SAFETY: opening takes the locks, and fails cleanly if an object is gone.
         unsafe {
             let table = pg_sys::table_open(table, lock);
-            // REINDEX CONCURRENTLY adds copies, which writers must keep up as well.
-            let all = pgrx::PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table));
-            let others = all.iter_oid().filter(|index| current && !indexes.contains(index));
-            Self {
+            // Writers must keep up the copies as well.
+            let list = pgrx::PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table));
+            let mut all: SmallVec<[_; 2]> = list.iter_oid().map(|index| pg_sys::index_open(index, lock)).collect();
+            for (at, column) in indexes.iter().enumerate() {
+                let serves = |index: &pg_sys::Relation| {
+                    let form = &*(**index).rd_index;
+                    form.indisvalid && form.indkey.values.as_slice(1) == [*column]
+                };
+                let missing = || Code::BadState.error("an index on a table of chase_update is missing or invalid");
+                let found = at + all[at..].iter().position(serves).ok_or_else(missing)?;
+                all.swap(at, found);
+            }
+            Ok(Self {
                 table,
-                indexes: indexes.iter().copied().chain(others).map(|index| pg_sys::index_open(index, lock)).collect(),
+                indexes: all,
                 slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
                 snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
                 scans: SmallVec::new(),
                 memory: pg_sys::CurrentMemoryContext,
-            }
+            })
         }
     }
 
@@ -224,4 +236,11 @@ impl Scan<'_> {
 pub fn next_command() {
     // SAFETY: always allowed outside parallel mode, and no function of ours is parallel safe that calls it.
     unsafe { pg_sys::CommandCounterIncrement() }
+}
+
+/// The number that the next command's writes will bear.
+pub fn command_number() -> pg_sys::CommandId {
+    next_command();
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetCurrentCommandId(false) }
 }

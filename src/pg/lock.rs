@@ -9,14 +9,40 @@ pub enum Taken {
     Busy,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
     /// A lock named after the object that conflicts only with itself, so not with VACUUM.
     Token(Oid),
-    /// Keeps writers and schema changes away from the table, as `CREATE TRIGGER` does.
-    Definition(Oid),
-    /// Keeps everyone away from the table, as most of `ALTER TABLE` does.
-    Exclusive(Oid),
+    Table(Oid, Mode),
+}
+
+/// One of PostgreSQL's modes for tables.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Mode(u32);
+
+impl Mode {
+    pub const READ: Self = Self(pg_sys::AccessShareLock);
+    pub const LOCK_ROWS: Self = Self(pg_sys::RowShareLock);
+    pub const WRITE: Self = Self(pg_sys::RowExclusiveLock);
+    /// Keeps schema changes away, as `VACUUM` does.
+    pub const MAINTAIN: Self = Self(pg_sys::ShareUpdateExclusiveLock);
+    /// Keeps writers and schema changes away, as `CREATE TRIGGER` does.
+    pub const DEFINE: Self = Self(pg_sys::ShareRowExclusiveLock);
+    /// Keeps everyone away, as most of `ALTER TABLE` does.
+    pub const EXCLUSIVE: Self = Self(pg_sys::AccessExclusiveLock);
+}
+
+/// A portal would own the locks taken while it is fetched, and its life need not match that of the
+/// savepoint in which the rows are written.
+fn for_this_savepoint<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: an error in between resets the owner itself.
+    unsafe {
+        let owner = pg_sys::CurrentResourceOwner;
+        pg_sys::CurrentResourceOwner = pg_sys::CurTransactionResourceOwner;
+        let result = work();
+        pg_sys::CurrentResourceOwner = owner;
+        result
+    }
 }
 
 impl Lock {
@@ -25,12 +51,7 @@ impl Lock {
             Self::Token(oid) => {
                 (pg_sys::LockTagType::LOCKTAG_OBJECT, pg_sys::RelationRelationId, oid, pg_sys::ExclusiveLock)
             }
-            Self::Definition(oid) => {
-                (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, pg_sys::ShareRowExclusiveLock)
-            }
-            Self::Exclusive(oid) => {
-                (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, pg_sys::AccessExclusiveLock)
-            }
+            Self::Table(oid, mode) => (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, mode.0),
         };
         let tag = pg_sys::LOCKTAG {
             // SAFETY: set once, at connection.
@@ -47,7 +68,7 @@ impl Lock {
     pub fn take(self, wait: bool) -> Taken {
         let (tag, mode) = self.parts();
         // SAFETY: the tag is laid out as PostgreSQL's own macros do it.
-        match unsafe { pg_sys::LockAcquire(&raw const tag, mode, false, !wait) } {
+        match for_this_savepoint(|| unsafe { pg_sys::LockAcquire(&raw const tag, mode, false, !wait) }) {
             LockAcquireResult::LOCKACQUIRE_NOT_AVAIL => Taken::Busy,
             LockAcquireResult::LOCKACQUIRE_OK => Taken::Now,
             _ => Taken::Before,
@@ -58,7 +79,7 @@ impl Lock {
     pub fn release(self) {
         let (tag, mode) = self.parts();
         // SAFETY: as in `take`.
-        unsafe { pg_sys::LockRelease(&raw const tag, mode, false) };
+        for_this_savepoint(|| unsafe { pg_sys::LockRelease(&raw const tag, mode, false) });
     }
 }
 

@@ -6,10 +6,13 @@
 
 pub mod call;
 pub mod datum;
+pub mod default;
 pub mod event;
 pub mod guard;
 pub mod heap;
 pub mod lock;
 pub mod object;
+pub mod relcache;
+pub mod rights;
 pub mod spi;
 pub mod trigger;

@@ -1,8 +1,9 @@
 //! Kept plans and their execution.
 
-use super::datum::{self, c_string, scratch};
+use super::datum::{self, Typed, c_string, scratch};
 use super::guard::catch;
-use crate::error::{Code, Result};
+use crate::error::{Code, Error, Result};
+use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum, Oid, SPIPlanPtr, Snapshot};
 use smallvec::SmallVec;
 use std::ffi::{c_char, c_long};
@@ -20,6 +21,13 @@ unsafe extern "C-unwind" {
         fire_triggers: bool,
         limit: c_long,
     ) -> i32;
+    fn SPI_plan_get_cached_plan(plan: SPIPlanPtr) -> *mut pg_sys::CachedPlan;
+    fn SPI_cursor_parse_open(
+        name: *const c_char,
+        sql: *const c_char,
+        options: *const pg_sys::SPIParseOpenOptions,
+    ) -> pg_sys::Portal;
+    fn SPI_cursor_fetch(portal: pg_sys::Portal, forward: bool, count: c_long);
 }
 
 /// Runs `work` connected to SPI. What it allocates in PostgreSQL's memory is freed after it.
@@ -36,14 +44,63 @@ pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 /// Runs `work` under a snapshot that has this transaction's writes so far and, at READ COMMITTED,
 /// all that is committed now. The calling statement's snapshot predates any wait for a lock.
 pub fn with_fresh_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: the push and pop are paired; after an error the abort pops.
+    // SAFETY: gives a valid snapshot.
+    with_snapshot(|| unsafe { pg_sys::GetTransactionSnapshot() }, work)
+}
+
+/// Runs `work` under a snapshot of all that is committed now, at any isolation level.
+pub fn with_latest_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: gives a valid snapshot.
+    with_snapshot(|| unsafe { pg_sys::GetLatestSnapshot() }, work)
+}
+
+/// Runs `work` under the active snapshot, less what this transaction wrote from that command on.
+pub fn before_command<T>(command: pg_sys::CommandId, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: a snapshot is active, and only its copy is changed.
+    unsafe {
+        with_snapshot(
+            || pg_sys::GetActiveSnapshot(),
+            || {
+                (*pg_sys::GetActiveSnapshot()).curcid = command;
+                work()
+            },
+        )
+    }
+}
+
+fn with_snapshot<T>(snapshot: impl FnOnce() -> Snapshot, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: the push and pop are paired; after PostgreSQL's error the abort pops.
     unsafe {
         pg_sys::CommandCounterIncrement();
-        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-        let result = work()?;
-        pg_sys::PopActiveSnapshot();
-        Ok(result)
+        pg_sys::PushCopiedSnapshot(snapshot());
+        let result = work();
+        if !Error::needs_abort(&result) {
+            pg_sys::PopActiveSnapshot();
+        }
+        result
     }
+}
+
+/// Runs a utility statement as a part of the one in progress, so that no event trigger fires for it.
+pub fn run_as_subcommand(sql: &str) -> Result<()> {
+    // SAFETY: the text is one utility statement, and the copy of it outlives the call.
+    scratch(|| unsafe {
+        let text = c_string(sql);
+        let parsed = super::object::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text))[0];
+        let mut statement = pg_sys::PlannedStmt {
+            type_: pg_sys::NodeTag::T_PlannedStmt,
+            commandType: pg_sys::CmdType::CMD_UTILITY,
+            utilityStmt: (*parsed).stmt,
+            ..Default::default()
+        };
+        let (part, nowhere) = (pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND, pg_sys::None_Receiver);
+        with_fresh_snapshot(|| {
+            pg_sys::ProcessUtility(&raw mut statement, text, false, part, null_mut(), null_mut(), nowhere, null_mut());
+            Ok(())
+        })?;
+        pg_sys::CommandCounterIncrement();
+        Ok(())
+    })
 }
 
 /// While it lives, the planner takes an index however small or empty it believes the table to be.
@@ -71,7 +128,7 @@ impl Drop for IndexesOnly {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Mode {
     /// Reads under the active snapshot.
     Read,
@@ -82,18 +139,73 @@ pub enum Mode {
     Write,
     /// Writes rows that it finds by their address.
     WriteByAddress,
+    /// Leaves its AFTER triggers to the statement in progress, as a foreign key's action does.
+    WriteWithinStatement,
 }
 
 /// One row of a result.
 pub struct Row<'a> {
     pub values: &'a [Datum],
     pub nulls: &'a [bool],
+    pub types: &'a [Oid],
 }
 
 impl Row<'_> {
     pub fn get(&self, column: usize) -> Option<Datum> {
         (!self.nulls[column]).then_some(self.values[column])
     }
+
+    /// The value, which is of this type or an error. A datum read as another type can crash the server.
+    pub fn of_type(&self, column: usize, type_oid: Oid) -> Result<Option<Datum>> {
+        let changed = || Code::BadState.error("a column changed its type during the call").hint("Run the call again.");
+        if self.types.get(column) == Some(&type_oid) { Ok(self.get(column)) } else { Err(changed()) }
+    }
+
+    pub fn typed(&self, column: usize) -> Option<Typed> {
+        self.get(column).map(|datum| Typed { type_oid: self.types[column], datum })
+    }
+
+    pub fn text(&self, column: usize) -> Result<Option<String>> {
+        // SAFETY: the type is checked.
+        Ok(self.of_type(column, pg_sys::TEXTOID)?.map(|text| unsafe { datum::to_string(text) }))
+    }
+
+    pub fn count(&self, column: usize) -> Result<i64> {
+        Ok(self.of_type(column, pg_sys::INT8OID)?.map_or(0, |count| count.value() as i64))
+    }
+
+    /// The `tableoid` and `ctid` that start at this column.
+    pub fn address(&self, column: usize) -> Result<Address> {
+        let table = self.of_type(column, pg_sys::OIDOID)?.expect("a row is in a table");
+        let place = self.of_type(column + 1, pg_sys::TIDOID)?.expect("a row has a place");
+        // SAFETY: the type is checked, and the value is copied.
+        let (block, offset) = pgrx::itemptr::item_pointer_get_both(unsafe { *place.cast_mut_ptr() });
+        Ok(Address { table: Oid::from(table.value() as u32), block, offset })
+    }
+}
+
+/// Where a row is.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Address {
+    pub table: Oid,
+    block: u32,
+    offset: u16,
+}
+
+impl Address {
+    pub const TYPES: [Oid; 2] = [pg_sys::OIDOID, pg_sys::TIDOID];
+
+    pub fn datums(self) -> [Option<Datum>; 2] {
+        let mut place = pg_sys::ItemPointerData::default();
+        pgrx::itemptr::item_pointer_set_all(&mut place, self.block, self.offset);
+        [Some(self.table.into()), Some(datum::boxed(place))]
+    }
+}
+
+/// # Safety
+/// The descriptor is valid.
+pub(super) unsafe fn column_types(descriptor: pg_sys::TupleDesc) -> SmallVec<[Oid; 16]> {
+    unsafe { PgTupleDesc::from_pg_unchecked(descriptor) }.iter().map(|column| column.atttypid).collect()
 }
 
 pub type Visit<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
@@ -104,7 +216,8 @@ fn visit_result(visit: Visit) -> Result<usize> {
     unsafe {
         let (table, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
         if !table.is_null() {
-            let width = (*(*table).tupdesc).natts as usize;
+            let types = column_types((*table).tupdesc);
+            let width = types.len();
             let mut values = SmallVec::<[Datum; 16]>::from_elem(Datum::from(0), width);
             let mut nulls = SmallVec::<[bool; 16]>::from_elem(false, width);
             for index in 0..count {
@@ -115,7 +228,7 @@ fn visit_result(visit: Visit) -> Result<usize> {
                     values.as_mut_ptr(),
                     nulls.as_mut_ptr(),
                 );
-                visit(Row { values: &values, nulls: &nulls })?;
+                visit(Row { values: &values, nulls: &nulls, types: &types })?;
             }
             pg_sys::SPI_freetuptable(table);
         }
@@ -147,6 +260,16 @@ impl Plan {
         }
     }
 
+    /// Plans now what `run` would plan, so that users' triggers do not run under the planner's settings.
+    pub fn optimise(&self) -> Result<()> {
+        let _planner = (self.mode == Mode::WriteByAddress).then(IndexesOnly::begin);
+        // SAFETY: the plan is kept, and the closure owns nothing.
+        unsafe {
+            pg_sys::ReleaseCachedPlan(catch(|| SPI_plan_get_cached_plan(self.plan))?, pg_sys::CurrentResourceOwner)
+        };
+        Ok(())
+    }
+
     /// Runs the plan for up to `limit` rows, or all if 0, and returns how many there were.
     /// The arguments must be of the plan's types.
     pub fn run(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<usize> {
@@ -155,16 +278,16 @@ impl Plan {
             arguments.iter().map(|value| if value.is_some() { b' ' } else { b'n' }).collect();
         let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
         let read_only = matches!(self.mode, Mode::Read | Mode::Probe | Mode::Latest);
+        let fires = self.mode != Mode::WriteWithinStatement;
+        if self.mode == Mode::WriteByAddress {
+            self.optimise()?;
+        }
         // SAFETY: the plan is kept, the buffers outlive the call, and the closure owns nothing.
         let status = unsafe {
-            if self.mode == Mode::WriteByAddress {
-                // Planned apart, so that users' triggers run under their own settings.
-                let _planner = IndexesOnly::begin();
-                pg_sys::ReleaseCachedPlan(pg_sys::SPI_plan_get_cached_plan(self.plan), pg_sys::CurrentResourceOwner);
-            }
             let _planner = (self.mode == Mode::Probe).then(IndexesOnly::begin);
             let snapshot = if self.mode == Mode::Latest { pg_sys::GetLatestSnapshot() } else { null_mut() };
-            catch(|| SPI_execute_snapshot(self.plan, values, nulls, snapshot, null_mut(), read_only, true, limit))?
+            // SPI leaves its own memory context current, which `catch` undoes.
+            catch(|| SPI_execute_snapshot(self.plan, values, nulls, snapshot, null_mut(), read_only, fires, limit))?
         };
         if status < 0 {
             return Err(Code::BadState.error(format!("SPI refused a query with status {status}")));
@@ -172,15 +295,11 @@ impl Plan {
         visit_result(visit)
     }
 
-    /// Runs a query of one text or JSON column, and returns its values.
+    /// Runs a query of one text column, and returns its values.
     pub fn strings(&self, arguments: &[Option<Datum>]) -> Result<Vec<String>> {
         let mut found = Vec::new();
         self.run(arguments, 0, &mut |row| {
-            // SAFETY: the column is text.
-            found.extend(
-                row.get(0)
-                    .map(|text| String::from_utf8_lossy(&datum::to_utf8(unsafe { datum::bytes(text) })).into_owned()),
-            );
+            found.extend(row.text(0)?);
             Ok(())
         })?;
         Ok(found)
@@ -191,31 +310,19 @@ impl Plan {
 pub struct Cursor(pg_sys::Portal);
 
 impl Cursor {
-    pub fn open(sql: &str) -> Self {
-        let options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
+    pub fn open(sql: &str) -> Result<Self> {
+        let cursor_options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
+        let options =
+            pg_sys::SPIParseOpenOptions { params: null_mut(), cursorOptions: cursor_options, read_only: true };
+        let sql = c_string(sql);
         // SAFETY: the query has no parameters, and SPI copies what it needs.
-        Self(unsafe {
-            pg_sys::SPI_cursor_open_with_args(
-                std::ptr::null(),
-                c_string(sql),
-                0,
-                null_mut(),
-                null_mut(),
-                std::ptr::null(),
-                true,
-                options,
-            )
-        })
+        unsafe { catch(|| SPI_cursor_parse_open(std::ptr::null(), sql, &raw const options)).map(Self) }
     }
 
     /// Shows up to `count` more rows to `visit`; false once there are none left.
     pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
-        // SAFETY: the portal is open. SPI leaves its own context current, which is undone here.
-        unsafe {
-            let memory = pg_sys::CurrentMemoryContext;
-            pg_sys::SPI_cursor_fetch(self.0, true, count as c_long);
-            pg_sys::CurrentMemoryContext = memory;
-        }
+        // SAFETY: the portal is open.
+        unsafe { catch(|| SPI_cursor_fetch(self.0, true, count as c_long))? };
         Ok(scratch(|| visit_result(visit))? == count)
     }
 

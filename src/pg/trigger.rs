@@ -2,9 +2,10 @@
 
 use super::call::Call;
 use super::datum::{self, c_string, scratch};
-use super::spi::{Row, Visit};
+use super::spi::{Row, Visit, column_types};
 use crate::error::{Code, Result};
 use pgrx::pg_sys::{self, Datum, Oid};
+use std::ffi::CStr;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -32,6 +33,34 @@ impl Trigger<'_> {
         unsafe { (*self.0.tg_relation).rd_id }
     }
 
+    pub fn name(&self) -> &[u8] {
+        // SAFETY: the trigger's description lives as long as the call.
+        unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }.to_bytes()
+    }
+
+    /// The names of the table's statement triggers that fire for this event, in firing order.
+    pub fn siblings(&self) -> impl Iterator<Item = &[u8]> {
+        let event = match self.operation() {
+            Operation::Insert => pg_sys::TRIGGER_TYPE_INSERT,
+            Operation::Delete => pg_sys::TRIGGER_TYPE_DELETE,
+            Operation::Update => pg_sys::TRIGGER_TYPE_UPDATE,
+            Operation::Truncate => pg_sys::TRIGGER_TYPE_TRUNCATE,
+        };
+        let wanted = event | if self.is_before() { pg_sys::TRIGGER_TYPE_BEFORE } else { 0 };
+        let told = event | pg_sys::TRIGGER_TYPE_BEFORE | pg_sys::TRIGGER_TYPE_ROW;
+        // SAFETY: the relation is open, and callers do not keep the list past another call into PostgreSQL.
+        unsafe {
+            let as_replica = pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
+            let mode = if as_replica { pg_sys::TRIGGER_FIRES_ON_REPLICA } else { pg_sys::TRIGGER_FIRES_ON_ORIGIN };
+            let all = (*self.0.tg_relation).trigdesc.as_ref();
+            let all = all.map_or(&[][..], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize));
+            all.iter()
+                .filter(move |other| other.tgtype as u32 & told == wanted)
+                .filter(move |other| [mode, pg_sys::TRIGGER_FIRES_ALWAYS].contains(&(other.tgenabled as u8)))
+                .map(|other| CStr::from_ptr(other.tgname).to_bytes())
+        }
+    }
+
     pub fn is_before(&self) -> bool {
         self.0.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
     }
@@ -52,12 +81,6 @@ impl Trigger<'_> {
     fn descriptor(&self) -> pg_sys::TupleDesc {
         // SAFETY: as in `table`.
         unsafe { (*self.0.tg_relation).rd_att }
-    }
-
-    /// The place of a column in this table's rows, which may be a partition's.
-    pub fn column(&self, name: &str) -> Option<usize> {
-        // SAFETY: the descriptor is valid and the name a C string.
-        usize::try_from(unsafe { pg_sys::SPI_fnumber(self.descriptor(), c_string(name)) } - 1).ok()
     }
 
     pub fn old_rows(&self) -> Transition {
@@ -89,7 +112,7 @@ impl Trigger<'_> {
     /// That row with new values, of the columns' types, in memory that outlives the SPI connection.
     pub fn row_with(&self, fields: &[(&str, Option<Datum>)]) -> Datum {
         let mut columns: Vec<i32> =
-            fields.iter().filter_map(|(name, _)| self.column(name)).map(|at| at as i32 + 1).collect();
+            fields.iter().filter_map(|(name, _)| self.new_rows().column(name)).map(|at| at as i32 + 1).collect();
         let mut values: Vec<Datum> = fields.iter().map(|(_, value)| value.unwrap_or(Datum::from(0))).collect();
         let nulls: Vec<u8> = fields.iter().map(|(_, value)| if value.is_some() { b' ' } else { b'n' }).collect();
         // SAFETY: there is a value for each column.
@@ -107,7 +130,8 @@ impl Trigger<'_> {
     }
 }
 
-/// A transition table, valid during its trigger.
+/// A transition table, valid until its statement's last AFTER trigger has returned.
+#[derive(Clone)]
 pub struct Transition {
     store: *mut pg_sys::Tuplestorestate,
     descriptor: pg_sys::TupleDesc,
@@ -116,6 +140,12 @@ pub struct Transition {
 }
 
 impl Transition {
+    /// The place of a column in these rows, which may be a partition's.
+    pub fn column(&self, name: &str) -> Option<usize> {
+        // SAFETY: the descriptor is valid and the name a C string.
+        usize::try_from(unsafe { pg_sys::SPI_fnumber(self.descriptor, c_string(name)) } - 1).ok()
+    }
+
     pub fn count(&self) -> usize {
         // SAFETY: the store is checked to be there.
         if self.store.is_null() { 0 } else { unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize } }
@@ -136,8 +166,11 @@ impl Transition {
             if first {
                 pg_sys::tuplestore_rescan(self.store);
             }
-            let slot = pg_sys::MakeSingleTupleTableSlot(self.descriptor, &raw const pg_sys::TTSOpsMinimalTuple);
-            let width = (*self.descriptor).natts;
+            let slot = pg_sys::MakeSingleTupleTableSlot(
+                pg_sys::CreateTupleDescCopy(self.descriptor),
+                &raw const pg_sys::TTSOpsMinimalTuple,
+            );
+            let (width, types) = ((*self.descriptor).natts, column_types(self.descriptor));
             let mut seen = 0;
             while seen < count && pg_sys::tuplestore_gettupleslot(self.store, true, false, slot) {
                 crate::watch::tick()?;
@@ -146,6 +179,7 @@ impl Transition {
                 visit(Row {
                     values: std::slice::from_raw_parts(values, width as usize),
                     nulls: std::slice::from_raw_parts(nulls, width as usize),
+                    types: &types,
                 })?;
                 seen += 1;
             }

@@ -28,11 +28,10 @@ impl Labels {
                 watch::tick()?;
                 let number = object::next_value(tables.catalog.home.labels)? as u64;
                 if taken.is_some_and(|taken| taken < number) {
-                    taken = tables.nulls().first_label(number);
+                    taken = tables.nulls()?.first_label(number);
                 }
-                if taken != Some(number)
-                    || NullId::label(number).is_none_or(|label| tables.nulls().places(label).is_empty())
-                {
+                let nulls = tables.nulls()?;
+                if taken != Some(number) || NullId::label(number).is_none_or(|label| nulls.places(label).is_empty()) {
                     break number;
                 }
             };

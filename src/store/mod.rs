@@ -1,9 +1,12 @@
 //! The tables as the engine's `Store`: every read of users' rows goes through here.
 
 mod gaps;
+mod heirs;
 mod labels;
 mod null_index;
 pub mod paths;
+mod referrers;
+pub mod statement;
 pub mod stream;
 pub mod write;
 
@@ -11,14 +14,16 @@ pub use labels::Labels;
 pub use null_index::forget_gaps;
 
 use crate::catalog::Catalog;
+use crate::catalog::column::Column;
 use crate::catalog::table::Table;
 use crate::error::{Error, Result};
 use crate::pg::datum;
 use crate::pg::heap::Visibility;
-use crate::pg::object::{self, Right};
-use crate::pg::spi::Row;
+use crate::pg::rights::Right;
+use crate::pg::spi::{Address, Row};
+use crate::pg::{lock, object, relcache};
 use crate::watch;
-use chase_engine::{Constants, Entry, NullId, NullIndex, Place, RelationId, Store, Term, Terms};
+use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Terms};
 use null_index::NullTable;
 use paths::Access;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -42,11 +47,21 @@ pub struct Tables<'a> {
     visibility: Visibility,
     nulls: Option<NullTable>,
     readable: FxHashSet<RelationId>,
+    /// The null index has changed, so it is too late to start again.
+    written: bool,
 }
 
 impl<'a> Tables<'a> {
     pub fn new(catalog: &'a Catalog, constants: &'a Constants, visibility: Visibility) -> Self {
-        Self { catalog, constants, census: None, visibility, nulls: None, readable: FxHashSet::default() }
+        Self {
+            catalog,
+            constants,
+            census: None,
+            visibility,
+            nulls: None,
+            readable: FxHashSet::default(),
+            written: false,
+        }
     }
 
     /// Must follow the last use of the null index.
@@ -61,15 +76,16 @@ impl<'a> Tables<'a> {
         self.nulls.as_ref().map_or(0, |nulls| nulls.seeks)
     }
 
-    fn nulls(&mut self) -> &mut NullTable {
-        self.nulls.get_or_insert_with(|| NullTable::open(&self.catalog.home, self.visibility))
+    fn nulls(&mut self) -> Result<&mut NullTable> {
+        let nulls = self.nulls.take().map_or_else(|| NullTable::open(&self.catalog.home, self.visibility), Ok)?;
+        Ok(self.nulls.insert(nulls))
     }
 
     fn readable(&mut self, relation: RelationId) -> Result<&'a Table> {
         let table = self.catalog.table(relation);
-        if self.readable.insert(relation) {
-            self.catalog.require_sound(table.oid)?;
-            table.require(Right::Select)?;
+        if !self.readable.contains(&relation) {
+            self.catalog.reach(table, Right::Select)?;
+            self.readable.insert(relation);
         }
         Ok(table)
     }
@@ -86,12 +102,14 @@ impl<'a> Tables<'a> {
         limit: usize,
         addresses: bool,
         found: &mut Vec<T>,
-        take: impl Fn(&Terms, &Row, &mut Vec<T>),
+        take: impl Fn(&Terms, &Row, &mut Vec<T>) -> Result<()>,
     ) -> Result<bool> {
         let (table, constants) = (self.readable(relation)?, self.constants);
         let access = Access::of(&self.catalog.home, table)?;
         let (lookups, alone) = access.lookups(probe);
-        datum::scratch(|| {
+        // A writer at a fixed snapshot has been refused if it missed a commit.
+        let sees_all = self.visibility == Visibility::Current || !lock::snapshot_is_fixed();
+        let search = || {
             let values = table
                 .columns
                 .iter()
@@ -112,15 +130,11 @@ impl<'a> Tables<'a> {
                     let mut fitting = 0;
                     found.truncate(start);
                     let read = access.plan(table, lookup, addresses)?.run(&arguments, lap, &mut |row| {
-                        let terms: Terms = table
-                            .columns
-                            .iter()
-                            .enumerate()
-                            .map(|(at, column)| column.read(row.get(at), constants))
-                            .collect();
+                        let term = |(at, column): (usize, &Column)| column.read(&row, at, constants);
+                        let terms = table.columns.iter().enumerate().map(term).collect::<Result<Terms>>()?;
                         if probe.iter().zip(&terms).all(|(wanted, term)| wanted.is_none_or(|wanted| wanted == *term)) {
                             fitting += 1;
-                            take(&terms, &row, found);
+                            take(&terms, &row, found)?;
                         }
                         Ok(())
                     })?;
@@ -131,7 +145,17 @@ impl<'a> Tables<'a> {
                 }
                 lap = lap.saturating_mul(LAP_GROWTH);
             }
-        })
+        };
+        relcache::with_young_indexes(&access.young, sees_all, || datum::scratch(search))
+    }
+
+    /// Where the atom's rows are, under the active snapshot.
+    fn addresses(&mut self, atom: &Atom) -> Result<Vec<Address>> {
+        let (probe, mut found): (Probe, _) = (atom.terms.iter().copied().map(Some).collect(), Vec::new());
+        self.probe(atom.relation, &probe, usize::MAX, true, &mut found, |terms, row, found| {
+            row.address(terms.len()).map(|address| found.push(address))
+        })?;
+        Ok(found)
     }
 }
 
@@ -143,11 +167,22 @@ impl Store for Tables<'_> {
         limit: usize,
         rows: &mut Vec<Term>,
     ) -> chase_engine::Result<bool> {
-        Ok(self.probe(relation, probe, limit, false, rows, |terms, _, rows| rows.extend_from_slice(terms))?)
+        let take = |terms: &Terms, _: &Row, rows: &mut Vec<Term>| {
+            rows.extend_from_slice(terms);
+            Ok(())
+        };
+        match self.probe(relation, probe, limit, false, rows, take) {
+            // What is read by then only makes a key of the null index more selective.
+            Err(Error::Stale) if self.written => Ok(true),
+            result => Ok(result?),
+        }
     }
 
     fn size(&mut self, relation: RelationId) -> chase_engine::Result<usize> {
-        let table = self.readable(relation)?;
+        let table = match self.readable(relation) {
+            Err(Error::Stale) if self.written => return Ok(usize::MAX),
+            table => table?,
+        };
         let pages: usize = table.description.members.iter().map(|member| object::pages(*member)).sum();
         Ok(pages * PAGE_BYTES / (ROW_OVERHEAD + 4 * table.columns.len()))
     }
@@ -155,16 +190,16 @@ impl Store for Tables<'_> {
     fn places(&mut self, null: NullId) -> chase_engine::Result<Vec<Place>> {
         Ok(match self.census {
             Some(census) => census.get(&null).map_or_else(Vec::new, |places| places.to_vec()),
-            None => self.nulls().places(null),
+            None => self.nulls()?.places(null),
         })
     }
 
     fn first_key(&mut self, from: &[u8]) -> chase_engine::Result<Option<Vec<u8>>> {
-        Ok(self.nulls().first_key(from))
+        Ok(self.nulls()?.first_key(from))
     }
 
     fn entries(&mut self, prefix: &[u8], limit: usize) -> chase_engine::Result<Vec<Entry>> {
-        Ok(self.nulls().entries(prefix, limit))
+        Ok(self.nulls()?.entries(prefix, limit))
     }
 
     #[inline]
@@ -175,12 +210,14 @@ impl Store for Tables<'_> {
 
 impl NullIndex for Tables<'_> {
     fn record(&mut self, entry: Entry, key: Option<&[u8]>) -> chase_engine::Result<()> {
-        self.nulls().record(entry, key);
+        self.written = true;
+        self.nulls()?.record(entry, key);
         Ok(())
     }
 
     fn forget(&mut self, entry: Entry) -> chase_engine::Result<()> {
-        self.nulls().forget(entry);
+        self.written = true;
+        self.nulls()?.forget(entry);
         Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 use super::gaps::Gaps;
 use crate::catalog::home::Home;
+use crate::error::Result;
 use crate::pg::datum;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility, next_command};
 use chase_engine::{Entry, NullId, Place, RelationId};
@@ -11,6 +12,7 @@ use std::rc::Rc;
 
 const BY_LABEL: usize = 0;
 const BY_PATTERN: usize = 1;
+const FIRST_COLUMNS: [i16; 2] = [1, 5];
 /// Atoms of one null that are read one by one before skipping to its next column.
 const ROWS_BEFORE_SKIPPING: usize = 8;
 
@@ -24,7 +26,7 @@ pub struct NullTable {
 }
 
 thread_local! {
- static WRITER_GAPS: Rc<RefCell<Gaps>> = Rc::default();
+    static WRITER_GAPS: Rc<RefCell<Gaps>> = Rc::default();
 }
 
 /// To be called whenever the writer lock is taken anew.
@@ -48,9 +50,9 @@ fn columns(entry: Entry) -> [Datum; 4] {
 }
 
 impl NullTable {
-    pub fn open(home: &Home, visibility: Visibility) -> Self {
+    pub fn open(home: &Home, visibility: Visibility) -> Result<Self> {
         let gaps = if visibility == Visibility::Current { WRITER_GAPS.with(Rc::clone) } else { Rc::default() };
-        Self { heap: Heap::open(home.nulls, &home.nulls_indexes, visibility), written: false, gaps, seeks: 0 }
+        Ok(Self { heap: Heap::open(home.nulls, &FIRST_COLUMNS, visibility)?, written: false, gaps, seeks: 0 })
     }
 
     pub fn close(self) {

@@ -8,6 +8,7 @@ use crate::catalog::table::Table;
 use crate::error::Result;
 use crate::pg::spi::{Mode, Plan};
 use chase_engine::Term;
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use smallvec::SmallVec;
@@ -15,6 +16,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 const MOST_PLANS: usize = 256;
+const YOUNG: &str = "SELECT indexrelid::text FROM pg_index WHERE indrelid = ANY ($1) AND indcheckxmin";
 
 /// A row of `indexes.sql`.
 #[derive(Deserialize)]
@@ -67,6 +69,8 @@ pub struct Lookup {
 
 pub struct Access {
     pub paths: Vec<Path>,
+    /// The indexes, of any partition, that the planner may hold to be too young to use.
+    pub young: Vec<Oid>,
     plans: RefCell<FxHashMap<(Lookup, bool), Rc<Plan>>>,
 }
 
@@ -87,7 +91,8 @@ impl Access {
             let contested = index.keys.first().copied().flatten().is_some_and(|first| later.contains(&first));
             Path { unique: index.unique && keys.len() == index.keys.len(), contested, keys, index }
         };
-        let access = Rc::new(Self { paths: indexes.into_iter().map(path).collect(), plans: RefCell::default() });
+        let young = home.read(YOUNG, &[Argument::Tables(&table.description.members)])?;
+        let access = Rc::new(Self { young, paths: indexes.into_iter().map(path).collect(), plans: RefCell::default() });
         table.access.replace(Some(access.clone()));
         Ok(access)
     }

@@ -1,12 +1,13 @@
 //! Reads whole tables, or transition tables, in batches of bounded size.
 
 use crate::catalog::table::Table;
-use crate::error::Result;
-use crate::pg::object::Right;
+use crate::error::{Code, Error, Result};
 use crate::pg::spi::{Cursor, Row};
-use crate::pg::trigger::{Transition, Trigger};
+use crate::pg::trigger::Transition;
+use crate::pg::{object, rights};
 use crate::{settings, watch};
 use chase_engine::{Atom, Constants};
+use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 
 const ROWS_PER_FETCH: usize = 256;
@@ -35,38 +36,40 @@ pub struct Stream {
     table: Rc<Table>,
     source: Source,
     /// Where each column of the relation is in a row.
-    places: Vec<Option<usize>>,
+    places: Vec<usize>,
 }
 
 impl Stream {
-    /// The rows of `from`, the table or a partition of it, that meet an SQL condition under the
-    /// active snapshot.
-    pub fn select(table: &Rc<Table>, from: &str, condition: &str) -> Result<Self> {
-        table.require(Right::Select)?;
-        let sql = format!("SELECT {} FROM {from} t WHERE {condition}", table.column_list());
-        let cursor = Cursor::open(&sql);
-        Ok(Self {
-            table: table.clone(),
-            source: Source::Cursor(cursor),
-            places: (0..table.columns.len()).map(Some).collect(),
-        })
+    /// The rows of `from` that meet an SQL condition under the active snapshot.
+    fn select(table: &Rc<Table>, from: &str, condition: &str) -> Result<Self> {
+        let cursor = Cursor::open(&format!("SELECT {} FROM {from} t WHERE {condition}", table.column_list()))?;
+        Ok(Self { table: table.clone(), source: Source::Cursor(cursor), places: (0..table.columns.len()).collect() })
     }
 
+    /// The caller has reached the table, here and in `incomplete`.
     pub fn all(table: &Rc<Table>) -> Result<Self> {
         Self::select(table, table.sql(), "true")
+    }
+
+    /// All rows of one partition. Its own rights and policies do not apply to reads of the table.
+    pub fn partition(table: &Rc<Table>, partition: Oid) -> Result<Self> {
+        rights::as_owner(partition, || Self::select(table, &format!("ONLY {}", object::table_name(partition)), "true"))
     }
 
     /// The rows that hold a label or SQL NULL.
     pub fn incomplete(table: &Rc<Table>) -> Result<Self> {
         let labels =
             table.columns.iter().filter(|column| column.holds_labels()).map(|column| column.looks_like_label("t"));
-        let blanks =
-            table.columns.iter().filter(|column| column.nullable).map(|column| format!("{} IS NULL", column.sql("t")));
+        let blanks = table
+            .columns
+            .iter()
+            .filter(|column| column.holds_blanks)
+            .map(|column| format!("{} IS NULL", column.sql("t")));
         Self::select(table, table.sql(), &blanks.chain(labels).chain(["false".into()]).collect::<Vec<_>>().join(" OR "))
     }
 
-    pub fn transition(table: &Rc<Table>, trigger: &Trigger, rows: Transition) -> Self {
-        let places = table.columns.iter().map(|column| trigger.column(&column.name)).collect();
+    pub fn transition(table: &Rc<Table>, rows: Transition) -> Self {
+        let places = table.columns.iter().map(|column| rows.column(&column.name).unwrap_or(usize::MAX)).collect();
         Self { table: table.clone(), source: Source::Transition(rows), places }
     }
 
@@ -74,12 +77,8 @@ impl Stream {
     pub fn fetch(&mut self, count: usize, constants: &Constants, atoms: &mut Vec<Atom>) -> Result<bool> {
         let (table, places, before) = (&self.table, &self.places, atoms.len());
         let mut take = |row: Row| {
-            let terms = table
-                .columns
-                .iter()
-                .zip(places)
-                .map(|(column, at)| column.read(at.and_then(|at| row.get(at)), constants));
-            atoms.push(Atom::new(table.id, terms));
+            let terms = table.columns.iter().zip(places).map(|(column, at)| column.read(&row, *at, constants));
+            atoms.push(Atom { relation: table.id, terms: terms.collect::<Result<_>>()? });
             Ok(())
         };
         let more = match &mut self.source {
@@ -94,27 +93,54 @@ impl Stream {
 /// Hands all atoms of the streams to `work`. Small tables share a batch.
 pub fn in_batches(
     streams: impl IntoIterator<Item = Result<Stream>>,
+    work: impl FnMut(Batch) -> Result<()>,
+) -> Result<()> {
+    fill_batches(streams, Batch::default(), batch_size(), work)
+}
+
+/// All atoms of the streams, or the error that they are too many for one batch of any size.
+pub fn in_one_batch(streams: impl IntoIterator<Item = Result<Stream>>, constants: &Rc<Constants>) -> Result<Vec<Atom>> {
+    let (most, mut whole) = (settings::MAX_CHANGES.get() as usize, None);
+    fill_batches(streams, Batch { constants: constants.clone(), atoms: Vec::new() }, most, |batch| {
+        let is_full = batch.is_full(most);
+        whole = Some(batch.atoms);
+        if is_full { Err(Code::Limit.error("the rows are too many to hold at once")) } else { Ok(()) }
+    })?;
+    Ok(whole.unwrap_or_default())
+}
+
+impl Batch {
+    fn is_full(&self, most_rows: usize) -> bool {
+        let width = self.atoms.last().map_or(0, |atom| atom.terms.len());
+        let bytes = self.constants.bytes() + self.atoms.len() * width * size_of::<Atom>();
+        self.atoms.len() >= most_rows || bytes >= ((settings::MAX_MEMORY_MB.get() as usize) << 20) / BATCH_SHARE
+    }
+}
+
+fn fill_batches(
+    streams: impl IntoIterator<Item = Result<Stream>>,
+    mut batch: Batch,
+    most_rows: usize,
     mut work: impl FnMut(Batch) -> Result<()>,
 ) -> Result<()> {
-    let most_bytes = ((settings::MAX_MEMORY_MB.get() as usize) << 20) / BATCH_SHARE;
-    let mut batch = Batch::default();
     for stream in streams {
         let mut stream = stream?;
-        loop {
+        let mut read = || loop {
             // Short fetches at first, in case the rows are huge.
-            let count = (batch_size() - batch.atoms.len()).min(ROWS_PER_FETCH).min(batch.atoms.len() + 8);
+            let count = (most_rows - batch.atoms.len()).min(ROWS_PER_FETCH).min(batch.atoms.len() + 8);
             let more = stream.fetch(count, &batch.constants, &mut batch.atoms)?;
-            let bytes = batch.constants.bytes() + batch.atoms.len() * stream.places.len() * size_of::<Atom>();
-            if batch.atoms.len() >= batch_size() || bytes >= most_bytes {
+            if batch.is_full(most_rows) {
                 work(std::mem::take(&mut batch))?;
             }
             if !more {
-                break;
+                return Ok(());
             }
-        }
-        if let Source::Cursor(cursor) = stream.source {
+        };
+        let result = read();
+        if let (Source::Cursor(cursor), false) = (stream.source, Error::needs_abort(&result)) {
             cursor.close();
         }
+        result?;
     }
     if batch.atoms.is_empty() { Ok(()) } else { work(batch) }
 }

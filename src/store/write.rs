@@ -1,175 +1,204 @@
 //! Writes an outcome to the tables, in an order that their keys accept.
 
 use super::Tables;
+use super::heirs::{Claim, Heirs, Succession, share_a_key};
+use super::referrers::Moves;
+use super::statement::{self, Step, Target, Verb};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
-use crate::error::Result;
-use crate::pg::datum;
-use crate::pg::object::quote;
-use crate::pg::spi::{self, Mode, Plan, Row};
+use crate::error::{Code, Result};
+use crate::pg::rights::Right;
+use crate::pg::spi::{self, Address};
+use crate::pg::{datum, guard};
 use crate::watch;
 use chase_engine::{Atom, Constants, Outcome, Probe, RelationId, Term};
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::collections::{BTreeMap, BTreeSet};
 
 const ROWS_PER_STATEMENT: usize = 5000;
 const BYTES_PER_STATEMENT: usize = 32 << 20;
-const MOST_PLANS: usize = 4096;
-
-/// In this order, a unique value is freed before it is taken.
-#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-enum Verb {
-    Delete,
-    /// Sets these columns.
-    Update(Vec<usize>),
-    Insert,
-}
-
-type Address = (Oid, pg_sys::ItemPointerData);
 
 /// An atom to write or, once it has an address, one of its rows.
 #[derive(Clone, Copy)]
 pub struct Edit<'a> {
     pub old: Option<&'a Atom>,
     pub new: Option<&'a Atom>,
-    address: Option<Address>,
+    pub address: Option<Address>,
 }
 
-/// What a statement's text depends on.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Shape {
-    verb: Verb,
-    relation: RelationId,
-    one_row: bool,
+/// A verb, its relation, and the columns that an update sets.
+type Kind = (Verb, RelationId, Vec<usize>);
+
+impl Edit<'_> {
+    fn kind(&self) -> Kind {
+        match (self.old, self.new) {
+            (Some(old), Some(new)) => (
+                Verb::Update,
+                old.relation,
+                (0..old.terms.len()).filter(|at| old.terms[*at] != new.terms[*at]).collect(),
+            ),
+            (Some(old), None) => (Verb::Delete, old.relation, Vec::new()),
+            (None, new) => (Verb::Insert, new.expect("an edit has an atom").relation, Vec::new()),
+        }
+    }
 }
 
 #[derive(Default)]
-pub struct Plans(RefCell<FxHashMap<Vec<Shape>, Rc<Plan>>>);
-
 pub struct Writes<'a> {
-    steps: BTreeMap<(Verb, RelationId), Vec<Edit<'a>>>,
+    steps: BTreeMap<Kind, Vec<Edit<'a>>>,
+    /// Those that only a look at their rows can settle.
+    successions: BTreeMap<RelationId, Vec<Succession<'a>>>,
 }
 
-/// The removed atoms whose rows are kept and changed, each with what it becomes.
-fn kept_rows<'a>(catalog: &Catalog, outcome: &'a Outcome) -> FxHashMap<&'a Atom, &'a Atom> {
-    let keys = |atom: &'a Atom| catalog.program.key_probes(atom).map(|key| (atom.relation, key)).collect::<Vec<_>>();
+/// Locks the tables that the outcome writes. It must come before any write, since it can start the update again.
+pub fn reach(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
+    let relations: BTreeSet<_> = outcome.added.iter().chain(&outcome.removed).map(|atom| atom.relation).collect();
+    relations.into_iter().try_for_each(|relation| {
+        let table = tables.catalog.table(relation);
+        tables.catalog.reach(table, Right::Write)?;
+        let is_read = table.description.has_triggers || outcome.removed.iter().any(|atom| atom.relation == relation);
+        if is_read && table.may(Right::Select) { tables.readable(relation).map(drop) } else { Ok(()) }
+    })
+}
+
+/// The removed atoms whose rows may live on, by their heir.
+fn successions<'a>(catalog: &Catalog, outcome: &'a Outcome) -> Result<Vec<Succession<'a>>> {
+    if outcome.removed.is_empty() {
+        return Ok(Vec::new());
+    }
+    let program = &catalog.program;
+    let keys = |atom: &'a Atom| program.key_probes(atom).map(|key| (atom.relation, key));
+    let added: FxHashSet<&Atom> = outcome.added.iter().collect();
     let by_key: FxHashMap<(RelationId, Probe), &Atom> =
-        outcome.removed.iter().flat_map(|atom| keys(atom).into_iter().map(move |key| (key, atom))).collect();
-    let mut kept = FxHashMap::default();
-    let mut unclaimed = FxHashSet::default();
-    for new in outcome.added.iter().filter(|_| !outcome.removed.is_empty()) {
-        match keys(new).iter().filter_map(|key| by_key.get(key)).find(|old| !kept.contains_key(**old)) {
-            Some(old) => _ = kept.insert(*old, new),
-            None => _ = unclaimed.insert(new),
+        outcome.added.iter().flat_map(|atom| keys(atom).map(move |key| (key, atom))).collect();
+    let heirs: FxHashMap<&Atom, _> = outcome.heirs.iter().map(|heir| (&heir.old, heir)).collect();
+    let (mut places, mut successions) = (FxHashMap::default(), Vec::new());
+    for old in &outcome.removed {
+        watch::tick()?;
+        let carries = program.relation(old.relation).carries_more();
+        let same_key = keys(old).find_map(|key| by_key.get(&key)).map(|new| (*new, Claim::Key));
+        let heir = heirs.get(old).map(|heir| (&heir.new, if heir.by_fold { Claim::Fold } else { Claim::Rewrite }));
+        // A row that is no more than its atom is simply deleted, unless it changes where it stands.
+        let changes = |(new, claim): &(&Atom, Claim)| *claim == Claim::Rewrite && added.contains(new);
+        if let Some((heir, claim)) = if carries { heir.or(same_key) } else { same_key.or(heir.filter(changes)) } {
+            let place = *places.entry(heir).or_insert_with(|| {
+                successions.push(Succession { heir, is_added: added.contains(heir), olds: Vec::new() });
+                successions.len() - 1
+            });
+            if carries || successions[place].olds.is_empty() {
+                successions[place].olds.push((old, claim));
+            }
         }
     }
-    for (old, new) in &outcome.rewritten {
-        // A row with data of its own is kept even if its atom is then stored twice.
-        if !kept.contains_key(old) && (unclaimed.remove(new) || catalog.table(old.relation).relation.partial) {
-            kept.insert(old, new);
-        }
-    }
-    for (old, new) in &outcome.absorbed {
-        // Deleting this row would take data with it that the atom does not show.
-        let table = catalog.table(old.relation);
-        if (table.relation.partial || table.description.referenced) && !kept.contains_key(old) && unclaimed.remove(new)
-        {
-            kept.insert(old, new);
-        }
-    }
-    kept
+    Ok(successions)
+}
+
+/// Whether all rows of the one old atom can become the heir, whatever they hold and whatever refers to them.
+fn is_plain_update(catalog: &Catalog, succession: &Succession) -> bool {
+    let (heir, table) = (succession.heir, catalog.table(succession.heir.relation));
+    let ([(old, _)], true) = (&succession.olds[..], succession.is_added) else { return false };
+    let mut changed = table.columns.iter().zip(old.terms.iter().zip(&heir.terms)).filter(|(_, (old, new))| old != new);
+    let has_room = catalog.program.key_probes(heir).next().is_none() || share_a_key(&catalog.program, old, heir);
+    !table.relation.carries_more()
+        || (has_room && !changed.any(|(column, _)| table.description.referenced.contains(&column.name)))
 }
 
 impl<'a> Writes<'a> {
     /// The outcome's nulls must have their labels.
-    pub fn plan(catalog: &Catalog, outcome: &'a Outcome) -> Result<Self> {
-        let kept = kept_rows(catalog, outcome);
-        let mut steps: BTreeMap<_, Vec<Edit>> = BTreeMap::new();
-        for old in &outcome.removed {
-            watch::tick()?;
-            let new = kept.get(old).copied();
-            let changed =
-                |new: &Atom| Verb::Update((0..old.terms.len()).filter(|at| old.terms[*at] != new.terms[*at]).collect());
-            steps.entry((new.map_or(Verb::Delete, changed), old.relation)).or_default().push(Edit {
-                old: Some(old),
-                new,
-                address: None,
-            });
+    pub fn plan(tables: &mut Tables, outcome: &'a Outcome) -> Result<Self> {
+        let (catalog, mut writes) = (tables.catalog, Self::default());
+        let mut settled: FxHashSet<&Atom> = FxHashSet::default();
+        for succession in successions(catalog, outcome)? {
+            settled.extend(succession.olds.iter().map(|(old, _)| *old).chain([succession.heir]));
+            if is_plain_update(catalog, &succession) {
+                writes.push(Edit { old: Some(succession.olds[0].0), new: Some(succession.heir), address: None })?;
+            } else {
+                writes.successions.entry(succession.heir.relation).or_default().push(succession);
+            }
         }
-        let updated: FxHashSet<&Atom> = kept.into_values().collect();
-        for new in outcome.added.iter().filter(|new| updated.is_empty() || !updated.contains(new)) {
-            watch::tick()?;
-            steps.entry((Verb::Insert, new.relation)).or_default().push(Edit {
-                old: None,
-                new: Some(new),
-                address: None,
-            });
+        for old in outcome.removed.iter().filter(|old| !settled.contains(old)) {
+            writes.push(Edit { old: Some(old), new: None, address: None })?;
         }
-        steps.keys().try_for_each(|(_, relation)| catalog.require_sound(catalog.table(*relation).oid))?;
-        Ok(Self { steps })
+        // A user's trigger may write the very row that a constraint requires, so those go last.
+        let has_triggers = |atom: &Atom| catalog.table(atom.relation).description.has_triggers;
+        let triggered = outcome.added.iter().chain(&outcome.removed).any(has_triggers);
+        let mut taken = FxHashSet::default();
+        for (new, asked) in outcome.added.iter().zip(&outcome.asked) {
+            watch::tick()?;
+            if !settled.is_empty() && settled.contains(new) {
+                continue;
+            }
+            let verb = match triggered {
+                true if !is_free(tables, new, &mut taken)? && !asked => Verb::InsertLater,
+                true if !asked => Verb::Offer,
+                _ => Verb::Insert,
+            };
+            let edit = Edit { old: None, new: Some(new), address: None };
+            writes.steps.entry((verb, new.relation, Vec::new())).or_default().push(edit);
+        }
+        Ok(writes)
+    }
+
+    fn push(&mut self, edit: Edit<'a>) -> Result<()> {
+        self.steps.entry(edit.kind()).or_default().push(edit);
+        watch::tick()
     }
 
     /// Returns an edit for each row that it meant to write.
     pub fn run(&self, tables: &mut Tables) -> Result<Vec<Edit<'a>>> {
         let catalog = tables.catalog;
         let description = |relation: &RelationId| &catalog.table(*relation).description;
-        let referenced: FxHashSet<Oid> =
-            self.steps.keys().flat_map(|(_, relation)| description(relation).references.iter().copied()).collect();
-        let members = self.steps.keys().flat_map(|(_, relation)| description(relation).members.iter().copied());
-        let both: FxHashSet<Oid> = members.filter(|member| referenced.contains(member)).collect();
-        let is_linked = |relation: &RelationId| {
-            let table = description(relation);
-            table.references.iter().chain(&table.members).any(|table| both.contains(table))
-        };
+        let written =
+            || self.steps.keys().map(|(_, relation, _)| relation).chain(self.successions.keys()).map(description);
+        let referenced: FxHashSet<Oid> = written().flat_map(|table| table.references.iter().copied()).collect();
+        let both: FxHashSet<&Oid> =
+            written().flat_map(|table| &table.members).filter(|member| referenced.contains(member)).collect();
         // Foreign keys are checked when a statement ends, so tables that they link go in one
         // statement. That serves cycles and self-references too, which no order of statements would.
-        let (mut linked, mut meant) = (Vec::new(), Vec::new());
-        for ((verb, relation), edits) in &self.steps {
-            if is_linked(relation) {
-                linked.push((verb, *relation, edits.as_slice()));
-                continue;
-            }
-            let mut rest = edits.as_slice();
-            while !rest.is_empty() {
-                let count = statement_length(rest, tables.constants);
-                write(tables, &[(verb, *relation, &rest[..count])], &mut meant)?;
-                rest = &rest[count..];
-            }
-        }
-        write(tables, &linked, &mut meant)?;
+        let is_linked = |relation: &RelationId| {
+            let table = description(relation);
+            self.successions.contains_key(relation)
+                || table.references.iter().chain(&table.members).any(|table| both.contains(table))
+        };
+        let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
+        let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| is_linked(relation));
+        let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Insert));
+        let mut meant = Vec::new();
+        write_apart(tables, early, &mut meant)?;
+        write(tables, &linked, &self.successions, &mut meant)?;
+        write_apart(tables, late, &mut meant)?;
         Ok(meant)
     }
 }
 
-/// Runs the steps as one statement. Rows are looked up only now, since a user's trigger on an
-/// earlier statement may have moved them.
-fn write<'a>(tables: &mut Tables, steps: &[(&Verb, RelationId, &[Edit<'a>])], meant: &mut Vec<Edit<'a>>) -> Result<()> {
-    let mut found = Vec::new();
-    for (verb, relation, edits) in steps {
-        let start = meant.len();
-        match verb {
-            Verb::Insert => meant.extend(*edits),
-            _ => spi::with_fresh_snapshot(|| edits.iter().try_for_each(|edit| locate(tables, *edit, meant)))?,
+/// Whether the atom has unique keys, and only a trigger could take one from it. A conflict with
+/// anything else is a real violation, for PostgreSQL to report.
+fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut FxHashSet<(RelationId, Probe)>) -> Result<bool> {
+    let (catalog, table) = (tables.catalog, tables.catalog.table(atom.relation));
+    let mut free =
+        !table.relation.keys.is_empty() && !table.description.has_deferrable_key && tables.readable.contains(&table.id);
+    for key in catalog.program.key_probes(atom) {
+        let mut rows = Vec::new();
+        if free {
+            tables.probe(atom.relation, &key, 1, false, &mut rows, |_, _, rows| {
+                rows.push(());
+                Ok(())
+            })?;
         }
-        found.push((*verb, *relation, start..meant.len()));
+        free &= taken.insert((atom.relation, key)) && rows.is_empty();
     }
-    let steps: Vec<_> = found.into_iter().map(|(verb, relation, rows)| (verb, relation, &meant[rows])).collect();
-    if steps.is_empty() { Ok(()) } else { execute(tables.catalog, tables.constants, &steps) }
+    Ok(free)
 }
 
-/// Appends the edit for each row of its old atom, or without an address if there is none left.
-fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
-    let before = rows.len();
-    if let Some(old) = edit.old {
-        let probe: Probe = old.terms.iter().copied().map(Some).collect();
-        tables.probe(old.relation, &probe, usize::MAX, true, rows, |terms, row, rows| {
-            rows.push(Edit { address: Some(address(row, terms.len())), ..edit });
-        })?;
+fn write_apart<'a>(tables: &mut Tables, steps: &[(&Kind, &[Edit<'a>])], meant: &mut Vec<Edit<'a>>) -> Result<()> {
+    for (kind, mut rest) in steps.iter().copied() {
+        while !rest.is_empty() {
+            let (edits, later) = rest.split_at(statement_length(rest, tables.constants));
+            write(tables, &[(kind, edits)], &BTreeMap::new(), meant)?;
+            rest = later;
+        }
     }
-    rows.extend((rows.len() == before).then_some(edit));
     Ok(())
 }
 
@@ -186,107 +215,94 @@ fn statement_length(edits: &[Edit], constants: &Constants) -> usize {
     edits.iter().take(ROWS_PER_STATEMENT).take_while(has_room).count()
 }
 
-fn address(row: &Row, at: usize) -> Address {
-    // SAFETY: the plan selects `tableoid` and `ctid` here, and the value is copied.
-    (Oid::from(row.values[at].value() as u32), unsafe { *row.values[at + 1].cast_mut_ptr() })
-}
-
-fn columns(verb: &Verb, table: &Table) -> Vec<usize> {
-    match verb {
-        Verb::Delete => Vec::new(),
-        Verb::Update(columns) => columns.clone(),
-        Verb::Insert => (0..table.columns.len()).collect(),
+/// Runs the steps and successions as one statement. Rows are looked up only now, since a user's
+/// trigger on an earlier statement may have moved them.
+fn write<'a>(
+    tables: &mut Tables,
+    steps: &[(&Kind, &[Edit<'a>])],
+    successions: &BTreeMap<RelationId, Vec<Succession<'a>>>,
+    meant: &mut Vec<Edit<'a>>,
+) -> Result<()> {
+    if steps.is_empty() && successions.is_empty() {
+        return Ok(());
     }
-}
-
-/// The step's SQL. Its parameters, whose types it appends, are scalars for one row and else arrays.
-fn sql(shape: &Shape, table: &Table, types: &mut Vec<Oid>) -> String {
-    let mut parameter = |element: Oid| {
-        types.push(if shape.one_row { element } else { datum::array_type(element) });
-        if shape.one_row { format!("${}", types.len()) } else { format!("pg_catalog.unnest(${})", types.len()) }
-    };
-    let columns = columns(&shape.verb, table);
-    let mut values: Vec<String> =
-        columns.iter().map(|at| format!("{} AS c{at}", parameter(table.columns[*at].type_.carrier()))).collect();
-    if shape.verb == Verb::Insert {
-        return format!(
-            "INSERT INTO {} ({}) OVERRIDING SYSTEM VALUE SELECT {}",
-            table.sql(),
-            table.column_list(),
-            values.join(", ")
-        );
-    }
-    values.extend([
-        format!("{} AS part", parameter(pg_sys::OIDOID)),
-        format!("{} AS address", parameter(pg_sys::TIDOID)),
-    ]);
-    let rows = format!(
-        "(SELECT {}) e WHERE t.ctid OPERATOR(pg_catalog.=) e.address AND t.tableoid OPERATOR(pg_catalog.=) e.part",
-        values.join(", ")
-    );
-    if shape.verb == Verb::Delete {
-        return format!("DELETE FROM {} t USING {rows}", table.sql());
-    }
-    let settings: Vec<String> =
-        columns.iter().map(|at| format!("{} = e.c{at}", quote(&table.columns[*at].name))).collect();
-    format!("UPDATE {} t SET {} FROM {rows}", table.sql(), settings.join(", "))
-}
-
-fn plan(catalog: &Catalog, shapes: Vec<Shape>) -> Result<Rc<Plan>> {
-    if let Some(plan) = catalog.write_plans.0.borrow().get(&shapes) {
-        return Ok(plan.clone());
-    }
-    let mut types = Vec::new();
-    let mut steps: Vec<String> =
-        shapes.iter().map(|shape| sql(shape, catalog.table(shape.relation), &mut types)).collect();
-    let sql = if steps.len() == 1 {
-        steps.remove(0)
-    } else {
-        // Counting each step's rows makes the steps run in order.
-        let with: Vec<_> =
-            steps.iter().enumerate().map(|(number, step)| format!("s{number} AS ({step} RETURNING 1)")).collect();
-        let counts: Vec<_> =
-            (0..steps.len()).map(|number| format!("(SELECT pg_catalog.count(*) FROM s{number})")).collect();
-        format!("WITH {} SELECT ARRAY[{}]", with.join(", "), counts.join(", "))
-    };
-    let mode = if shapes.iter().all(|shape| shape.verb == Verb::Insert) { Mode::Write } else { Mode::WriteByAddress };
-    let plan = Rc::new(Plan::new(&sql, &types, mode)?);
-    let mut plans = catalog.write_plans.0.borrow_mut();
-    if plans.len() >= MOST_PLANS {
-        plans.clear();
-    }
-    plans.insert(shapes, plan.clone());
-    Ok(plan)
-}
-
-fn execute(catalog: &Catalog, constants: &Constants, steps: &[(&Verb, RelationId, &[Edit])]) -> Result<()> {
+    let (catalog, constants) = (tables.catalog, tables.constants);
     datum::scratch(|| {
-        let mut arguments = Vec::new();
-        for (verb, relation, edits) in steps {
-            let mut push = |element: Oid, value: &dyn Fn(&Edit) -> Result<Option<Datum>>| -> Result<()> {
-                let values =
-                    edits.iter().map(|edit| watch::tick().and_then(|()| value(edit))).collect::<Result<Vec<_>>>()?;
-                arguments.push(if let [one] = values[..] { one } else { Some(datum::array(element, &values)) });
-                Ok(())
-            };
-            let table = catalog.table(*relation);
-            for at in columns(verb, table) {
-                let column = &table.columns[at];
-                push(column.type_.carrier(), &|edit| {
-                    edit.new.map_or(Ok(None), |new| column.write(new.terms[at], constants))
-                })?;
-            }
-            if **verb != Verb::Insert {
-                push(pg_sys::OIDOID, &|edit| Ok(edit.address.map(|(part, _)| part.into())))?;
-                push(pg_sys::TIDOID, &|edit| Ok(edit.address.map(|(_, address)| datum::boxed(address))))?;
-            }
-            watch::count_rows(0, edits.len());
+        let (mut rows, mut moves, mut twins) = (BTreeMap::<Kind, Vec<Edit>>::new(), Moves::default(), false);
+        for (relation, successions) in successions {
+            let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation))?, Vec::new());
+            successions.iter().try_for_each(|succession| heirs.settle(tables, succession, &mut edits, &mut moves))?;
+            edits.into_iter().for_each(|edit| rows.entry(edit.kind()).or_default().push(edit));
+            twins |= heirs.twins;
         }
-        let shape = |(verb, relation, edits): &(&Verb, RelationId, &[Edit])| Shape {
-            verb: (*verb).clone(),
-            relation: *relation,
-            one_row: edits.len() == 1,
-        };
-        plan(catalog, steps.iter().map(shape).collect())?.run(&arguments, 0, &mut |_| Ok(())).map(drop)
+        for (kind, edits) in steps {
+            let rows = rows.entry((*kind).clone()).or_default();
+            match kind.0 >= Verb::Insert {
+                true => rows.extend(*edits),
+                false => spi::with_fresh_snapshot(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?,
+            }
+        }
+        let mut all = Vec::new();
+        for (kind, edits) in &rows {
+            all.push(step(catalog.table(kind.1), constants, kind, edits, &mut moves)?);
+            meant.extend(edits);
+        }
+        all.extend(moves.steps()?);
+        all.retain(|step| step.rows() > 0);
+        statement::execute(&catalog.write_plans, &all).map_err(|error| {
+            match guard::key_conflict(&error).filter(|_| twins) {
+                Some(conflict) => Code::Rejected
+                    .error(
+                        "the update is rejected: a row that folds must stay for its other columns, which a key forbids",
+                    )
+                    .detail(format!("PostgreSQL says: {conflict}."))
+                    .hint("Clear those columns first, or fill the row in with UPDATE."),
+                None => error,
+            }
+        })
     })
+}
+
+/// Appends the edit for each row of its old atom, or without an address if there is none left.
+fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
+    let addresses = edit.old.map_or(Ok(Vec::new()), |old| tables.addresses(old))?;
+    rows.extend(addresses.is_empty().then_some(edit));
+    rows.extend(addresses.into_iter().map(|address| Edit { address: Some(address), ..edit }));
+    Ok(())
+}
+
+fn step(
+    table: &Table,
+    constants: &Constants,
+    (verb, _, changed): &Kind,
+    edits: &[Edit],
+    moves: &mut Moves,
+) -> Result<Step> {
+    let columns = if *verb >= Verb::Insert { (0..table.columns.len()).collect() } else { changed.clone() };
+    let target = |at: &usize| {
+        let column = &table.columns[*at];
+        let always = table.description.attribute(&column.name).is_some_and(|attribute| attribute.identity == "a");
+        let type_oid = column.type_.carrier().to_u32();
+        Target { name: column.name.clone(), type_oid, identity: always.then_some(column.number), check: None }
+    };
+    let (name, targets) = (table.sql().into(), columns.iter().map(target).collect());
+    let mut step = Step { table: table.oid, name, verb: *verb, targets, values: Vec::new(), addresses: Vec::new() };
+    for edit in edits.iter().filter(|edit| edit.old.is_none() || edit.address.is_some()) {
+        watch::tick()?;
+        let start = step.values.len();
+        for (new, at) in edit.new.iter().flat_map(|new| columns.iter().map(move |at| (new, *at))) {
+            step.values.push(table.columns[at].store(new.terms[at], constants)?);
+        }
+        match edit.address {
+            Some(row) if edit.new.is_some() && moves.merge(row, &step.targets, &step.values[start..]) => {
+                step.values.truncate(start)
+            }
+            Some(row) => {
+                moves.cancel(row);
+                step.addresses.push(row);
+            }
+            None => {}
+        }
+    }
+    Ok(step)
 }

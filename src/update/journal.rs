@@ -5,9 +5,11 @@
 //! and the last to close acts on them all. Our own writes are recorded in the same way, to find
 //! what users' triggers made of them.
 
+use crate::catalog::table::Table;
 use crate::error::{Code, Result};
-use crate::pg::trigger::Operation;
-use crate::pg::{guard, object};
+use crate::pg::guard;
+use crate::pg::rights::Actor;
+use crate::pg::trigger::{Operation, Transition};
 use chase_engine::{Atom, Constants, RelationId};
 use pgrx::pg_sys::{self, Oid, SubTransactionId, SubXactEvent, XactEvent};
 use std::cell::RefCell;
@@ -18,21 +20,30 @@ use std::rc::Rc;
 pub struct Event {
     pub relation: RelationId,
     pub operation: Operation,
+    pub actor: Rc<Actor>,
     pub old: Vec<Atom>,
     pub new: Vec<Atom>,
 }
+
+/// The rows of a statement's last write, left unread because they are more than a batch.
+pub struct Load {
+    pub table: Rc<Table>,
+    pub rows: Transition,
+    pub actor: Rc<Actor>,
+}
+
+/// A table and what is done to it.
+pub type Write = (Oid, Operation);
 
 /// Each part is stamped with its subtransaction, and goes if that rolls back.
 #[derive(Default)]
 pub struct Journal {
     began: SubTransactionId,
-    /// Who began the statement. From PostgreSQL 18 on, a foreign key's cascade fires AFTER triggers
-    /// as its table's owner.
-    pub user: Oid,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
     owned: bool,
-    open: Vec<SubTransactionId>,
+    open: Vec<(SubTransactionId, Write, Rc<Actor>)>,
     events: Vec<(SubTransactionId, Event)>,
+    pub load: Option<Load>,
     pub constants: Rc<Constants>,
     /// A call from a user's trigger changed rows that are not recorded here.
     pub disturbed: bool,
@@ -47,22 +58,33 @@ fn now() -> SubTransactionId {
     unsafe { pg_sys::GetCurrentSubTransactionId() }
 }
 
-fn with_top<T>(work: impl FnOnce(&mut Journal) -> T) -> T {
+/// `work` must not call into PostgreSQL.
+pub fn with_top<T>(work: impl FnOnce(&mut Journal) -> T) -> T {
     JOURNALS.with_borrow_mut(|journals| {
         if journals.is_empty() {
-            journals.push(Journal { began: now(), user: object::current_user(), ..Journal::default() });
+            journals.push(Journal { began: now(), ..Journal::default() });
         }
         work(journals.last_mut().expect("there is a journal"))
     })
 }
 
 impl Journal {
-    pub fn events(&self) -> impl Iterator<Item = &Event> {
+    pub fn events(&self) -> impl Iterator<Item = &Event> + Clone {
         self.events.iter().map(|(_, event)| event)
     }
 
     pub fn push(&mut self, event: Event) {
         self.events.push((now(), event));
+    }
+
+    /// Whether the rows are being written for an update that is already running.
+    pub fn is_own_write(&self) -> bool {
+        self.owned && self.open.is_empty()
+    }
+
+    /// Whether no write is open, and the update falls to the trigger that closed the last.
+    pub fn is_complete(&self) -> bool {
+        self.open.is_empty() && !self.owned
     }
 }
 
@@ -71,25 +93,27 @@ pub fn in_statement() -> bool {
     JOURNALS.with_borrow(|journals| !journals.is_empty())
 }
 
-pub fn open_write() {
-    with_top(|journal| journal.open.push(now()));
+pub fn open_write(write: Write, actor: Rc<Actor>) {
+    with_top(|journal| journal.open.push((now(), write, actor)));
 }
 
-/// Returns the journal if this was the statement's last open write.
-pub fn close_write() -> Option<Journal> {
-    let is_last = with_top(|journal| {
-        journal.open.pop();
-        journal.open.is_empty() && !journal.owned
-    });
-    is_last.then(|| JOURNALS.with_borrow_mut(Vec::pop)).flatten()
+/// Returns who made the write, if it was open.
+pub fn close_write(write: Write) -> Option<Rc<Actor>> {
+    JOURNALS.with_borrow_mut(|journals| {
+        let open = &mut journals.last_mut()?.open;
+        let at = open.iter().rposition(|(_, other, _)| *other == write)?;
+        let (.., actor) = open.remove(at);
+        // A foreign key's action that is still open began within this write, and so is its maker's.
+        for (.., later) in open[at..].iter_mut().filter(|(.., later)| later.by_foreign_key) {
+            *later = actor.clone();
+        }
+        Some(actor)
+    })
 }
 
-pub fn constants() -> Rc<Constants> {
-    with_top(|journal| journal.constants.clone())
-}
-
-pub fn record(event: Event) {
-    with_top(|journal| journal.push(event));
+/// Ends the statement's journal.
+pub fn take() -> Journal {
+    JOURNALS.with_borrow_mut(Vec::pop).unwrap_or_default()
 }
 
 /// Runs `write`, and returns what the triggers saw of it.
@@ -99,7 +123,7 @@ pub fn capture<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) 
         journals.push(Journal { began: now(), owned: true, constants: constants.clone(), ..Journal::default() });
     });
     let result = write()?;
-    let journal = JOURNALS.with_borrow_mut(Vec::pop).unwrap_or_default();
+    let journal = take();
     if journal.open.is_empty() { Ok((result, journal)) } else { Err(unfinished()) }
 }
 
@@ -128,7 +152,7 @@ extern "C-unwind" fn subtransaction_event(
             let mut journals = journals.borrow_mut();
             journals.retain(|journal| journal.began < id);
             if let Some(journal) = journals.last_mut() {
-                journal.open.retain(|opened| *opened < id);
+                journal.open.retain(|(opened, ..)| *opened < id);
                 journal.events.truncate(journal.events.partition_point(|(recorded, _)| *recorded < id));
             }
         });

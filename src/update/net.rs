@@ -1,13 +1,15 @@
 //! What a journal's row changes come to, as a change of atoms.
 
-use super::journal::Journal;
+use super::journal::Event;
 use super::session::Engine;
 use crate::error::Result;
+use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
 use crate::store::write::Edit;
 use crate::watch;
 use chase_engine::{Atom, Change};
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::rc::Rc;
 
 #[derive(Default)]
 struct Tally {
@@ -15,72 +17,99 @@ struct Tally {
     rows: i64,
     /// A DELETE took a row, so the atom's going may cascade.
     deleted: bool,
+    /// The number of the actor who last wrote a row of it.
+    actor: usize,
 }
 
-/// The atoms whose rows came or went without the engine's knowledge.
-#[derive(Default)]
+/// The atoms whose rows one actor made come or go without the engine's knowledge.
 pub struct Net {
+    pub actor: Rc<Actor>,
     /// In the order in which they were first met.
     atoms: Vec<(Atom, Tally)>,
     pairs: Vec<(Atom, Atom)>,
+    /// Rows may have changed again since.
     disturbed: bool,
 }
 
 impl Net {
-    /// `meant` are the engine's own writes, if the journal is of those.
-    pub fn of(journal: &Journal, meant: &[Edit]) -> Result<Self> {
+    /// One for each actor who changed anything, those who only inserted first. `meant` are the
+    /// engine's own writes, if the events are of those.
+    pub fn of<'e>(
+        events: impl Iterator<Item = &'e Event> + Clone,
+        disturbed: bool,
+        meant: &[Edit],
+    ) -> Result<Vec<Self>> {
+        if events.clone().next().is_none() {
+            return Ok(Vec::new());
+        }
+        let mut actors = vec![Rc::new(Actor::current(None))];
         let mut tallies: FxHashMap<&Atom, (usize, Tally)> = FxHashMap::default();
-        let mut count = |atom, rows, deleted| {
+        let mut count = |atom, rows, deleted, actor: Option<usize>| {
             let next = tallies.len();
             let (_, tally) = tallies.entry(atom).or_insert((next, Tally::default()));
             tally.rows += rows;
             tally.deleted |= deleted;
+            tally.actor = actor.unwrap_or(tally.actor);
             watch::tick()
         };
-        for event in journal.events() {
-            event.old.iter().try_for_each(|atom| count(atom, -1, event.operation == Operation::Delete))?;
-            event.new.iter().try_for_each(|atom| count(atom, 1, false))?;
+        for event in events.clone() {
+            let actor = actors.iter().position(|actor| *actor == event.actor).or_else(|| {
+                actors.push(event.actor.clone());
+                Some(actors.len() - 1)
+            });
+            event.old.iter().try_for_each(|atom| count(atom, -1, event.operation == Operation::Delete, actor))?;
+            event.new.iter().try_for_each(|atom| count(atom, 1, false, actor))?;
         }
         // Where triggers are off, as under session_replication_role, the writes are taken as meant.
-        let watched: FxHashSet<_> = journal.events().map(|event| event.relation).collect();
+        let watched: FxHashSet<_> = events.clone().map(|event| event.relation).collect();
         for edit in
             meant.iter().filter(|edit| edit.old.or(edit.new).is_some_and(|atom| watched.contains(&atom.relation)))
         {
-            edit.old.into_iter().try_for_each(|atom| count(atom, 1, false))?;
-            edit.new.into_iter().try_for_each(|atom| count(atom, -1, false))?;
+            edit.old.into_iter().try_for_each(|atom| count(atom, 1, false, None))?;
+            edit.new.into_iter().try_for_each(|atom| count(atom, -1, false, None))?;
         }
         let fills = |old: &Atom| old.nulls().next().is_some() && tallies[old].1.rows < 0;
         let updates = || {
-            journal
-                .events()
+            events
+                .clone()
                 .filter(|event| event.old.len() == event.new.len())
                 .flat_map(|event| event.old.iter().zip(&event.new))
         };
         // A user's trigger may update the row again, and its last value counts.
         let mut passing: FxHashMap<&Atom, &Atom> =
-            updates().filter(|(old, _)| tallies[old].1.rows == 0 && journal.events().nth(1).is_some()).collect();
+            updates().filter(|(old, _)| tallies[old].1.rows == 0 && events.clone().nth(1).is_some()).collect();
         let mut last = |new| std::iter::successors(Some(new), |atom| passing.remove(*atom)).last().unwrap_or(new);
-        let pairs =
-            updates().filter(|(old, _)| fills(old)).map(|(old, new)| (old.clone(), last(new).clone())).collect();
+        let empty = |actor| Self { actor, atoms: Vec::new(), pairs: Vec::new(), disturbed };
+        let mut nets: Vec<Self> = actors.into_iter().map(empty).collect();
+        for (old, new) in updates().filter(|(old, _)| fills(old)) {
+            nets[tallies[old].1.actor].pairs.push((old.clone(), last(new).clone()));
+        }
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
-        let atoms = atoms.into_iter().map(|(atom, (_, tally))| (atom.clone(), tally)).collect();
-        Ok(Self { atoms, pairs, disturbed: journal.disturbed })
+        atoms.into_iter().for_each(|(atom, (_, tally))| nets[tally.actor].atoms.push((atom.clone(), tally)));
+        nets.retain(|net| !net.atoms.is_empty());
+        nets.sort_by_cached_key(|net| net.lost().next().is_some());
+        nets.iter_mut().skip(1).for_each(|net| net.disturbed = true);
+        Ok(nets)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.atoms.is_empty()
+    pub fn gained(&self) -> impl Iterator<Item = &Atom> {
+        self.atoms.iter().filter(|(_, tally)| tally.rows > 0).map(|(atom, _)| atom)
+    }
+
+    pub fn lost(&self) -> impl Iterator<Item = &Atom> {
+        self.atoms.iter().filter(|(_, tally)| tally.rows < 0).map(|(atom, _)| atom)
     }
 
     /// An atom goes only with its last row, so each one that lost a row is looked up.
-    pub fn change(self, engine: &mut Engine) -> Result<Change> {
-        let mut change = Change { pairs: self.pairs, written: true, ..Change::default() };
-        for (atom, tally) in self.atoms {
+    pub fn change(&self, engine: &mut Engine) -> Result<Change> {
+        let mut change = Change { pairs: self.pairs.clone(), written: true, ..Change::default() };
+        for (atom, tally) in &self.atoms {
             let gained = tally.rows > 0;
-            match (gained, if gained && !self.disturbed { true } else { engine.contains(&atom)? }) {
-                (true, true) => change.inserted.push(atom),
-                (false, false) if tally.deleted => change.deleted.push(atom),
-                (false, false) => change.replaced.push(atom),
+            match (gained, if gained && !self.disturbed { true } else { engine.contains(atom)? }) {
+                (true, true) => change.inserted.push(atom.clone()),
+                (false, false) if tally.deleted => change.deleted.push(atom.clone()),
+                (false, false) => change.replaced.push(atom.clone()),
                 _ => {}
             }
         }

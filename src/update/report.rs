@@ -1,6 +1,7 @@
 //! The net change of a call, over all its rounds.
 
 use crate::catalog::Catalog;
+use crate::pg::rights;
 use crate::settings;
 use crate::words::{Words, json_object};
 use chase_engine::{Atom, RelationId, Stats};
@@ -15,17 +16,20 @@ struct Side {
 }
 
 impl Side {
-    fn rows(&self) -> impl Iterator<Item = (RelationId, &str)> {
-        let mut seen = FxHashSet::default();
+    /// A trigger that runs as another role can write tables that the caller may not read.
+    fn rows(&self, catalog: &Catalog) -> impl Iterator<Item = (RelationId, &str)> {
+        let (mut seen, mut open) = (FxHashSet::default(), BTreeMap::new());
+        let is_open = |id| catalog.tables.get(&id).is_some_and(|table| table.is_open_to(rights::current_user()));
         self.listed
             .iter()
             .filter(move |(key, _)| self.atoms.contains(key) && seen.insert(*key))
+            .filter(move |((id, _), _)| *open.entry(*id).or_insert_with(|| is_open(*id)))
             .map(|(key, row)| (key.0, row.as_str()))
     }
 
     fn json(&self, catalog: &Catalog) -> String {
         let mut rows: BTreeMap<RelationId, Vec<&str>> = BTreeMap::new();
-        self.rows().for_each(|(relation, row)| rows.entry(relation).or_default().push(row));
+        self.rows(catalog).for_each(|(relation, row)| rows.entry(relation).or_default().push(row));
         json_object(
             rows.into_iter().map(|(relation, rows)| (catalog.table(relation).name(), format!("[{}]", rows.join(",")))),
         )
@@ -68,7 +72,7 @@ impl Report {
             self.deleted.json(catalog),
             self.inserted.atoms.len(),
             self.deleted.atoms.len(),
-            [&self.inserted, &self.deleted].iter().any(|side| side.rows().count() < side.atoms.len()),
+            [&self.inserted, &self.deleted].iter().any(|side| side.rows(catalog).count() < side.atoms.len()),
             json_object(self.nulls),
             format_args!(r#"{{"probes":{probes},"matches_fired":{matches_fired},"blocks_tried":{blocks_tried}}}"#),
         )

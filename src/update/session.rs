@@ -3,17 +3,18 @@
 use super::journal;
 use super::net::Net;
 use super::report::Report;
-use crate::catalog::Catalog;
-use crate::error::{Code, Result};
+use crate::catalog::{self, Catalog};
+use crate::error::{Code, Error, Result, serialization_failure};
 use crate::pg::call::Reply;
 use crate::pg::heap::Visibility;
-use crate::pg::spi;
-use crate::request::Names;
-use crate::store::write::Writes;
+use crate::pg::{guard, spi};
+use crate::store::write::{self, Writes};
 use crate::store::{Labels, Tables};
 use crate::words::Words;
-use crate::{settings, watch};
-use chase_engine::{Atom, Constants, Term, Update};
+use crate::{lock, settings, watch};
+use chase_engine::{Atom, Constants, NullId, Outcome, Rejection, RelationId, Term, Update};
+use rustc_hash::FxHashSet;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 /// Users' triggers can undo or alter our writes, which takes another round, and so on.
@@ -21,47 +22,76 @@ const MOST_ROUNDS: usize = 64;
 
 pub type Engine<'a> = Update<'a, Tables<'a>>;
 
-/// Runs `work` with an engine over the tables as they are now.
+/// What a round does. It may be asked again, if a table changed while the round waited for it.
+pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
+
+/// Runs `work` with an engine over the tables as the active snapshot has them.
 pub fn with_engine<'a, T>(
     catalog: &'a Catalog,
     constants: &'a Constants,
     visibility: Visibility,
     work: impl FnOnce(&mut Engine<'a>) -> Result<T>,
 ) -> Result<T> {
-    let run = || {
-        let mut engine = Update::new(
-            &catalog.program,
-            constants,
-            Tables::new(catalog, constants, visibility),
-            settings::limits(&catalog.program),
-        );
-        let result = work(&mut engine).map_err(|error| Words::new(catalog, constants).error(error))?;
+    let tables = Tables::new(catalog, constants, visibility);
+    let mut engine = Update::new(&catalog.program, constants, tables, settings::limits(&catalog.program));
+    let result = work(&mut engine);
+    if !Error::needs_abort(&result) {
         engine.store().close();
-        Ok(result)
-    };
-    // A reader keeps the snapshot of its call, so that all its batches see one state.
-    if visibility == Visibility::Current { spi::with_fresh_snapshot(run) } else { run() }
+    }
+    result.map_err(|error| Words::new(catalog, constants).error(error))
+}
+
+/// The same for the writer, over the catalog and the tables as they are now.
+pub fn with_fresh_engine<T>(constants: &Constants, mut work: impl FnMut(&mut Engine) -> Result<T>) -> Result<T> {
+    catalog::with_current(|catalog| {
+        spi::with_fresh_snapshot(|| with_engine(catalog, constants, Visibility::Current, &mut work))
+    })
+}
+
+/// Those of the atoms that are stored, or those that are not.
+fn sift<'a>(engine: &mut Engine, atoms: impl Iterator<Item = &'a Atom>, stored: bool) -> Result<Vec<Atom>> {
+    let keep = |atom: &Atom| Ok((engine.contains(atom)? == stored).then(|| atom.clone()));
+    atoms.map(keep).filter_map(Result::transpose).collect()
 }
 
 /// The rounds of one call or statement. It holds the writer lock.
+#[derive(Default)]
 pub struct Session {
-    pub catalog: Rc<Catalog>,
     report: Option<Report>,
+    /// What the request calls its new nulls.
+    pub names: Vec<(String, NullId)>,
+    /// The number of rows in each relation that broken matches gave up.
+    pub given_up: BTreeMap<RelationId, usize>,
+    /// A limit that is met before anything is written leaves the work to be done in batches.
+    pub tentative: bool,
     removed_nulls: bool,
     removed_any: bool,
 }
 
 impl Session {
-    pub fn new(catalog: Rc<Catalog>) -> Self {
-        Self { catalog, report: None, removed_nulls: false, removed_any: false }
+    pub fn new() -> Result<Self> {
+        lock::writer().map(|_| Self::default())
     }
 
-    pub fn reporting(catalog: Rc<Catalog>) -> Self {
-        Self { report: Some(Report::default()), ..Self::new(catalog) }
+    pub fn reporting() -> Result<Self> {
+        Ok(Self { report: Some(Report::default()), ..Self::new()? })
     }
 
-    pub fn report(self) -> Reply {
-        Reply::Json(self.report.unwrap_or_default().json(&self.catalog))
+    pub fn report(self) -> Result<Reply> {
+        Ok(Reply::Json(self.report.unwrap_or_default().json(&*catalog::current()?)))
+    }
+
+    /// For a plain statement, which has no report.
+    pub fn tell_of_given_up(&self) -> Result<()> {
+        if !self.given_up.is_empty() {
+            let catalog = catalog::current()?;
+            let count = |(relation, rows): (&RelationId, &usize)| {
+                format!("{rows} row{} of {}", if *rows == 1 { "" } else { "s" }, catalog.table(*relation).name())
+            };
+            let counts = self.given_up.iter().map(count).collect::<Vec<_>>().join(", ");
+            guard::notice(&format!("to keep the constraints, the statement also deletes {counts}"));
+        }
+        Ok(())
     }
 
     /// Tells the session that rows it is about to be given may be gone already.
@@ -73,15 +103,15 @@ impl Session {
     pub fn batch(
         &mut self,
         constants: &Rc<Constants>,
-        atoms: Vec<Atom>,
-        work: impl FnOnce(&mut Engine, Vec<Atom>) -> Result<()>,
+        atoms: &[Atom],
+        work: &dyn Fn(&mut Engine, Vec<Atom>) -> Result<()>,
     ) -> Result<()> {
         let (nulls, any) = (self.removed_nulls, self.removed_any);
-        self.round(constants, |engine, _| {
+        self.round(constants, &mut |engine| {
             let mut left = Vec::with_capacity(atoms.len());
             for atom in atoms {
-                if !(any || (nulls && !atom.is_ground())) || engine.contains(&atom)? {
-                    left.push(atom);
+                if !(any || (nulls && !atom.is_ground())) || engine.contains(atom)? {
+                    left.push(atom.clone());
                 }
             }
             work(engine, left)
@@ -89,80 +119,139 @@ impl Session {
     }
 
     /// Has `work` make its changes, then folds and writes them.
-    pub fn round(
-        &mut self,
-        constants: &Rc<Constants>,
-        work: impl FnOnce(&mut Engine, &mut Names) -> Result<()>,
-    ) -> Result<()> {
-        let net = self.run(constants, work)?;
-        self.settle(constants, net)
+    pub fn round(&mut self, constants: &Rc<Constants>, work: Work) -> Result<()> {
+        let nets = self.run(constants, work)?;
+        self.settle(constants, &nets)
     }
 
     /// Brings the relations back to a consistent core after rows that the engine did not write.
-    pub fn settle(&mut self, constants: &Rc<Constants>, mut net: Net) -> Result<()> {
-        for _ in 0..MOST_ROUNDS {
-            if net.is_empty() {
-                return Ok(());
-            }
-            self.distrust();
-            let (catalog, reporting) = (self.catalog.clone(), self.report.is_some());
-            let mut noted = Vec::new();
-            let next = self.run(constants, |engine, _| {
-                let change = net.change(engine)?;
-                Labels::reserve(&catalog.home, &change.inserted)?;
-                if reporting {
-                    noted.extend(change.inserted.iter().map(|atom| (atom.clone(), true)));
-                    noted.extend(change.deleted.iter().chain(&change.replaced).map(|atom| (atom.clone(), false)));
-                }
-                Ok(engine.apply(change)?)
-            })?;
-            if let Some(report) = &mut self.report {
-                noted.iter().for_each(|(atom, inserted)| report.note(Words::new(&catalog, constants), atom, *inserted));
-            }
-            net = next;
+    pub fn settle(&mut self, constants: &Rc<Constants>, nets: &[Net]) -> Result<()> {
+        self.settle_within(MOST_ROUNDS, constants, nets)
+    }
+
+    /// Each actor's change is chased as that actor. Together they are still one update: each
+    /// finds the labels of the others, gives up none of their rows, and brings none back.
+    fn settle_within(&mut self, rounds: usize, constants: &Rc<Constants>, nets: &[Net]) -> Result<()> {
+        if rounds == 0 && !nets.is_empty() {
+            let message = format!("triggers still change the relations after {MOST_ROUNDS} rounds of updates");
+            let hint = "A trigger on a registered table undoes or extends each write that the constraints call for.";
+            return Err(Code::Limit.error(message).hint(hint));
         }
-        let error =
-            Code::Limit.error(format!("triggers still change the relations after {MOST_ROUNDS} rounds of updates"));
-        Err(error.hint("A trigger on a registered table undoes or extends each write that the constraints call for."))
+        let follow_all = |session: &mut Self| {
+            nets.iter().enumerate().try_for_each(|(number, net)| {
+                let others = nets.iter().enumerate().filter(|(other, _)| *other != number);
+                let protected: Vec<&Atom> = others.flat_map(|(_, other)| other.gained()).collect();
+                net.actor.run(|| {
+                    let next = session.follow(constants, net, &protected)?;
+                    session.settle_within(rounds - 1, constants, &next)
+                })
+            })
+        };
+        if nets.len() < 2 {
+            return follow_all(self);
+        }
+        for net in nets {
+            net.actor.run(|| {
+                with_fresh_engine(constants, |engine| {
+                    let labelled = sift(engine, net.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
+                    Labels::reserve(&engine.store().catalog.home, &labelled)?;
+                    Ok(engine.reindex(&labelled)?)
+                })
+            })?;
+        }
+        self.keeping_out(constants, nets, follow_all)
+    }
+
+    /// Runs `work`, and rejects the update if that brings back an atom that these changes removed.
+    pub fn keeping_out(
+        &mut self,
+        constants: &Constants,
+        nets: &[Net],
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let gone = |net: &Net| net.actor.run(|| with_fresh_engine(constants, |engine| sift(engine, net.lost(), false)));
+        let gone = nets.iter().map(gone).collect::<Result<Vec<_>>>()?;
+        work(self)?;
+        nets.iter().zip(&gone).try_for_each(|(net, gone)| {
+            net.actor.run(|| {
+                with_fresh_engine(constants, |engine| match sift(engine, gone.iter(), true)?.pop() {
+                    Some(atom) => Err(Error::Engine(Rejection::NeedsRemoved(atom).into())),
+                    None => Ok(()),
+                })
+            })
+        })
+    }
+
+    fn follow(&mut self, constants: &Rc<Constants>, net: &Net, protected: &[&Atom]) -> Result<Vec<Net>> {
+        self.distrust();
+        let (reporting, mut noted) = (self.report.is_some(), Vec::new());
+        let next = self.run(constants, &mut |engine| {
+            let mut change = net.change(engine)?;
+            change.protected = protected.iter().copied().cloned().collect();
+            Labels::reserve(&engine.store().catalog.home, &change.inserted)?;
+            if reporting {
+                noted = change.inserted.iter().map(|atom| (atom.clone(), true)).collect();
+                noted.extend(change.deleted.iter().chain(&change.replaced).map(|atom| (atom.clone(), false)));
+            }
+            Ok(engine.apply(change)?)
+        })?;
+        if let Some(report) = &mut self.report {
+            let catalog = catalog::current()?;
+            noted.iter().for_each(|(atom, inserted)| report.note(Words::new(&catalog, constants), atom, *inserted));
+        }
+        Ok(next)
     }
 
     /// Returns how the tables came to differ from what was written.
-    fn run(
-        &mut self,
-        constants: &Rc<Constants>,
-        work: impl FnOnce(&mut Engine, &mut Names) -> Result<()>,
-    ) -> Result<Net> {
-        let catalog = &*self.catalog;
-        let words = Words::new(catalog, constants);
-        with_engine(catalog, constants, Visibility::Current, |engine| {
-            let mut names = Names::new();
-            work(engine, &mut names)?;
+    fn run(&mut self, constants: &Rc<Constants>, work: Work) -> Result<Vec<Net>> {
+        with_fresh_engine(constants, |engine| {
+            work(engine)?;
             let mut outcome = engine.finish()?;
+            write::reach(engine.store(), &outcome)?;
+            if self.tentative {
+                watch::room_to_spare()?;
+            }
             let labels = Labels::draw(engine.store(), &outcome.new_nulls)?;
+            self.tentative = false;
             engine.update_null_index(&|null| labels.get(null))?;
-            let mut stats = engine.stats();
-            stats.probes += engine.store().seeks();
+            let heirs = outcome.heirs.iter_mut().map(|heir| &mut heir.new);
+            outcome.added.iter_mut().chain(heirs).for_each(|atom| labels.apply(atom));
+            self.note(engine, &outcome, &labels)?;
             engine.store().close();
-            let rewritten = outcome.rewritten.iter_mut().chain(&mut outcome.absorbed).map(|(_, new)| new);
-            outcome.added.iter_mut().chain(rewritten).for_each(|atom| labels.apply(atom));
-            self.removed_nulls |= !outcome.removed.is_empty();
-
-            if let Some(report) = &mut self.report {
-                report.count(stats);
-                for (atoms, inserted) in [(&outcome.added, true), (&outcome.removed, false)] {
-                    atoms.iter().try_for_each(|atom| watch::tick().map(|()| report.note(words, atom, inserted)))?;
-                }
-                report.nulls.extend(names.into_iter().map(|(name, null)| {
-                    let image = outcome.folded.get(&null).copied().unwrap_or(Term::Null(null));
-                    (name, words.json_term(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))
-                }));
+            match self.write(engine.store(), constants, &outcome) {
+                Err(Error::Stale) => Err(serialization_failure("a table")),
+                nets => nets,
             }
-            if outcome.added.is_empty() && outcome.removed.is_empty() {
-                return Ok(Net::default());
-            }
-            let writes = Writes::plan(catalog, &outcome)?;
-            let (meant, journal) = journal::capture(constants, || writes.run(engine.store()))?;
-            Net::of(&journal, &meant)
         })
+    }
+
+    fn note(&mut self, engine: &mut Engine, outcome: &Outcome, labels: &Labels) -> Result<()> {
+        self.removed_nulls |= !outcome.removed.is_empty();
+        let Some(report) = &mut self.report else { return Ok(()) };
+        let mut stats = engine.stats();
+        stats.probes += engine.store().seeks();
+        report.count(stats);
+        let words = Words::new(engine.store().catalog, engine.store().constants);
+        for (atoms, inserted) in [(&outcome.added, true), (&outcome.removed, false)] {
+            atoms.iter().try_for_each(|atom| watch::tick().map(|()| report.note(words, atom, inserted)))?;
+        }
+        report.nulls.extend(self.names.drain(..).map(|(name, null)| {
+            let image = outcome.folded.get(&null).copied().unwrap_or(Term::Null(null));
+            (name, words.json_term(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))
+        }));
+        Ok(())
+    }
+
+    fn write(&mut self, tables: &mut Tables, constants: &Rc<Constants>, outcome: &Outcome) -> Result<Vec<Net>> {
+        if outcome.added.is_empty() && outcome.removed.is_empty() {
+            return Ok(Vec::new());
+        }
+        let writes = Writes::plan(tables, outcome)?;
+        let (meant, journal) = journal::capture(constants, || writes.run(tables))?;
+        let given_up: FxHashSet<&Atom> = outcome.given_up.iter().collect();
+        for old in meant.iter().filter(|edit| edit.address.is_some()).filter_map(|edit| given_up.get(edit.old?)) {
+            *self.given_up.entry(old.relation).or_default() += 1;
+        }
+        Net::of(journal.events(), journal.disturbed, &meant)
     }
 }

@@ -1,16 +1,19 @@
 //! Work on whole tables, in batches.
 
-use super::session::{Session, with_engine};
-use crate::catalog::Catalog;
+use super::session::{Engine, Session, with_fresh_engine};
 use crate::catalog::home::Argument;
 use crate::catalog::table::Table;
-use crate::error::{Code, Result};
-use crate::pg::heap::Visibility;
-use crate::pg::spi;
+use crate::catalog::{self, Catalog};
+use crate::error::{Code, Error, Result, serialization_failure};
+use crate::pg::rights::{self, Right};
+use crate::pg::spi::{self, Mode, Plan};
+use crate::pg::{guard, lock, object};
+use crate::settings;
 use crate::store::Labels;
-use crate::store::stream::{Batch, Stream, batch_size, in_batches};
+use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
 use crate::words::Words;
-use chase_engine::{Change, NullId, RelationId, RuleId};
+use chase_engine::{Atom, Change, NullId, RelationId, Rule};
+use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -25,6 +28,35 @@ fn int_array(relations: &[RelationId]) -> String {
     format!("{{{}}}", relations.iter().map(|relation| relation.0.to_string()).collect::<Vec<_>>().join(","))
 }
 
+/// What to do with stored atoms.
+type Work<'w> = &'w dyn Fn(&mut Engine, Vec<Atom>) -> Result<()>;
+
+/// Locks those of the chosen relations that are still registered, for reading them whole.
+fn reach(choose: impl Fn(&Catalog) -> Vec<RelationId>) -> Result<Vec<Rc<Table>>> {
+    catalog::with_current(|catalog| {
+        let tables: Vec<_> = choose(catalog).iter().filter_map(|id| catalog.tables.get(id).cloned()).collect();
+        tables.iter().try_for_each(|table| catalog.reach(table, Right::Select))?;
+        Ok(tables)
+    })
+}
+
+/// Rows that were written before their table had our triggers left no mark by which a fixed
+/// snapshot would know that it misses them. The table must be locked against writers.
+pub fn require_rows_seen(table: Oid) -> Result<()> {
+    if !lock::snapshot_is_fixed() {
+        return Ok(());
+    }
+    rights::as_owner(table, || {
+        let name = object::table_name(table);
+        let sql = format!("SELECT count(*) || ' ' || sum(hashtidextended(ctid, tableoid::int8)) FROM {name}");
+        let digest = |mode| Plan::new(&sql, &[], mode)?.strings(&[]);
+        match spi::with_fresh_snapshot(|| digest(Mode::Read))? == spi::with_latest_snapshot(|| digest(Mode::Read))? {
+            true => Ok(()),
+            false => Err(serialization_failure(format_args!("table {name}"))),
+        }
+    })
+}
+
 /// A writer's streams must not start from the snapshot of its statement, which predates its lock.
 fn in_fresh_batches(
     streams: impl IntoIterator<Item = Result<Stream>>,
@@ -33,19 +65,80 @@ fn in_fresh_batches(
     spi::with_fresh_snapshot(|| in_batches(streams, work))
 }
 
-/// Indexes the atoms; false if their keys may gain from a second round.
-fn index(catalog: &Catalog, streams: impl IntoIterator<Item = Result<Stream>>) -> Result<bool> {
-    let mut selective = true;
-    in_fresh_batches(streams, |Batch { constants, atoms }| {
-        Labels::reserve(&catalog.home, &atoms)?;
-        selective &= with_engine(catalog, &constants, Visibility::Current, |engine| Ok(engine.reindex(&atoms)?))?;
-        Ok(())
-    })?;
-    Ok(selective)
+/// A round for each batch of the streams' atoms.
+pub fn in_rounds(session: &mut Session, streams: impl IntoIterator<Item = Result<Stream>>, work: Work) -> Result<()> {
+    in_fresh_batches(streams, |Batch { constants, atoms }| session.batch(&constants, &atoms, work))
 }
 
-fn index_tables(catalog: &Catalog, tables: &[&Rc<Table>]) -> Result<bool> {
-    index(catalog, tables.iter().map(|table| Stream::incomplete(table)))
+/// Whether atoms of these relations can end otherwise in batches than all at once.
+pub fn order_matters(relations: &[RelationId], with_unknowns: bool) -> Result<bool> {
+    let program = &catalog::current()?.program;
+    Ok(program.order_matters(relations, settings::limits(program).max_degree.is_some(), with_unknowns))
+}
+
+/// Batches are for work whose result they cannot change. Other work is done whole, unless it
+/// passes a limit before anything is written.
+pub fn whole_or_in_batches(
+    session: &mut Session,
+    order_matters: bool,
+    whole: impl FnOnce(&mut Session) -> Result<()>,
+    batches: impl FnOnce(&mut Session) -> Result<()>,
+) -> Result<()> {
+    if !order_matters {
+        return batches(session);
+    }
+    session.tentative = true;
+    match (whole(session), std::mem::take(&mut session.tentative)) {
+        (Err(Error::Own(problem)), true) if problem.code == Code::Limit => batches(session)?,
+        (result, _) => return result,
+    }
+    guard::notice("the rows were too many to chase at once, so each batch of them was an update of its own");
+    Ok(())
+}
+
+/// One update over all atoms of the streams, which are of these tables.
+fn as_one_update<S: IntoIterator<Item = Result<Stream>>>(
+    session: &mut Session,
+    tables: &[Rc<Table>],
+    with_unknowns: bool,
+    streams: impl Fn() -> S,
+    work: Work,
+) -> Result<()> {
+    let whole = |session: &mut Session| {
+        let constants = Rc::default();
+        let atoms = spi::with_fresh_snapshot(|| in_one_batch(streams(), &constants))?;
+        session.tentative = atoms.len() > batch_size();
+        session.batch(&constants, &atoms, work)
+    };
+    let order_matters = order_matters(&tables.iter().map(|table| table.id).collect::<Vec<_>>(), with_unknowns)?;
+    whole_or_in_batches(session, order_matters, whole, |session| in_rounds(session, streams(), work))
+}
+
+pub struct Indexed {
+    /// False if the keys may gain from a second round.
+    selective: bool,
+    /// Some atom holds an unknown through which it could fold.
+    pub with_unknowns: bool,
+}
+
+/// Indexes stored atoms. Rows that are chased in batches need it first: each batch must find the
+/// nulls of all others.
+pub fn index(streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexed> {
+    let mut indexed = Indexed { selective: true, with_unknowns: false };
+    in_fresh_batches(streams, |Batch { constants, atoms }| {
+        with_fresh_engine(&constants, |engine| {
+            let catalog = engine.store().catalog;
+            Labels::reserve(&catalog.home, &atoms)?;
+            indexed.with_unknowns |= atoms.iter().any(|atom| catalog.program.can_fold(atom.relation, &atom.terms));
+            indexed.selective &= engine.reindex(&atoms)?;
+            Ok(())
+        })
+    })?;
+    Ok(indexed)
+}
+
+fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {
+    index(tables.iter().map(Stream::incomplete))
 }
 
 /// The labels of these relations that others hold too, or with `all` every label of theirs, each
@@ -56,97 +149,85 @@ fn shared(catalog: &Catalog, relations: &[RelationId], all: bool) -> Result<Vec<
 
 /// Rebuilds the null index for these relations, which may be unregistered by now, and for those
 /// that share a label with them, whose keys may run through their atoms.
-pub fn reindex(catalog: &Catalog, relations: &[RelationId]) -> Result<()> {
+pub fn reindex(relations: &[RelationId]) -> Result<()> {
     if relations.is_empty() {
         return Ok(());
     }
+    let catalog = catalog::current()?;
     let with_neighbours = || -> Result<Vec<RelationId>> {
-        let neighbours = shared(catalog, relations, false)?.into_iter().map(|(_, relation)| RelationId(relation));
+        let neighbours = shared(&catalog, relations, false)?.into_iter().map(|(_, relation)| RelationId(relation));
         Ok(Vec::from_iter(neighbours.chain(relations.iter().copied()).collect::<BTreeSet<_>>()))
-    };
-    let tables = |relations: &[RelationId]| {
-        relations.iter().filter_map(|relation| catalog.tables.get(relation)).collect::<Vec<_>>()
     };
     let before = with_neighbours()?;
     catalog.home.write(FORGET, &[Argument::Text(&int_array(&before))])?;
-    let selective = index_tables(catalog, &tables(&before))?;
+    let selective = index_tables(&reach(|_| before.clone())?)?.selective;
     let after = with_neighbours()?;
     if !selective || after.iter().any(|relation| !before.contains(relation)) {
-        index_tables(catalog, &tables(&after))?;
+        index_tables(&reach(|_| after.clone())?)?;
     }
     Ok(())
 }
 
-/// The tables that come first in the bodies of the chosen constraints.
-pub fn first_tables<'c>(
-    catalog: &'c Catalog,
-    chosen: &dyn Fn(RuleId) -> bool,
-) -> impl Iterator<Item = Result<Stream>> + use<'c> {
-    let relations: BTreeSet<_> =
-        catalog.program.rules().filter(|(id, _)| chosen(*id)).map(|(_, rule)| rule.body[0].relation).collect();
-    relations.into_iter().map(|relation| Stream::all(&catalog.tables[&relation]))
+/// The relations that come first in the bodies of the chosen constraints.
+pub fn first_relations(catalog: &Catalog, chosen: &dyn Fn(&Rule) -> bool) -> Vec<RelationId> {
+    let firsts = catalog.program.rules().filter(|(_, rule)| chosen(rule)).map(|(_, rule)| rule.body[0].relation);
+    Vec::from_iter(firsts.collect::<BTreeSet<_>>())
 }
 
 /// Brings the stored data up to the chosen constraints.
-pub fn enforce(session: &mut Session, chosen: &dyn Fn(RuleId) -> bool) -> Result<()> {
-    let catalog = session.catalog.clone();
-    in_fresh_batches(first_tables(&catalog, chosen), |Batch { constants, atoms }| {
-        session.batch(&constants, atoms, |engine, atoms| Ok(engine.enforce(&atoms, chosen)?))
-    })
+pub fn enforce(session: &mut Session, chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
+    let tables = reach(|catalog| first_relations(catalog, chosen))?;
+    let work = |engine: &mut Engine, atoms: Vec<Atom>| Ok(engine.enforce(&atoms, chosen)?);
+    as_one_update(session, &tables, false, || tables.iter().map(Stream::all), &work)
 }
 
 pub fn repair(session: &mut Session) -> Result<()> {
-    let catalog = session.catalog.clone();
-    let tables: Vec<_> = catalog.tables.values().collect();
-    catalog.home.write(FORGET_ALL, &[])?;
-    if !index_tables(&catalog, &tables)? {
-        index_tables(&catalog, &tables)?;
+    let tables = reach(|catalog| catalog.tables.keys().copied().collect())?;
+    catalog::current()?.home.write(FORGET_ALL, &[])?;
+    let indexed = index_tables(&tables)?;
+    if !indexed.selective {
+        index_tables(&tables)?;
     }
-    in_fresh_batches(tables.into_iter().map(Stream::all), |Batch { constants, atoms }| {
-        session.batch(&constants, atoms, |engine, atoms| {
-            engine.enforce(&atoms, &|_| true)?;
-            Ok(engine.suspect(&atoms)?)
-        })
+    as_one_update(session, &tables, indexed.with_unknowns, || tables.iter().map(Stream::all), &|engine, atoms| {
+        engine.enforce(&atoms, &|_| true)?;
+        Ok(engine.suspect(&atoms)?)
     })
 }
 
-/// The first pass over rows too many for one batch: each batch must find the nulls of all others.
-pub fn index_loaded(catalog: &Catalog, rows: &dyn Fn() -> Result<Stream>) -> Result<()> {
-    index(catalog, std::iter::once_with(rows)).map(drop)
+/// Takes stored atoms in as new ones.
+pub fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
+    Ok(engine.apply(Change { inserted, written: true, ..Change::default() })?)
 }
 
-/// The second pass: inserts the rows' atoms.
-pub fn chase_loaded(session: &mut Session, rows: &dyn Fn() -> Result<Stream>) -> Result<()> {
-    in_fresh_batches(std::iter::once_with(rows), |Batch { constants, atoms }| {
-        session.batch(&constants, atoms, |engine, inserted| {
-            Ok(engine.apply(Change { inserted, written: true, ..Change::default() })?)
-        })
-    })
+/// Inserts the rows that these partitions have brought to the table.
+pub fn after_attachment(session: &mut Session, table: &Rc<Table>, partitions: &[Oid]) -> Result<()> {
+    partitions.iter().try_for_each(|partition| require_rows_seen(*partition))?;
+    let rows = || partitions.iter().map(|partition| Stream::partition(table, *partition));
+    as_one_update(session, std::slice::from_ref(table), index(rows())?.with_unknowns, rows, &insert)
 }
 
 /// After rows left these relations unseen: refuses if a constraint is broken, and else folds.
 pub fn after_truncation(session: &mut Session, relations: &[RelationId]) -> Result<()> {
-    let catalog = session.catalog.clone();
-    let reached: BTreeSet<RuleId> =
-        relations.iter().flat_map(|relation| catalog.program.in_heads(*relation)).map(|(rule, _)| *rule).collect();
-    let chosen = |rule| reached.contains(&rule);
-    in_fresh_batches(first_tables(&catalog, &chosen), |Batch { constants, atoms }| {
-        let broken = with_engine(&catalog, &constants, Visibility::Current, |engine| {
-            Ok(engine.broken_matches(&atoms, &chosen)?)
-        })?;
-        let Some(found) = broken.first() else { return Ok(()) };
-        let message = format!("removing these rows would break {}", Words::new(&catalog, &constants).matched(found));
-        Err(Code::Rejected
-            .error(message)
-            .hint("Truncate the tables of its body in the same statement, or use DELETE, which cascades."))
+    let chosen = |rule: &Rule| rule.head.iter().any(|pattern| relations.contains(&pattern.relation));
+    let tables = reach(|catalog| first_relations(catalog, &chosen))?;
+    in_fresh_batches(tables.iter().map(Stream::all), |Batch { constants, atoms }| {
+        with_fresh_engine(&constants, |engine| {
+            let Some(found) = engine.broken_matches(&atoms, &chosen)?.into_iter().next() else { return Ok(()) };
+            let words = Words::new(engine.store().catalog, &constants).for_the_client();
+            Err(Code::Rejected
+                .error(format!("removing these rows would break {}", words.matched(&found)))
+                .hint("Truncate the tables of its body in the same statement, or use DELETE, which cascades."))
+        })
     })?;
+    let catalog = catalog::current()?;
     // A partitioned relation may have rows left that shared a label with those that went.
     let partly = relations.iter().any(|relation| catalog.table(*relation).description.partitioned);
     let labels: BTreeSet<NullId> =
         shared(&catalog, relations, partly)?.into_iter().filter_map(|(label, _)| NullId::label(label)).collect();
-    reindex(&catalog, relations)?;
+    reindex(relations)?;
     for labels in Vec::from_iter(labels).chunks(batch_size()) {
-        session.round(&Rc::default(), |engine, _| Ok(labels.iter().try_for_each(|label| engine.loosen(*label))?))?;
+        session
+            .round(&Rc::default(), &mut |engine| Ok(labels.iter().try_for_each(|label| engine.loosen(*label))?))?;
     }
     Ok(())
 }

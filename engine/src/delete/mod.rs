@@ -12,7 +12,7 @@ use crate::constants::OrderKey;
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Reads};
 use crate::matching::{Binding, project};
-use crate::{Cause, NullId, Obstacle, Rejection, Result, RuleId, Selector, Store, Terms};
+use crate::{Atom, Cause, NullId, Obstacle, Rejection, Result, RuleId, Selector, Store, Terms};
 use barred::{Barred, Shape};
 use broken::Served;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -38,8 +38,8 @@ struct Broken {
 
 pub(crate) struct Deletion<'d, 'a, S> {
     instance: &'d mut Instance<'a, S>,
-    /// Atoms that the same update asks for.
-    protected: &'d FxHashSet<AtomId>,
+    /// Atoms that may not be given up, beside those that the update asks for.
+    protected: FxHashSet<Atom>,
     barred: Barred,
     broken: Vec<Broken>,
     numbers: FxHashMap<(RuleId, Terms), MatchId>,
@@ -53,8 +53,8 @@ pub(crate) struct Deletion<'d, 'a, S> {
 }
 
 impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
-    pub fn new(instance: &'d mut Instance<'a, S>, protected: &'d FxHashSet<AtomId>, request: Vec<Selector>) -> Self {
-        let mut barred = Barred::default();
+    pub fn new(instance: &'d mut Instance<'a, S>, protected: Vec<Atom>, request: Vec<Selector>) -> Self {
+        let (protected, mut barred) = (protected.into_iter().collect(), Barred::default());
         request.into_iter().for_each(|selector| barred.add_selector(selector));
         let (broken, numbers, unchecked, passed, unreplaced, trials) = Default::default();
         Self { instance, protected, barred, broken, numbers, unchecked, passed, unreplaced, trials, redone: false }
@@ -149,7 +149,9 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
     fn give_up(&mut self, id: MatchId, rule: RuleId, binding: Binding, obstacle: Obstacle) -> Result<()> {
         let compiled = self.instance.program.rule(rule);
         let marked = self.instance.locate(&compiled.body[compiled.marked].atom(&binding))?;
-        let refused = self.broken[id].cascade == Cascade::Refused || self.protected.contains(&marked);
+        let refused = self.broken[id].cascade == Cascade::Refused
+            || self.instance.state(marked).asked
+            || self.protected.contains(&self.instance.atom(marked));
         if refused || self.instance.causes.is_some() {
             let found = self.without_replacements(|instance| instance.witness(rule, binding))?;
             if refused {
@@ -160,6 +162,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         }
         let served = self.without_replacements(|instance| instance.served_by(marked))?;
         self.instance.remove(marked)?;
+        self.instance.state_mut(marked).given_up = true;
         let outdated = self.trials.that_saw(marked);
         self.undo(outdated.into_vec())?;
         self.bar(marked)?;

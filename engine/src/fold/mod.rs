@@ -4,7 +4,8 @@
 //! new one, or move a null that lost an atom. Suspects are taken in order of preference, and each
 //! is removed if some retraction removes it. The result rests on these yes-or-no answers alone, so
 //! it does not depend on which retraction the search meets first. A no is final: removing
-//! redundant atoms never makes another one redundant.
+//! redundant atoms never makes another one redundant. The exception is an atom that is filled in
+//! under its own key, whose SQL NULL may have been all that held its nulls in place.
 
 mod search;
 mod table;
@@ -39,6 +40,8 @@ pub(crate) struct Fold {
     pub followed: Vec<(NullId, Term)>,
     /// The places in `followed` that have each null as their image.
     followers: FxHashMap<NullId, Vec<usize>>,
+    /// The atoms removed so far, each with its image.
+    removed: Vec<(AtomId, AtomId)>,
     fixed: Fixed,
     suspects: BinaryHeap<Suspect>,
     suspected: FxHashSet<AtomId>,
@@ -66,32 +69,42 @@ impl Fold {
     }
 
     /// Suspects all that the update's changes can have made redundant.
+    ///
+    /// New atoms are first in line, so they fold here. That spares a search for what could fold
+    /// onto each of them: filling in labels can make thousands that are all alike.
     pub fn suspect_changes<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<()> {
-        let mut generalisers = Generalisers::default();
-        for index in 0..instance.touched.len() {
+        let changed = instance.touched.len();
+        let is_new = |instance: &Instance<S>, id| instance.state(id).present && instance.state(id).fresh;
+        for index in 0..changed {
             let id = instance.touched[index];
-            let state = instance.state(id);
             instance.store.tick()?;
-            if state.present && state.fresh {
+            if is_new(instance, id) {
                 self.suspect(instance, id);
-                let mut general = generalisers.of(instance, id)?;
-                if !state.stored {
-                    for key in instance.program.key_probes(&instance.atom(id)) {
-                        general.extend(instance.select(id.relation, key, usize::MAX)?);
-                    }
-                }
-                for atom in general {
-                    let open = atom != id && !self.suspected.contains(&atom);
-                    if open
-                        && (self.known_removal(atom).is_some() || self.search(instance, vec![atom], Goal::Onto(id))?)
-                    {
-                        self.suspect(instance, atom);
-                    }
-                }
-            } else if !state.present && state.indexed {
+            } else if !instance.state(id).present && instance.state(id).indexed {
                 instance.nulls(id).into_iter().try_for_each(|null| self.loosen(instance, null))?;
                 // The null index cannot find these by their keys any more.
                 instance.keyed_through(id)?.into_iter().for_each(|atom| self.suspect(instance, atom));
+            }
+        }
+        self.try_suspects(instance, |suspect| suspect.fresh)?;
+
+        let mut generalisers = Generalisers::default();
+        for index in 0..changed {
+            let id = instance.touched[index];
+            if !is_new(instance, id) {
+                continue;
+            }
+            let mut general = generalisers.of(instance, id)?;
+            if !instance.state(id).stored {
+                for key in instance.program.key_probes(&instance.atom(id)) {
+                    general.extend(instance.select(id.relation, key, usize::MAX)?);
+                }
+            }
+            for atom in general {
+                let open = atom != id && !self.suspected.contains(&atom);
+                if open && (self.known_removal(atom).is_some() || self.search(instance, vec![atom], Goal::Onto(id))?) {
+                    self.suspect(instance, atom);
+                }
             }
         }
         Ok(())
@@ -123,8 +136,31 @@ impl Fold {
 
     /// Removes every redundant suspect, and returns them in order, each with its image.
     pub fn run<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<Vec<(AtomId, AtomId)>> {
-        let mut removed = Vec::new();
-        while let Some(Suspect { id, .. }) = self.suspects.pop() {
+        let mut start = 0;
+        loop {
+            self.try_suspects(instance, |_| true)?;
+            let filled_in = |(id, image): &&(AtomId, AtomId)| {
+                let mut columns = instance.terms(*id).iter().zip(instance.terms(*image)).enumerate();
+                let folds = instance.program.blank_folds(id.relation);
+                columns.any(|(column, (term, onto))| *term == Term::Blank && term != onto && !folds[column])
+            };
+            let freed: Vec<NullId> =
+                self.removed[start..].iter().filter(filled_in).flat_map(|(id, _)| instance.nulls(*id)).collect();
+            if freed.is_empty() {
+                return Ok(std::mem::take(&mut self.removed));
+            }
+            start = self.removed.len();
+            self.fixed.found.clear();
+            self.suspected.clear();
+            self.loose.clear();
+            freed.into_iter().try_for_each(|null| self.loosen(instance, null))?;
+        }
+    }
+
+    fn try_suspects<S: Store>(&mut self, instance: &mut Instance<S>, is_due: impl Fn(&Suspect) -> bool) -> Result<()> {
+        while self.suspects.peek().is_some_and(&is_due)
+            && let Some(Suspect { id, .. }) = self.suspects.pop()
+        {
             instance.store.tick()?;
             if !instance.state(id).present {
                 continue;
@@ -132,13 +168,13 @@ impl Fold {
             if self.known_removal(id).is_some()
                 || (self.may_move(instance, id) && self.ask(instance, id, Goal::Remove)?)
             {
-                removed.push((id, self.removed_by[&id].1));
+                self.removed.push((id, self.removed_by[&id].1));
                 self.remove(instance, id)?;
             } else {
                 self.fixed.found.extend(instance.nulls(id));
             }
         }
-        Ok(removed)
+        Ok(())
     }
 
     fn may_move<S: Store>(&self, instance: &Instance<S>, id: AtomId) -> bool {

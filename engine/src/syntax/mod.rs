@@ -63,16 +63,21 @@ pub struct Atom {
 #[derive(Clone, Debug)]
 pub struct Constraint {
     pub name: Option<String>,
+    /// The name is in quotes, and so is an SQL name.
+    pub quoted_name: bool,
     pub body: Vec<Atom>,
     pub marked: usize,
     pub head: Vec<Atom>,
     pub position: Position,
+    /// It has `?x` variables, so its bare words are constants.
+    pub sigils: bool,
 }
 
 #[derive(Clone, Debug)]
 pub struct Query {
     pub head: Atom,
     pub body: Vec<Atom>,
+    pub sigils: bool,
 }
 
 impl Constraint {

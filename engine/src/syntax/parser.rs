@@ -10,8 +10,6 @@ const CONSTRAINT: &str = "A constraint looks like this: name: a(X, Y), b(Y) -> c
 const QUERY: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";
 const ONLY_ATOMS: &str =
     "Only atoms, joined by commas, can stand here. Repeat a variable or write a constant for equality.";
-/// PostgreSQL's limit; longer names are cut, as in SQL.
-const MOST_NAME_BYTES: usize = 63;
 
 pub fn parse_constraints(text: &str) -> Result<Vec<Constraint>> {
     Parser::new(text, CONSTRAINT)?.statements(Parser::constraint)
@@ -157,6 +155,7 @@ impl<'t> Parser<'t> {
     fn constraint(&mut self) -> Result<Constraint> {
         let position = self.ahead(0).position;
         let named = matches!(self.peek(0), Token::Word | Token::Double) && self.peek(1) == Token::Colon;
+        let quoted_name = named && self.peek(0) == Token::Double;
         let name = match self.peek(0) {
             Token::Word if named => Some(self.take().text.to_owned()),
             _ if named => Some(self.identifier("a name")?),
@@ -171,13 +170,13 @@ impl<'t> Parser<'t> {
             return Err(self.error(Fault::Unsupported, "negation (a head of false) is not supported", ONLY_ATOMS));
         }
         let head = self.atoms(None, "equality heads and comparisons are")?;
-        Ok(Constraint { name, body, marked: marked.unwrap_or(0), head, position })
+        Ok(Constraint { name, quoted_name, body, marked: marked.unwrap_or(0), head, position, sigils: self.sigils })
     }
 
     fn query(&mut self) -> Result<Query> {
         let head = self.atom()?;
         self.expect(Token::If, "\"<-\"")?;
-        Ok(Query { head, body: self.atoms(None, "comparisons are")? })
+        Ok(Query { head, body: self.atoms(None, "comparisons are")?, sigils: self.sigils })
     }
 
     fn atoms(&mut self, mut marked: Option<&mut Option<usize>>, comparisons: &str) -> Result<Vec<Atom>> {
@@ -235,7 +234,7 @@ impl<'t> Parser<'t> {
 
     fn identifier(&mut self, wanted: &str) -> Result<String> {
         let Lexeme { token, text, .. } = self.ahead(0);
-        let mut name = match token {
+        let name = match token {
             Token::Word => text.to_ascii_lowercase(),
             Token::Double => unquote(text),
             _ => String::new(),
@@ -244,9 +243,6 @@ impl<'t> Parser<'t> {
             return Err(self.unexpected(wanted));
         }
         self.at += 1;
-        while name.len() > MOST_NAME_BYTES {
-            name.pop();
-        }
         Ok(name)
     }
 

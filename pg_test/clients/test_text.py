@@ -1,0 +1,86 @@
+"""Values and names keep their bytes in every server encoding, or are refused by name."""
+
+import pytest
+from psycopg import errors
+
+
+@pytest.fixture
+def encoded(server, new_database):
+    def connect(encoding, client="utf8"):
+        db = server.connect(new_database(f"ENCODING '{encoding}' TEMPLATE template0"), client_encoding=client)
+        db.execute("CREATE EXTENSION chase_update")
+        return db
+
+    return connect
+
+
+def test_bytes_that_are_not_utf8_keep_their_values(encoded):
+    with encoded("SQL_ASCII") as db:
+        db.execute(r"""SELECT chase_add_constraints(E'a(X) -> "b\xe9"(X, ''\xff'')', true) IS NULL""")
+        values = r"E'n\xe9', E'n\xe8', E'n\xc3\xa9', E'\xf4\x8f\xbf\xa9'"
+        report = f"chase_insert(jsonb_build_object('a', ARRAY[{values}])) #> '{{inserted,a}}'"
+        listed = db.one(
+            f"SELECT array_agg(encode((row ->> 0)::bytea, 'hex') ORDER BY row ->> 0) FROM jsonb_array_elements({report}) row"
+        )
+        assert listed == ["6ec3a9", "6ee8", "6ee9", "f48fbfa9"]
+        db.execute(rf"""DO $$ BEGIN
+            INSERT INTO a VALUES ({values.split(",")[0]});
+            EXECUTE E'CREATE VIEW b AS TABLE "b\xe9"'; END $$""")
+        assert db.rows("SELECT encode((c1 || c2)::bytea, 'hex') FROM b ORDER BY c1") == [
+            (f"{value}ff",) for value in listed
+        ]
+        assert db.problems() == []
+
+
+def test_a_character_that_unicode_would_merge_with_another_is_refused(encoded):
+    with encoded("EUC_JP") as db:
+        db.constrain("a(X) -> b(X)")
+        db.execute(r"INSERT INTO a VALUES (E'\xa2\xe2')")
+        with pytest.raises(errors.UntranslatableCharacter):
+            db.execute(r"INSERT INTO a VALUES (E'\xad\xf0')")
+
+
+@pytest.mark.parametrize(("server_encoding", "client"), [("LATIN1", "utf8"), ("UTF8", "latin1")])
+def test_a_message_that_is_cut_short_can_be_sent_in_any_encoding(encoded, server_encoding, client):
+    with encoded(server_encoding, client) as db:
+        db.constrain(", ".join(["a(X)"] * 20) + " -> b(X)")
+        db.insert({"a": ["x" * 100]})
+        with pytest.raises(errors.CheckViolation, match=r"x\.\.\.\), \.\.\. \(8 more\)"):
+            db.execute("TRUNCATE b")
+
+
+def test_a_name_is_measured_in_the_databases_own_bytes(encoded):
+    name = "é" * 60
+    with encoded("LATIN1") as db:
+        db.execute(f"CREATE TABLE {name} ({name} text)")
+        assert db.hears(f"SELECT chase_add_constraints('{name}({name}: X) -> b(X)', true)") == []
+        assert db.insert({name: {name: "k"}})["counts"]["inserted"] == 2
+
+
+def test_a_long_name_is_cut_with_a_notice(db):
+    name = "n" * 70
+    for sql in (
+        f"SELECT chase_add_constraints('{name}(X) -> b(X)', true)",
+        f"""SELECT chase_insert('{{"{name}": ["k"]}}')""",
+    ):
+        (notice,) = db.hears(sql)
+        assert notice.endswith(f'is cut to "{name[:63]}"')
+    assert db.tables() == {name[:63]: [("k",)], "b": [("k",)]}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "chase_add_constraints('{n}1(X) -> a(X). {n}2(X) -> b(X)', true)",
+        "chase_add_constraints('{n}(X) -> a(X). {n}2(X) -> b(X)', true)",
+        "chase_add_constraints('c({n}1: X) -> c({n}2: X)', true)",
+        """chase_add_constraints('"{n}1": a(X) -> b(X). "{n}2": a(X) -> b(X)', true)""",
+        """chase_insert('{{"{n}1": [], "{n}2": []}}')""",
+        "chase_query('q({n}1, {n}2) <- {n}({n}1), {n}({n}2)')",
+    ],
+)
+def test_two_long_names_never_become_one(db, call):
+    name = "n" * 63
+    db.constrain(f"{name}(X) -> {name}(X)")
+    with pytest.raises(errors.NameTooLong):
+        db.execute(f"SELECT {call.format(n=name)}")

@@ -1,0 +1,199 @@
+//! Brings the catalog and the rows in line with a schema change, or refuses it.
+
+use super::ddl::require_unused;
+use super::register::{self, constraints_on, constraints_using, in_use};
+use super::{constraints, fittings, indexes, rename, require_between_statements};
+use crate::catalog::table::{Description, Table};
+use crate::catalog::{self, Catalog};
+use crate::error::Result;
+use crate::lock;
+use crate::pg::event::{Alteration, Command};
+use crate::pg::guard;
+use crate::pg::object::{self, quote};
+use crate::update::session::Session;
+use crate::update::sweep;
+use crate::words::list;
+use chase_engine::RelationId;
+use pgrx::pg_sys::Oid;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+/// What one command did to one registered table.
+pub struct Change {
+    pub old: Description,
+    /// `None` if it is dropped.
+    pub new: Option<Description>,
+    /// The columns that were given a type, even the same one: their values may all be new.
+    pub retyped: Vec<String>,
+}
+
+/// `start` is the catalog from before the command, and before any wait of the command's.
+pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()> {
+    if changes.is_empty() {
+        return Ok(());
+    }
+    let mut outdated = BTreeSet::new();
+    for change in changes {
+        outdated.extend(dropped(change, command)?);
+        renamed(change)?;
+    }
+    if let Command::RenameEnumValue { type_oid, old, new } = command {
+        outdated.extend(rename::enum_value(&*catalog::current()?, *type_oid, old, new)?);
+    }
+
+    let now = catalog::current()?;
+    let guarded = || changes.iter().filter(|change| change.old.is_guarded());
+    let was_sound = |table: &Oid| {
+        guarded().any(|change| change.old.oid == *table)
+            && start.faults.iter().all(|fault| !fault.tables.contains(table))
+    };
+    if let Some(fault) = now.faults.iter().find(|fault| fault.tables.iter().any(was_sound)) {
+        return Err(fault.error());
+    }
+    let tables: Vec<_> = guarded().filter_map(|change| Some((change, now.registered(change.old.oid).ok()?))).collect();
+    for (change, table) in &tables {
+        let has_waited = start.descriptions.get(&table.oid) != Some(&change.old);
+        let is_retyped = retyped(&now, change, table)?;
+        outdated.extend((is_retyped || has_waited).then_some(table.id));
+    }
+    // Where SQL NULL folds depends on the tables that it is copied from as well.
+    let is_reached = |id: &RelationId| {
+        let sources = now.program.in_heads(*id).iter().flat_map(|(rule, _)| &now.program.rule(*rule).body);
+        sources.map(|source| source.relation).chain([*id]).any(|id| tables.iter().any(|(_, table)| table.id == id))
+    };
+    let refolded = |id: &&RelationId| {
+        start.tables.contains_key(id) && start.program.blank_folds(**id) != now.program.blank_folds(**id)
+    };
+    let refolded: Vec<RelationId> = now.tables.keys().filter(refolded).copied().filter(is_reached).collect();
+    outdated.extend(&refolded);
+    refit(&Vec::from_iter(outdated))?;
+    refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
+    rows_changed(&now, &tables)
+}
+
+/// Takes a dropped table or column out of the catalog, and returns the relation if that changed it.
+fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
+    let (Change { old, new, .. }, catalog) = (change, catalog::current()?);
+    let Some(registration) = catalog.registration(old.oid) else { return Ok(None) };
+    let cascades = |column: Option<&str>| {
+        match command {
+        Command::Drop { cascade, .. } => *cascade,
+        Command::AlterTable { alterations, .. } => alterations.iter().any(|alteration| {
+            matches!(alteration, Alteration::DropColumn { name, cascade: true } if Some(name.as_str()) == column)
+        }),
+        _ => false,
+    }
+    };
+    let drop_constraints = |what: String, users: Vec<String>, column| {
+        let names = list(users.iter().map(|name| quote(name)), ", ");
+        if users.is_empty() {
+            return Ok(());
+        } else if !old.is_guarded() {
+            let hint = "A restore of the whole database brings them back.";
+            guard::warn(&format!("dropping constraints of {}", old.name), &users.join(", "), hint);
+        } else if cascades(column) {
+            guard::notice(&format!("drop cascades to constraint{} {names}", if users.len() > 1 { "s" } else { "" }));
+        } else {
+            return Err(in_use(&what, &users)
+                .hint("Drop the constraint first with chase_drop_constraint(name), or add CASCADE."));
+        }
+        users.iter().try_for_each(|name| constraints::delete(&catalog.home, name))
+    };
+    let mut kept = registration.clone();
+    match new {
+        None => {
+            drop_constraints(format!("drop table {}", old.name), constraints_on(&catalog, old.oid), None)?;
+            kept.columns.clear();
+        }
+        Some(new) => {
+            // By number, since one command can drop a column and add another of the same name.
+            let is_gone = |name: &&String| {
+                old.attribute(name).is_some_and(|was| new.attributes.iter().all(|is| is.number != was.number))
+            };
+            for name in registration.columns.iter().filter(is_gone) {
+                let users = constraints_using(&*catalog::current()?, registration, name);
+                drop_constraints(format!("drop column {} of {}", quote(name), old.name), users, Some(name))?;
+                kept.columns.retain(|column| column != name);
+                kept.unknowns.remove(name);
+            }
+            if kept.columns.is_empty() {
+                fittings::remove(&catalog.home, &new.members)?;
+            }
+        }
+    }
+    if kept == *registration {
+        return Ok(None);
+    }
+    require_between_statements()?;
+    if kept.columns.is_empty() {
+        register::forget(&catalog.home, &kept)?
+    } else {
+        register::save(&catalog.home, &kept)?
+    }
+    Ok(Some(RelationId(kept.id)))
+}
+
+fn renamed(change: &Change) -> Result<()> {
+    let Some(new) = &change.new else { return Ok(()) };
+    if new.name != change.old.name {
+        rename::table(&*catalog::current()?, new.oid)?;
+    }
+    for was in &change.old.attributes {
+        if let Some(is) = new.attributes.iter().find(|is| is.number == was.number && is.name != was.name) {
+            let catalog = catalog::current()?;
+            catalog
+                .registration(new.oid)
+                .map_or(Ok(()), |registration| rename::column(&catalog, registration, &was.name, &is.name))?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether a column of the relation has new values, which are checked as at registration.
+fn retyped(now: &Catalog, change: &Change, table: &Table) -> Result<bool> {
+    let columns: Vec<&String> =
+        change.retyped.iter().filter(|name| table.registration.columns.contains(name)).collect();
+    columns.iter().try_for_each(|name| require_unused(now, table, name))?;
+    if !columns.is_empty() {
+        register::check_stored(table, Table::new(table.registration.clone(), change.old.clone()).ok().as_ref())?;
+    }
+    Ok(!columns.is_empty())
+}
+
+/// After the columns of these relations changed, or the relations went.
+fn refit(relations: &[RelationId]) -> Result<()> {
+    if relations.is_empty() {
+        return Ok(());
+    }
+    let catalog = lock::writer()?;
+    let mut tables = relations.iter().filter_map(|relation| catalog.tables.get(relation));
+    tables.try_for_each(|table| indexes::provide(&catalog, table, false))?;
+    sweep::reindex(relations)
+}
+
+/// Follows the partitions that came or went, and the matches that can fire now.
+fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
+    let mut emptied = Vec::new();
+    for (Change { old, .. }, table) in tables {
+        let lacking = |from: &[Oid], other: &[Oid]| {
+            from.iter().copied().filter(|member| !other.contains(member)).collect::<Vec<_>>()
+        };
+        let (mut came, went) =
+            (lacking(&table.description.members, &old.members), lacking(&old.members, &table.description.members));
+        fittings::add_triggers(&now.home, &came)?;
+        came.retain(|partition| object::pages(*partition) > 0);
+        if !came.is_empty() {
+            sweep::after_attachment(&mut Session::new()?, table, &came)?;
+        }
+        if !went.is_empty() {
+            fittings::remove(&now.home, &went)?;
+            emptied.push(table.id);
+        }
+        // A match that would have put SQL NULL in a NOT NULL column fires now.
+        let was_required = |number| old.attributes.iter().any(|was| was.number == number && was.not_null);
+        if table.columns.iter().any(|column| column.nullable && was_required(column.number)) {
+            sweep::enforce(&mut Session::new()?, &|rule| rule.head.iter().any(|head| head.relation == table.id))?;
+        }
+    }
+    if emptied.is_empty() { Ok(()) } else { sweep::after_truncation(&mut Session::new()?, &emptied) }
+}

@@ -1,0 +1,211 @@
+//! What a role may do, and working as another role.
+
+use crate::error::{Error, Result};
+use pgrx::PgRelation;
+use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, Oid};
+use std::cell::Cell;
+use std::ffi::{CStr, CString};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Right {
+    Select,
+    Insert,
+    Delete,
+    /// INSERT, UPDATE or DELETE. PostgreSQL checks each write that is then made.
+    Write,
+}
+
+pub fn current_user() -> Oid {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetUserId() }
+}
+
+/// The role that gets the messages: the session's, outside all SECURITY DEFINER functions and cascades.
+pub fn client() -> Oid {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetOuterUserId() }
+}
+
+/// The table must be locked.
+pub fn owner(table: Oid) -> Oid {
+    // SAFETY: the relation is open and locked.
+    unsafe { (*PgRelation::with_lock(table, pg_sys::AccessShareLock as _).rd_rel).relowner }
+}
+
+pub fn owns(table: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_class_ownercheck(table, current_user());
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, current_user());
+    }
+}
+
+/// Whether the role has all the rights of the other.
+pub fn includes(role: Oid, other: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(role, other) }
+}
+
+pub fn may_create_in(tablespace: Oid) -> bool {
+    let (user, right) = (current_user(), pg_sys::ACL_CREATE as AclMode);
+    // SAFETY: a catalog lookup.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_tablespace_aclcheck(tablespace, user, right) == ACLCHECK_OK;
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_aclcheck(pg_sys::TableSpaceRelationId, tablespace, user, right) == ACLCHECK_OK;
+    }
+}
+
+pub fn may_use_schema_of(table: Oid) -> bool {
+    let (user, right) = (current_user(), pg_sys::ACL_USAGE as AclMode);
+    // SAFETY: catalog lookups.
+    unsafe {
+        let schema = pg_sys::get_rel_namespace(table);
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_namespace_aclcheck(schema, user, right) == ACLCHECK_OK;
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, user, right) == ACLCHECK_OK;
+    }
+}
+
+/// Whether the user has the right on the table. SELECT on each of these columns will do for
+/// reading, and a right on any of them for writing.
+pub fn may(user: Oid, right: Right, table: Oid, mut columns: impl Iterator<Item = i16>) -> bool {
+    let (on_table, on_column) = match right {
+        Right::Select => (pg_sys::ACL_SELECT, pg_sys::ACL_SELECT),
+        Right::Insert => (pg_sys::ACL_INSERT, pg_sys::ACL_INSERT),
+        Right::Delete => (pg_sys::ACL_DELETE, pg_sys::ACL_DELETE),
+        Right::Write => {
+            (pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE, pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE)
+        }
+    };
+    // SAFETY: catalog lookups.
+    unsafe {
+        let on_column =
+            |column| pg_sys::pg_attribute_aclcheck(table, column, user, on_column as AclMode) == ACLCHECK_OK;
+        pg_sys::pg_class_aclcheck(table, user, on_table as AclMode) == ACLCHECK_OK
+            || if right == Right::Select { columns.all(on_column) } else { columns.any(on_column) }
+    }
+}
+
+pub fn row_security_applies(user: Oid, table: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::check_enable_rls(table, user, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
+}
+
+const RESTRICTED: i32 = pg_sys::SECURITY_RESTRICTED_OPERATION as i32;
+/// Set while a foreign key acts: the owner sees all rows, even where row-level security is forced.
+const AS_FOREIGN_KEY: i32 = pg_sys::SECURITY_NOFORCE_RLS as i32;
+
+/// A user and the flags of their security context. Dropping it makes them current.
+struct Restore(Oid, i32);
+
+impl Restore {
+    fn current() -> Self {
+        let mut now = Self(Oid::INVALID, 0);
+        // SAFETY: only reads two variables.
+        unsafe { pg_sys::GetUserIdAndSecContext(&raw mut now.0, &raw mut now.1) };
+        now
+    }
+
+    fn switch(user: Oid, flags: impl FnOnce(i32) -> i32) -> Self {
+        let before = Self::current();
+        // SAFETY: `before` undoes the switch.
+        unsafe { pg_sys::SetUserIdAndSecContext(user, flags(before.1) | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32) };
+        before
+    }
+}
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        // SAFETY: only sets two variables.
+        unsafe { pg_sys::SetUserIdAndSecContext(self.0, self.1) }
+    }
+}
+
+fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T>) -> Result<T> {
+    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    // SAFETY: the nesting level is closed here, or by the abort after PostgreSQL's error.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            let (name, value) = (name.as_ptr(), value.as_ptr());
+            pg_sys::set_config_option(name, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+        }
+        let result = work();
+        if !Error::needs_abort(&result) {
+            pg_sys::AtEOXact_GUC(true, level);
+        }
+        result
+    }
+}
+
+/// Runs `work` as the table's owner, who sees all its rows as a foreign key does. Nothing of the
+/// caller's is on the search path, and the session's state cannot be changed.
+pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _caller = Restore::switch(owner(table), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
+    let safe = [
+        (c"search_path", c"pg_catalog, pg_temp"),
+        (c"quote_all_identifiers", c"off"),
+        (c"standard_conforming_strings", c"on"),
+        (c"jit", c"off"),
+    ];
+    with_settings(&safe, work)
+}
+
+/// Who made a write, with all that decides which code runs for them.
+pub struct Actor {
+    user: Oid,
+    restricted: bool,
+    /// A foreign key's action made it, as the table's owner and on behalf of someone unknown.
+    pub by_foreign_key: bool,
+    search_path: CString,
+}
+
+/// The search path only comes along: one role's writes are one update.
+impl PartialEq for Actor {
+    fn eq(&self, other: &Self) -> bool {
+        (self.user, self.restricted, self.by_foreign_key) == (other.user, other.restricted, other.by_foreign_key)
+    }
+}
+
+thread_local! {
+    /// The role that the update in progress runs as, if a foreign key lent it.
+    static LENT: Cell<Oid> = const { Cell::new(Oid::INVALID) };
+}
+
+/// Whether the current user is a table's owner whose rights a foreign key's action has lent to someone.
+pub fn is_lent() -> bool {
+    LENT.get() == current_user()
+}
+
+impl Actor {
+    /// `cascades_to` is the table being written, if a foreign key's action could make that write.
+    pub fn current(cascades_to: Option<Oid>) -> Self {
+        let Restore(user, flags) = Restore::current();
+        let by_foreign_key =
+            is_lent() || (flags & AS_FOREIGN_KEY != 0 && cascades_to.is_some_and(|table| owner(table) == user));
+        // SAFETY: the setting is a C string, and is copied.
+        let search_path = unsafe { CStr::from_ptr(pg_sys::namespace_search_path) }.into();
+        Self { user, restricted: flags & RESTRICTED != 0, by_foreign_key, search_path }
+    }
+
+    pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        struct Lent(Oid);
+        impl Drop for Lent {
+            fn drop(&mut self) {
+                LENT.set(self.0);
+            }
+        }
+        if *self == Self::current(None) {
+            return work();
+        }
+        let restricted = if self.restricted { RESTRICTED } else { 0 };
+        let _caller = Restore::switch(self.user, |flags| flags & !AS_FOREIGN_KEY | restricted);
+        let _lent = Lent(LENT.replace(if self.by_foreign_key { self.user } else { Oid::INVALID }));
+        with_settings(&[(c"search_path", &self.search_path)], work).map_err(super::guard::without_detail)
+    }
+}

@@ -1,0 +1,32 @@
+-- Describes the foreign keys that point to the tables in $1, as store::referrers::ForeignKey.
+SELECT json_build_object(
+    'table', f.conrelid::int8,
+    'name', CASE WHEN (SELECT relkind FROM pg_class WHERE oid = f.conrelid) = 'p' THEN '' ELSE 'ONLY ' END || f.conrelid::regclass,
+    'parents', ARRAY(
+        WITH RECURSIVE member (oid) AS (SELECT f.confrelid UNION SELECT inhrelid FROM pg_inherits, member WHERE inhparent = member.oid)
+        SELECT oid::int8 FROM member),
+    'acts_on_delete', f.confdeltype IN ('c', 'n', 'd'),
+    'follows_updates', f.confupdtype = 'c',
+    'pairs', ARRAY(
+        SELECT json_build_object(
+            'column', child.attname,
+            'referenced', parent.attname,
+            'identity', CASE WHEN child.attidentity = 'a' THEN child.attnum END,
+            'operator', format('OPERATOR(%s.%s)', o.oprnamespace::regnamespace, o.oprname),
+            -- A polymorphic operator takes the referenced column's own type.
+            'types', ARRAY(
+                SELECT CASE WHEN typtype <> 'p' THEN format('%s.%I', typnamespace::regnamespace, typname) END
+                FROM unnest(ARRAY[o.oprleft, o.oprright]) WITH ORDINALITY side (oid, n) JOIN pg_type USING (oid) ORDER BY n),
+            'collation', (
+                SELECT format(' COLLATE %s.%I', collnamespace::regnamespace, collname) FROM pg_collation
+                WHERE oid IN (parent.attcollation, child.attcollation)
+                ORDER BY oid = parent.attcollation AND NOT collisdeterministic DESC, oid = child.attcollation DESC LIMIT 1))
+        FROM unnest(f.conkey, f.confkey, f.conpfeqop) AS pair (child, parent, operator)
+            JOIN pg_attribute child ON child.attrelid = f.conrelid AND child.attnum = pair.child
+            JOIN pg_attribute parent ON parent.attrelid = f.confrelid AND parent.attnum = pair.parent
+            JOIN pg_operator o ON o.oid = pair.operator)
+)::text
+FROM pg_constraint f
+WHERE f.oid IN (SELECT tgconstraint FROM pg_trigger WHERE tgrelid = ANY ($1))
+    AND f.contype = 'f' AND f.confrelid = ANY ($1) AND f.conparentid = 0
+ORDER BY f.oid

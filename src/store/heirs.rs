@@ -1,0 +1,223 @@
+//! What becomes of the rows of an atom that lives on in another. A fold takes nothing with it.
+
+use super::Tables;
+use super::referrers::{ForeignKey, Moves};
+use super::write::Edit;
+use crate::catalog::table::{Attribute, Table};
+use crate::error::{Code, Error, Result};
+use crate::pg::datum::Typed;
+use crate::pg::default::ColumnDefault;
+use crate::pg::object::{self, quote};
+use crate::pg::rights;
+use crate::pg::spi::{self, Address, Mode};
+use crate::words::Words;
+use chase_engine::{Atom, Program};
+
+/// How an atom comes to its heir.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    /// It is redundant beside it.
+    Fold,
+    /// It takes other values.
+    Rewrite,
+    /// It is removed, and the heir has its unique key.
+    Key,
+}
+
+/// The removed atoms that have one heir.
+pub struct Succession<'a> {
+    pub heir: &'a Atom,
+    /// Else it is stored.
+    pub is_added: bool,
+    pub olds: Vec<(&'a Atom, Claim)>,
+}
+
+pub fn share_a_key(program: &Program, old: &Atom, new: &Atom) -> bool {
+    program.key_probes(old).any(|key| program.key_probes(new).any(|other| other == key))
+}
+
+/// A row, with the values of the columns that the relation leaves out.
+struct Held<'a> {
+    atom: &'a Atom,
+    address: Address,
+    /// As base types, in the order of `Heirs::left_out`.
+    values: Vec<Option<Typed>>,
+    /// The first of those columns that holds what a user wrote.
+    written: Option<usize>,
+}
+
+/// Settles the successions of one table.
+pub struct Heirs<'t> {
+    table: &'t Table,
+    /// Each with the value that does not count as a user's, unless none counts.
+    left_out: Vec<(&'t Attribute, Option<Option<Typed>>)>,
+    keys: Vec<ForeignKey>,
+    /// A row stays beside another with the same atom.
+    pub twins: bool,
+}
+
+impl<'t> Heirs<'t> {
+    pub fn new(tables: &Tables, table: &'t Table) -> Result<Self> {
+        let description = &table.description;
+        let mut left_out = Vec::new();
+        for attribute in description.attributes.iter().filter(|each| !table.registration.columns.contains(&each.name)) {
+            let automatic = attribute.generated || !attribute.identity.is_empty();
+            let usual = match if automatic { None } else { ColumnDefault::of(table.oid, attribute.number)? } {
+                Some(mut default) if default.immutable => {
+                    Some(default.evaluate()?.map(|value| as_base(value, attribute)))
+                }
+                Some(_) => None,
+                None => (!automatic).then_some(None),
+            };
+            left_out.extend(
+                (usual.is_some() || description.referenced.contains(&attribute.name)).then_some((attribute, usual)),
+            );
+        }
+        let keys = if table.relation.referenced { ForeignKey::all_to(tables.catalog, table)? } else { Vec::new() };
+        Ok(Self { table, left_out, keys, twins: false })
+    }
+
+    /// Reads the atom's rows. Others write left-out columns and referring rows under no lock of
+    /// ours, so `lock` makes sure that these stay as they are read.
+    fn rows<'a>(&self, tables: &mut Tables, atom: &'a Atom, lock: &str) -> Result<Vec<Held<'a>>> {
+        let names: String =
+            self.left_out.iter().map(|(attribute, _)| format!(", {}", quote(&attribute.name))).collect();
+        let sql = format!(
+            "SELECT true{names} FROM {} WHERE tableoid OPERATOR(pg_catalog.=) $1 AND ctid OPERATOR(pg_catalog.=) $2 FOR {lock}",
+            self.table.sql()
+        );
+        loop {
+            let addresses = spi::with_fresh_snapshot(|| tables.addresses(atom))?;
+            let mut held = Vec::new();
+            // As the owner, since the caller may have no right on these columns and is shown none.
+            rights::as_owner(self.table.oid, || {
+                let plan = tables.catalog.write_plans.get(sql.clone(), Address::TYPES.into(), Mode::WriteByAddress)?;
+                addresses.iter().try_for_each(|address| {
+                    let mut take = |row: spi::Row| {
+                        let value = |(at, (attribute, _)): (usize, &(&Attribute, _))| {
+                            Ok(row
+                                .of_type(at + 1, attribute.type_oid)?
+                                .and(row.typed(at + 1))
+                                .map(|value| as_base(value.copied(), attribute)))
+                        };
+                        let values = self.left_out.iter().enumerate().map(value).collect::<Result<Vec<_>>>()?;
+                        let written = values.iter().zip(&self.left_out).position(|(value, (_, usual))| {
+                            value.zip(*usual).is_some_and(|(value, usual)| usual.is_none_or(|usual| !usual.is(value)))
+                        });
+                        held.push(Held { atom, address: *address, values, written });
+                        Ok(())
+                    };
+                    plan.run(&address.datums(), 0, &mut take).map(drop)
+                })
+            })?;
+            // A row that changed during the wait has a new address.
+            if held.len() == addresses.len() {
+                return Ok(held);
+            }
+        }
+    }
+
+    /// Appends an edit for each row, and the moves of the rows that refer to them.
+    pub fn settle<'a>(
+        &mut self,
+        tables: &mut Tables,
+        succession: &Succession<'a>,
+        edits: &mut Vec<Edit<'a>>,
+        moves: &mut Moves,
+    ) -> Result<()> {
+        let (program, heir) = (&tables.catalog.program, succession.heir);
+        let mut rows = Vec::new();
+        for (old, claim) in &succession.olds {
+            let held = self.rows(tables, old, "UPDATE")?;
+            edits.extend(held.is_empty().then_some(Edit { old: Some(old), new: None, address: None }));
+            rows.extend(held.into_iter().map(|row| (row, *claim)));
+        }
+        // The row with most to lose takes the place of an heir that is not stored yet.
+        let must_stay = |(row, claim): &(Held, Claim)| row.written.is_some() && *claim != Claim::Key;
+        rows.sort_by_key(|row| (!must_stay(row), !share_a_key(program, row.0.atom, heir)));
+        let stored = match succession.is_added || self.keys.is_empty() {
+            true => Vec::new(),
+            false => self.rows(tables, heir, "KEY SHARE")?,
+        };
+        edits.extend((succession.is_added && rows.is_empty()).then_some(Edit {
+            old: None,
+            new: Some(heir),
+            address: None,
+        }));
+
+        let is_unique = program.key_probes(heir).next().is_some();
+        for (number, entry @ (row, claim)) in rows.iter().enumerate() {
+            let is_first = succession.is_added && number == 0;
+            if let Some(column) = row.written.filter(|_| !is_first && is_unique && must_stay(entry)) {
+                let column = quote(&self.left_out[column].0.name);
+                let cause =
+                    format!("Its column {column} holds a value, and a unique key forbids a second row to keep that.");
+                return Err(refusal(tables, row.atom, heir, cause)
+                    .hint("Clear that column first, or fill the row in with UPDATE."));
+            }
+            let stays = is_first || must_stay(entry) || (*claim == Claim::Rewrite && !is_unique);
+            self.twins |= stays && !is_first;
+            edits.push(Edit { old: Some(row.atom), new: stays.then_some(heir), address: Some(row.address) });
+            let fills = row.atom.terms.iter().zip(&heir.terms).all(|(old, new)| old == new || !old.is_constant());
+            // A change of known values is an UPDATE like any other, and each key acts as it was told to.
+            if *claim != Claim::Key && (fills || !stays) {
+                let target = if stays { Some(row) } else { stored.first().or(rows.first().map(|(first, _)| first)) };
+                self.move_referrers(tables, row, heir, target.unwrap_or(row), stays, moves)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The value of a referenced column in a row that holds the atom.
+    fn value(&self, tables: &Tables, row: &Held, atom: &Atom, name: &str) -> Result<Option<Typed>> {
+        if let Some(at) = self.table.columns.iter().position(|column| column.name == name) {
+            let column = &self.table.columns[at];
+            let datum = column.write(atom.terms[at], tables.constants)?;
+            return Ok(datum.map(|datum| Typed { type_oid: column.type_.carrier(), datum }));
+        }
+        Ok(self.left_out.iter().position(|(attribute, _)| attribute.name == name).and_then(|at| row.values[at]))
+    }
+
+    /// `target` is the row that ends up with the heir in this row's stead.
+    fn move_referrers(
+        &self,
+        tables: &Tables,
+        row: &Held,
+        heir: &Atom,
+        target: &Held,
+        stays: bool,
+        moves: &mut Moves,
+    ) -> Result<()> {
+        for key in
+            self.keys.iter().filter(|key| key.parents.contains(&row.address.table) && !(stays && key.follows_updates))
+        {
+            let values = |row, atom| -> Result<Option<Vec<Typed>>> {
+                key.pairs.iter().map(|pair| self.value(tables, row, atom, &pair.referenced)).collect()
+            };
+            let (Some(old), new) = (values(row, row.atom)?, values(target, heir)?) else { continue };
+            let pairs = key.pairs.iter().zip(&old).zip(new.iter().flatten());
+            let changes: Vec<_> =
+                pairs.filter(|((_, old), new)| !old.is(**new)).map(|((pair, _), new)| (pair, *new)).collect();
+            if new.is_some() && changes.is_empty() && (stays || !key.acts_on_delete) {
+                continue;
+            }
+            let referrers = key.rows(tables.catalog, self.table, &old)?;
+            if changes.is_empty() && !referrers.is_empty() {
+                let cause = format!("Rows of {} refer to it, and could not follow.", object::table_name(key.table));
+                return Err(refusal(tables, row.atom, heir, cause).hint("Point them to another row first."));
+            }
+            referrers.into_iter().for_each(|referrer| moves.add(key, self.table, referrer, &changes));
+        }
+        Ok(())
+    }
+}
+
+fn as_base(value: Typed, attribute: &Attribute) -> Typed {
+    Typed { type_oid: attribute.base, ..value }
+}
+
+fn refusal(tables: &Tables, old: &Atom, heir: &Atom, cause: String) -> Error {
+    let words = Words::new(tables.catalog, tables.constants).for_the_client();
+    let message = format!("the update is rejected: {} would give way to {}", words.atom(old), words.atom(heir));
+    Code::Rejected.error(message).detail(cause)
+}

@@ -1,0 +1,178 @@
+//! One SQL statement that writes rows to one or more tables.
+
+use crate::error::{Code, Result};
+use crate::pg::object::{self, quote};
+use crate::pg::spi::{Address, Mode, Plan};
+use crate::pg::{datum, relcache};
+use crate::watch;
+use pgrx::pg_sys::{Datum, Oid};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::fmt::Write;
+use std::rc::Rc;
+
+const MOST_PLANS: usize = 4096;
+
+/// In this order, a unique value is freed before it is taken.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verb {
+    Delete,
+    Update,
+    Insert,
+    /// Inserts, after users' triggers have seen the other rows.
+    InsertLater,
+    /// The same, unless they have taken the row's key.
+    Offer,
+}
+
+/// A column to write.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Target {
+    pub name: String,
+    pub type_oid: u32,
+    /// The number of a GENERATED ALWAYS identity column.
+    pub identity: Option<i16>,
+    /// For a foreign key that must end up as it is set: the text before, between and after the new
+    /// value and the column, in a test that they are equal.
+    pub check: Option<[String; 3]>,
+}
+
+/// The rows of one table that are written alike.
+pub struct Step {
+    pub table: Oid,
+    /// Quoted.
+    pub name: String,
+    pub verb: Verb,
+    pub targets: Vec<Target>,
+    /// The values of the targets, row after row.
+    pub values: Vec<Option<Datum>>,
+    /// Of each row, unless they are inserted.
+    pub addresses: Vec<Address>,
+}
+
+#[derive(Default)]
+pub struct Plans(RefCell<FxHashMap<Query, Rc<Plan>>>);
+
+/// SQL text and the types of its parameters.
+type Query = (String, Vec<Oid>);
+
+#[derive(Default)]
+struct Parameters {
+    types: Vec<Oid>,
+    values: Vec<Option<Datum>>,
+}
+
+impl Parameters {
+    /// An expression with a row for each value: a scalar for one, and else an array.
+    fn push(&mut self, element: Oid, values: Vec<Option<Datum>>) -> String {
+        let number = self.types.len() + 1;
+        if let [one] = values[..] {
+            self.types.push(element);
+            self.values.push(one);
+            return format!("${number}");
+        }
+        self.types.push(datum::array_type(element));
+        self.values.push(Some(datum::array(element, &values)));
+        format!("pg_catalog.unnest(${number})")
+    }
+}
+
+impl Step {
+    pub fn rows(&self) -> usize {
+        if self.verb >= Verb::Insert { self.values.len() / self.targets.len() } else { self.addresses.len() }
+    }
+
+    fn sql(&self, parameters: &mut Parameters) -> String {
+        let (table, mut select) = (&self.name, String::from("SELECT "));
+        for (at, target) in self.targets.iter().enumerate() {
+            let values = self.values.iter().skip(at).step_by(self.targets.len()).copied().collect();
+            _ = write!(select, "{} AS c{at}, ", parameters.push(target.type_oid.into(), values));
+        }
+        let names = self.targets.iter().map(|target| quote(&target.name));
+        if self.verb >= Verb::Insert {
+            let (names, select) = (names.collect::<Vec<_>>().join(", "), select.trim_end_matches(", "));
+            let yielding = if self.verb == Verb::Offer { " ON CONFLICT DO NOTHING" } else { "" };
+            return format!("INSERT INTO {table} AS t ({names}) OVERRIDING SYSTEM VALUE {select}{yielding}");
+        }
+        let addresses: Vec<_> = self.addresses.iter().map(|address| address.datums()).collect();
+        let [part, place] =
+            [0, 1].map(|at| parameters.push(Address::TYPES[at], addresses.iter().map(|address| address[at]).collect()));
+        let rows = format!(
+            "({select}{part} AS part, {place} AS address) e \
+             WHERE t.ctid OPERATOR(pg_catalog.=) e.address AND t.tableoid OPERATOR(pg_catalog.=) e.part"
+        );
+        if self.verb == Verb::Delete {
+            return format!("DELETE FROM {table} t USING {rows}");
+        }
+        let settings: Vec<String> = names.enumerate().map(|(at, name)| format!("{name} = e.c{at}")).collect();
+        format!("UPDATE {table} t SET {} FROM {rows}", settings.join(", "))
+    }
+
+    /// The test that a row was written as meant, where that must be so.
+    fn check(&self) -> Option<String> {
+        let test = |(at, target): (usize, &Target)| {
+            let [before, between, after] = target.check.as_ref()?;
+            Some(format!("{before}e.c{at}{between}t.{}{after}", quote(&target.name)))
+        };
+        self.targets.iter().enumerate().filter_map(test).reduce(|all, next| format!("{all} AND {next}"))
+    }
+}
+
+/// Runs the steps in order. Foreign keys are checked, and act, only after the last.
+pub fn execute(plans: &Plans, steps: &[Step]) -> Result<()> {
+    let mut parameters = Parameters::default();
+    let sql = match steps {
+        [] => return Ok(()),
+        [step] if step.check().is_none() => step.sql(&mut parameters),
+        _ => {
+            let (mut with, mut counts) = (Vec::new(), Vec::new());
+            for (number, step) in steps.iter().enumerate() {
+                let check = step.check().unwrap_or_else(|| "true".into());
+                with.push(format!("s{number} AS ({} RETURNING {check} AS meant)", step.sql(&mut parameters)));
+                // Counting each step's rows makes the steps run in order.
+                counts.push(format!("(SELECT pg_catalog.count(*) FROM s{number} WHERE meant)"));
+            }
+            format!("WITH {} SELECT pg_catalog.unnest(ARRAY[{}])", with.join(", "), counts.join(", "))
+        }
+    };
+    let mode = if steps.iter().all(|step| step.verb >= Verb::Insert) { Mode::Write } else { Mode::WriteByAddress };
+    let updates = steps.iter().filter(|step| step.verb == Verb::Update);
+    let identities: Vec<(Oid, i16)> = updates
+        .flat_map(|step| step.targets.iter().filter_map(|target| Some((step.table, target.identity?))))
+        .collect();
+    let plan = match identities.is_empty() {
+        true => plans.get(sql, parameters.types, mode)?,
+        false => relcache::overriding_identities(&identities, || {
+            let plan = Plan::new(&sql, &parameters.types, mode)?;
+            plan.optimise().map(|()| Rc::new(plan))
+        })?,
+    };
+    watch::count_rows(0, steps.iter().map(Step::rows).sum());
+    let mut counts = Vec::new();
+    plan.run(&parameters.values, 0, &mut |row| row.count(0).map(|count| counts.push(count as usize)))?;
+    match steps.iter().zip(counts).find(|(step, count)| *count != step.rows() && step.check().is_some()) {
+        Some((step, _)) => Err(Code::Rejected
+            .error(format!(
+                "the update is rejected: rows of {} cannot follow a row that folds",
+                object::table_name(step.table)
+            ))
+            .hint("A trigger on that table skips or undoes the change of their foreign key.")),
+        None => Ok(()),
+    }
+}
+
+impl Plans {
+    pub fn get(&self, sql: String, types: Vec<Oid>, mode: Mode) -> Result<Rc<Plan>> {
+        let name = (sql, types);
+        if let Some(plan) = self.0.borrow().get(&name) {
+            return Ok(plan.clone());
+        }
+        let plan = Rc::new(Plan::new(&name.0, &name.1, mode)?);
+        let mut plans = self.0.borrow_mut();
+        if plans.len() >= MOST_PLANS {
+            plans.clear();
+        }
+        plans.insert(name, plan.clone());
+        Ok(plan)
+    }
+}
