@@ -32,7 +32,7 @@ CREATE INDEX chase_nulls_by_label ON chase_nulls (label, relation, place, atom);
 CREATE INDEX chase_nulls_by_pattern ON chase_nulls (pattern) WHERE pattern IS NOT NULL;
 COMMENT ON TABLE chase_nulls IS 'Internal: where each null occurs, and hashes of the atoms around it. chase_repair rebuilds it.';
 
--- src/lock.rs reads and writes this table directly.
+-- src/run/lock.rs reads and writes this table directly.
 CREATE TABLE chase_turns (turn bigint NOT NULL);
 CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
 COMMENT ON TABLE chase_turns IS 'Internal: counts writing transactions, so that one with an old snapshot gets 40001.';

@@ -1,20 +1,23 @@
 //! Keeps PostgreSQL tables true to constraints, with placeholders for what is unknown.
 //!
-//! An update flows one way: request → engine → outcome → tables → report.
+//! An update flows one way: request → engine → outcome → tables → report. The modules are listed
+//! from the top layer down, and import only from lower layers; `docs/code.md` is the map.
+
+#![deny(unsafe_code)]
+
+mod define;
+mod inspect;
+mod update;
+
+mod run;
+
+mod format;
+mod store;
 
 mod catalog;
-mod define;
-mod error;
-mod inspect;
-mod lock;
+
+#[allow(unsafe_code)]
 mod pg;
-mod request;
-mod settings;
-mod store;
-mod update;
-mod value;
-mod watch;
-mod words;
 
 pgrx::pg_module_magic!();
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
@@ -29,24 +32,20 @@ entry_points! {
     chase_drop_constraint => define::constraints::drop,
     chase_register => define::register::register,
     chase_unregister => define::register::unregister,
-    chase_statement_trigger => update::statement::fired,
+    chase_statement_trigger => update::trigger::fired,
     chase_catalog_trigger => define::constraints::catalog_changed,
     chase_ddl_trigger => define::ddl::fired,
-}
-
-entry_points! {
-    reading
-    chase_check => inspect::check::check,
-    chase_linked_nulls => inspect::linked_nulls,
-    chase_explain_insert => inspect::explain::insert,
-    chase_explain_delete => inspect::explain::delete,
-    chase_why => inspect::why::why,
-    chase_query => inspect::query::answers,
-    chase_query_sql => inspect::query::sql,
-    chase_analyze => inspect::analyze::analyze,
-    chase_graph => inspect::graph::graph,
-    chase_diagram => inspect::diagram::diagram,
-    chase_count => inspect::stats::count,
+    chase_check => |call| inspect::enter(call, inspect::check::check),
+    chase_linked_nulls => |call| inspect::enter(call, inspect::linked_nulls),
+    chase_explain_insert => |call| inspect::enter(call, inspect::explain::insert),
+    chase_explain_delete => |call| inspect::enter(call, inspect::explain::delete),
+    chase_why => |call| inspect::enter(call, inspect::why::why),
+    chase_query => |call| inspect::enter(call, inspect::query::answers),
+    chase_query_sql => |call| inspect::enter(call, inspect::query::sql),
+    chase_analyze => |call| inspect::enter(call, inspect::analyze::analyze),
+    chase_graph => |call| inspect::enter(call, inspect::graph::graph),
+    chase_diagram => |call| inspect::enter(call, inspect::diagram::diagram),
+    chase_count => |call| inspect::enter(call, inspect::stats::count),
 }
 
 entry_points! {
@@ -55,7 +54,10 @@ entry_points! {
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
-    settings::define();
-    catalog::listen();
-    update::journal::listen();
+    pg::settings::define();
+    pg::callbacks::register(pg::callbacks::Callbacks {
+        relation_changed: catalog::relation_changed,
+        transaction_ends: run::journal::transaction_ends,
+        subtransaction_aborts: run::journal::subtransaction_aborts,
+    });
 }

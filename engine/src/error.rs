@@ -36,6 +36,8 @@ pub enum Rejection {
     Ambiguous(Atom),
     /// It is not clear which new atom should get what the rows of this old one carry.
     Unpaired(Atom),
+    /// The store cannot let an atom give way to its heir without losing something.
+    WouldLose { old: Atom, heir: Atom, detail: String, hint: &'static str },
 }
 
 impl From<Rejection> for Error {

@@ -1,5 +1,7 @@
 //! Questions about the stored atoms.
 
+use crate::delete::broken::{broken_among, served_by};
+use crate::matches::{frontiers, head_holds, witness};
 use crate::{Atom, Match, Result, Rule, Store, Update};
 use rustc_hash::FxHashSet;
 
@@ -19,13 +21,13 @@ impl<S: Store> Update<'_, S> {
                 .filter(|(rule, index)| *index == 0 && chosen(program.rule(*rule)))
             {
                 let compiled = instance.program.rule(rule);
-                let mut frontiers = instance.frontiers(rule, 0, id)?;
+                let mut frontiers = frontiers(instance, rule, 0, id)?;
                 frontiers.sort_by_cached_key(|frontier| instance.constants.order_key(frontier));
                 for frontier in frontiers {
-                    if !instance.head_holds(rule, &frontier)? && seen.insert((rule, id, frontier.clone())) {
+                    if !head_holds(instance, rule, &frontier)? && seen.insert((rule, id, frontier.clone())) {
                         let mut binding = compiled.binding(instance.constants, &compiled.frontier, &frontier);
                         compiled.triggers.bind(0, id, &atom.terms, &mut binding);
-                        found.push(instance.witness(rule, binding)?);
+                        found.push(witness(instance, rule, binding)?);
                     }
                 }
             }
@@ -49,15 +51,19 @@ impl<S: Store> Update<'_, S> {
     pub fn requiring(&mut self, atom: &Atom) -> Result<Vec<Match>> {
         let instance = &mut self.instance;
         let id = instance.stored(atom.relation, &atom.terms);
-        let served = instance.served_by(id)?;
+        let served = served_by(instance, id)?;
         instance.remove(id)?;
-        let mut broken = instance.broken_among(served)?;
+        let mut broken = broken_among(instance, served)?;
         broken.sort_by_cached_key(|(rule, values)| (*rule, instance.constants.order_key(values)));
         broken.dedup();
         let mut found = Vec::new();
         for (rule, values) in broken {
             let compiled = instance.program.rule(rule);
-            found.push(instance.witness(rule, compiled.binding(instance.constants, &compiled.breaks.wanted, &values))?);
+            found.push(witness(
+                instance,
+                rule,
+                compiled.binding(instance.constants, &compiled.breaks.wanted, &values),
+            )?);
         }
         instance.add(id)?;
         Ok(found)

@@ -1,7 +1,7 @@
 //! The database as an update sees it: the store, a cache of its answers, and the pending changes.
 
+use crate::atom_cache::{AtomCache, Chain, Fetched, Row, State};
 use crate::constants::OrderKey;
-use crate::table::{Chain, Fetched, Row, State, Table};
 use crate::term::{fits, nulls};
 use crate::{
     Atom, Cause, Constants, Degree, Limit, NullId, Place, Probe, Program, RelationId, Result, RuleId, Store, Term,
@@ -83,7 +83,7 @@ pub(crate) struct Instance<'a, S> {
     pub reads: Option<Reads>,
     /// Filled while it is `Some`.
     pub causes: Option<Vec<(AtomId, Cause)>>,
-    tables: FxHashMap<RelationId, Table>,
+    caches: FxHashMap<RelationId, AtomCache>,
     places: FxHashMap<NullId, Places>,
 }
 
@@ -100,18 +100,18 @@ impl<'a, S: Store> Instance<'a, S> {
             hide_replacements: false,
             reads: None,
             causes: None,
-            tables: FxHashMap::default(),
+            caches: FxHashMap::default(),
             places: FxHashMap::default(),
         }
     }
 
-    fn table(&mut self, relation: RelationId) -> &mut Table {
+    fn cache(&mut self, relation: RelationId) -> &mut AtomCache {
         let arity = || self.program.relation(relation).columns.len();
-        self.tables.entry(relation).or_insert_with(|| Table::new(arity()))
+        self.caches.entry(relation).or_insert_with(|| AtomCache::new(arity()))
     }
 
     pub fn terms(&self, id: AtomId) -> &[Term] {
-        self.tables[&id.relation].terms(id.row)
+        self.caches[&id.relation].terms(id.row)
     }
 
     pub fn atom(&self, id: AtomId) -> Atom {
@@ -123,11 +123,11 @@ impl<'a, S: Store> Instance<'a, S> {
     }
 
     pub fn state(&self, id: AtomId) -> State {
-        self.tables[&id.relation].states[id.row as usize]
+        self.caches[&id.relation].states[id.row as usize]
     }
 
     pub fn state_mut(&mut self, id: AtomId) -> &mut State {
-        &mut self.table(id.relation).states[id.row as usize]
+        &mut self.cache(id.relation).states[id.row as usize]
     }
 
     pub fn order_key(&self, id: AtomId) -> (RelationId, OrderKey) {
@@ -179,11 +179,11 @@ impl<'a, S: Store> Instance<'a, S> {
 
     /// Takes in an atom that is known to be stored.
     pub fn stored(&mut self, relation: RelationId, terms: &[Term]) -> AtomId {
-        let table = self.table(relation);
-        let row = table.find(terms).unwrap_or_else(|| {
-            let row = table.push(terms);
-            table.states[row as usize] = State { stored: true, indexed: true, ..State::default() };
-            table.set_present(row, true);
+        let cache = self.cache(relation);
+        let row = cache.find(terms).unwrap_or_else(|| {
+            let row = cache.push(terms);
+            cache.states[row as usize] = State { stored: true, indexed: true, ..State::default() };
+            cache.set_present(row, true);
             row
         });
         AtomId { relation, row }
@@ -192,16 +192,16 @@ impl<'a, S: Store> Instance<'a, S> {
     /// The atom's id, whether or not it is present.
     pub fn locate(&mut self, atom: &Atom) -> Result<AtomId> {
         let relation = atom.relation;
-        let mut row = self.table(relation).find(&atom.terms);
+        let mut row = self.cache(relation).find(&atom.terms);
         if row.is_none() {
             // Asking by key also brings the row that this atom may fill in.
             let mut probes = self.program.key_probes(atom);
             let probe = probes.next().unwrap_or_else(|| atom.terms.iter().copied().map(Some).collect());
             while row.is_none() && self.fetch(relation, &probe)? {
-                row = self.table(relation).find(&atom.terms);
+                row = self.cache(relation).find(&atom.terms);
             }
         }
-        let id = AtomId { relation, row: row.unwrap_or_else(|| self.table(relation).push(&atom.terms)) };
+        let id = AtomId { relation, row: row.unwrap_or_else(|| self.cache(relation).push(&atom.terms)) };
         if let Some(reads) = &mut self.reads {
             reads.probes.push((relation, atom.terms.iter().copied().map(Some).collect()));
         }
@@ -231,9 +231,9 @@ impl<'a, S: Store> Instance<'a, S> {
     }
 
     pub fn set_present(&mut self, id: AtomId, present: bool) -> Result<()> {
-        let table = self.table(id.relation);
-        table.set_present(id.row, present);
-        if !std::mem::replace(&mut table.states[id.row as usize].touched, true) {
+        let cache = self.cache(id.relation);
+        cache.set_present(id.row, present);
+        if !std::mem::replace(&mut cache.states[id.row as usize].touched, true) {
             self.touched.push(id);
         }
         self.within_limit(self.touched.len())
@@ -248,7 +248,7 @@ impl<'a, S: Store> Instance<'a, S> {
 
     /// Lets `holders` find an atom that the null index does not know yet.
     pub fn note_places(&mut self, id: AtomId) {
-        for (column, term) in self.tables[&id.relation].terms(id.row).iter().enumerate() {
+        for (column, term) in self.caches[&id.relation].terms(id.row).iter().enumerate() {
             if let Term::Null(null) = term {
                 let place = Place { relation: id.relation, column: column as u16 };
                 let known = &mut self.places.entry(*null).or_default().known;
@@ -296,18 +296,18 @@ impl<'a, S: Store> Instance<'a, S> {
         if let Some(reads) = &mut self.reads {
             reads.probes.push((relation, probe.clone()));
         }
-        Cursor { relation, chain: self.table(relation).chain(&probe), probe, last: None }
+        Cursor { relation, chain: self.cache(relation).chain(&probe), probe, last: None }
     }
 
     /// Atoms in memory come first; the store is asked only when they run out.
     pub fn next(&mut self, cursor: &mut Cursor) -> Result<Option<AtomId>> {
         loop {
             self.store.tick()?;
-            let table = &self.tables[&cursor.relation];
-            if let Some(row) = table.next(cursor.chain, cursor.last) {
+            let cache = &self.caches[&cursor.relation];
+            if let Some(row) = cache.next(cursor.chain, cursor.last) {
                 cursor.last = Some(row);
                 let id = AtomId { relation: cursor.relation, row };
-                if fits(&cursor.probe, table.terms(row)) && self.sees(id) {
+                if fits(&cursor.probe, cache.terms(row)) && self.sees(id) {
                     return Ok(Some(id));
                 }
             } else if !self.fetch(cursor.relation, &cursor.probe)? {
@@ -338,19 +338,19 @@ impl<'a, S: Store> Instance<'a, S> {
 
     /// Reads more of the probe's answer from the store; false if there was no more to read.
     fn fetch(&mut self, relation: RelationId, probe: &Probe) -> Result<bool> {
-        let table = self.table(relation);
+        let cache = self.cache(relation);
         let new_null = |term: &Option<Term>| term.and_then(Term::null).is_some_and(NullId::is_new);
-        if table.whole || probe.iter().any(new_null) {
+        if cache.whole || probe.iter().any(new_null) {
             return Ok(false);
         }
-        let limit = match table.fetched.get(probe) {
+        let limit = match cache.fetched.get(probe) {
             Some(Fetched::All) => return Ok(false),
             Some(Fetched::UpTo(limit)) => limit * GROWTH,
-            None if covered(table, probe) => return Ok(false),
+            None if covered(cache, probe) => return Ok(false),
             None => FEW,
         };
-        table.probes += 1;
-        let probes = table.probes;
+        cache.probes += 1;
+        let probes = cache.probes;
         let whole = probes >= PROBES_BEFORE_READING_WHOLE
             && probes.is_power_of_two()
             && self.store.size(relation)? <= probes * ROWS_PER_PROBE;
@@ -363,20 +363,20 @@ impl<'a, S: Store> Instance<'a, S> {
             self.store.tick()?;
             self.stored(relation, terms);
         }
-        let table = self.table(relation);
-        table.whole = complete && probe.iter().all(Option::is_none);
-        table.fetched.insert(probe, if complete { Fetched::All } else { Fetched::UpTo(limit) });
+        let cache = self.cache(relation);
+        cache.whole = complete && probe.iter().all(Option::is_none);
+        cache.fetched.insert(probe, if complete { Fetched::All } else { Fetched::UpTo(limit) });
         Ok(true)
     }
 }
 
 /// Whether all rows with one of the probe's terms have been read already.
-fn covered(table: &Table, probe: &Probe) -> bool {
+fn covered(cache: &AtomCache, probe: &Probe) -> bool {
     let mut wider: Probe = smallvec![None; probe.len()];
-    !table.fetched.is_empty()
+    !cache.fetched.is_empty()
         && (0..probe.len()).filter(|column| probe[*column].is_some()).any(|column| {
             wider[column] = probe[column];
-            let known = table.fetched.get(&wider) == Some(&Fetched::All);
+            let known = cache.fetched.get(&wider) == Some(&Fetched::All);
             wider[column] = None;
             known
         })

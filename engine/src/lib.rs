@@ -7,7 +7,7 @@
 //! | In the paper | Here |
 //! |---|---|
 //! | Algorithm 1, `Simplify` | `fold` |
-//! | Algorithm 2, `ChooseMostSpecific` | `fold::table` |
+//! | Algorithm 2, `ChooseMostSpecific` | `fold::homomorphisms` |
 //! | Algorithms 3 and 4, `Insert` and `Chase4Insert` | `update`, `chase` |
 //! | Algorithms 5 and 6, `Delete` and `Chase4Delete` | `update`, `delete` |
 //! | Algorithm 7, `FindLinkedNull` | `linked` |
@@ -15,6 +15,7 @@
 
 #![forbid(unsafe_code)]
 
+mod atom_cache;
 mod cause;
 mod chase;
 mod constants;
@@ -23,8 +24,9 @@ mod error;
 mod fold;
 mod inspect;
 mod instance;
+mod join;
 mod linked;
-mod matching;
+mod matches;
 mod null_index;
 mod pairing;
 mod program;
@@ -35,7 +37,6 @@ mod schema;
 mod selector;
 mod store;
 pub mod syntax;
-mod table;
 mod term;
 pub mod termination;
 mod update;

@@ -19,24 +19,22 @@ pub(crate) fn values_given(old: &Atom, new: &Atom) -> Option<Values> {
     (old.relation == new.relation && fills && !images.is_empty()).then_some(images)
 }
 
-impl<S: Store> Instance<'_, S> {
-    /// Writes the values into every atom, and returns each changed atom with what it became.
-    pub fn fill(&mut self, values: &Values) -> Result<Vec<(AtomId, AtomId)>> {
-        let mut changed = Vec::new();
-        for (null, value) in values {
-            let holders = self.holders(*null, usize::MAX)?;
-            for old in self.sorted(holders)? {
-                let new = self.locate(&self.atom(old).substituted(|null| values.get(&null).copied()))?;
-                self.remove(old)?;
-                self.explain(old, |_| Cause::Filled(*null, *value));
-                if !self.state(new).present {
-                    self.add(new)?;
-                    self.explain(new, |_| Cause::Filled(*null, *value));
-                }
-                self.state_mut(new).asked |= self.state(old).asked;
-                changed.push((old, new));
+/// Writes the values into every atom, and returns each changed atom with what it became.
+pub(crate) fn fill<S: Store>(instance: &mut Instance<S>, values: &Values) -> Result<Vec<(AtomId, AtomId)>> {
+    let mut changed = Vec::new();
+    for (null, value) in values {
+        let holders = instance.holders(*null, usize::MAX)?;
+        for old in instance.sorted(holders)? {
+            let new = instance.locate(&instance.atom(old).substituted(|null| values.get(&null).copied()))?;
+            instance.remove(old)?;
+            instance.explain(old, |_| Cause::Filled(*null, *value));
+            if !instance.state(new).present {
+                instance.add(new)?;
+                instance.explain(new, |_| Cause::Filled(*null, *value));
             }
+            instance.state_mut(new).asked |= instance.state(old).asked;
+            changed.push((old, new));
         }
-        Ok(changed)
     }
+    Ok(changed)
 }

@@ -1,6 +1,6 @@
 //! A constraint, compiled once.
 
-use crate::matching::{Binding, Query, Side, Slot};
+use crate::join::{Binding, Query, Side, Slot};
 use crate::{Constants, RelationId, Term, Value};
 use smallvec::smallvec;
 use std::cell::OnceCell;

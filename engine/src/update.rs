@@ -1,9 +1,12 @@
 //! One update from request to outcome (the paper's `Insert` and `Delete`).
 
 use crate::chase::Chase;
+use crate::chase::reject_deep;
+use crate::delete::broken::served_by;
 use crate::delete::{Cascade, Deletion};
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Origin};
+use crate::replace::fill;
 use crate::replace::{Values, values_given};
 use crate::{Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, Selector, Stats, Store, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -124,7 +127,7 @@ impl<'a, S: Store> Update<'a, S> {
                 gone.push((self.take_in_gone(atom, change.written)?, cascade, !filled.contains(atom)));
             }
         }
-        let served = gone.iter().map(|(id, ..)| self.instance.served_by(*id)).collect::<Result<Vec<_>>>()?;
+        let served = gone.iter().map(|(id, ..)| served_by(&mut self.instance, *id)).collect::<Result<Vec<_>>>()?;
         gone.iter().try_for_each(|(id, ..)| self.instance.remove(*id))?;
         change.inserted.iter().try_for_each(|atom| self.put_in(atom, change.written))?;
         let instance = &mut self.instance;
@@ -132,7 +135,7 @@ impl<'a, S: Store> Update<'a, S> {
             let new = new.substituted(|null| values.get(&null).copied());
             self.rewritten.insert(instance.locate(old)?, instance.locate(&new)?);
         }
-        self.rewritten.extend(instance.fill(&values)?);
+        self.rewritten.extend(fill(instance, &values)?);
 
         let mut chase = Chase::default();
         chase.atoms = instance.touched.iter().copied().filter(|id| instance.state(*id).present).collect();
@@ -227,7 +230,7 @@ impl<'a, S: Store> Update<'a, S> {
                     new: instance.atom(*new),
                     by_fold: self.rewritten.get(&id) != Some(new),
                 }));
-            } else if let Some(rejection) = instance.reject_deep(id) {
+            } else if let Some(rejection) = reject_deep(instance, id) {
                 return Err(rejection.into());
             } else {
                 instance.nulls(id).iter().filter_map(|null| null.new_index()).for_each(|index| survives[index] = true);

@@ -5,10 +5,11 @@
 //! never edited, so a call in progress keeps a whole one even if a trigger changes the schema.
 
 use super::Catalog;
-use super::home::Home;
-use crate::error::{Error, Result};
-use crate::pg::heap::next_command;
-use pgrx::pg_sys::{self, Datum, Oid};
+use super::extension::Extension;
+use crate::pg::callbacks;
+use crate::pg::error::{Error, Result};
+use crate::pg::snapshot::next_command;
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -28,8 +29,7 @@ thread_local! {
     static STALE: RefCell<Stale> = RefCell::default();
 }
 
-/// Runs in the middle of anything, so it only takes a note.
-extern "C-unwind" fn note(_: Datum, relation: Oid) {
+pub fn relation_changed(relation: Oid) {
     _ = STALE.try_with(|stale| {
         let mut stale = stale.borrow_mut();
         if relation == Oid::INVALID || stale.relations.len() >= MOST_MESSAGES {
@@ -40,21 +40,9 @@ extern "C-unwind" fn note(_: Datum, relation: Oid) {
     });
 }
 
-pub fn listen() {
-    // SAFETY: called once, and libraries are never unloaded.
-    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(note), Datum::from(0)) }
-}
-
-/// Has every backend load the catalog again once it sees this command.
-pub fn announce_change(catalog_table: Oid) {
-    // SAFETY: queues a message about an existing table.
-    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(catalog_table) }
-}
-
 /// Whether any of these tables may have changed since the catalog was read.
 pub(super) fn is_stale(tables: &[Oid]) -> bool {
-    // SAFETY: allowed anywhere in a transaction.
-    unsafe { pg_sys::AcceptInvalidationMessages() };
+    callbacks::accept_messages();
     STALE.with_borrow(|stale| stale.all || tables.iter().any(|table| stale.relations.contains(table)))
 }
 
@@ -73,16 +61,15 @@ pub fn with_current<T>(mut work: impl FnMut(&Rc<Catalog>) -> Result<T>) -> Resul
 pub fn current() -> Result<Rc<Catalog>> {
     next_command();
     loop {
-        // SAFETY: allowed anywhere in a transaction.
-        unsafe { pg_sys::AcceptInvalidationMessages() };
+        callbacks::accept_messages();
         // Out of the cache while it is checked, so that an error cannot leave a stale one behind.
         let cached = CACHED.with(|cached| cached.take());
         let stale = STALE.take();
         let settled = !stale.all && stale.relations.is_empty() && cached.is_some();
         let catalog = match cached {
             Some(catalog) if settled => catalog,
-            Some(catalog) if !stale.all && catalog.home.is_current() => catalog.refreshed(&stale.relations)?,
-            _ => Rc::new(Catalog::load(Rc::new(Home::find()?))?),
+            Some(catalog) if !stale.all && catalog.extension.is_current() => catalog.refreshed(&stale.relations)?,
+            _ => Rc::new(Catalog::load(Rc::new(Extension::find()?))?),
         };
         CACHED.with(|cached| cached.replace(Some(catalog.clone())));
         if settled {

@@ -1,10 +1,10 @@
 //! A column of a relation, and how it stores terms.
 
-use crate::error::{Code, Result};
+use crate::catalog::value::{Type, integer, integer_key};
+use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, literal};
 use crate::pg::rights;
 use crate::pg::spi::Row;
-use crate::value::{Type, integer, integer_key};
 use chase_engine::{Constants, NullId, Term, Unknowns};
 use pgrx::pg_sys::{Datum, Oid};
 
@@ -129,7 +129,7 @@ impl Column {
         self.type_.encode(&bytes.ok_or_else(|| too_long().hint("Use a wider type."))?)
     }
 
-    pub fn no_labels(&self) -> crate::error::Error {
+    pub fn no_labels(&self) -> crate::pg::error::Error {
         Code::BadRequest
             .error(format!("{} cannot hold a label", self.title))
             .hint(self.label_hint("Write null for an unknown"))

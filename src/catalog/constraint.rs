@@ -2,10 +2,9 @@
 
 use super::column::Column;
 use super::table::Table;
-use crate::error::{Code, Error, Result};
+use crate::catalog::value::Type;
+use crate::pg::error::{Code, Error, Result, list, shorten};
 use crate::pg::object;
-use crate::value::Type;
-use crate::words::{list, shorten};
 use chase_engine::syntax::{self, Position, Term};
 use chase_engine::{Argument, Rule, RuleAtom, Value};
 use pgrx::pg_sys::Oid;

@@ -3,22 +3,21 @@
 mod cache;
 pub mod column;
 pub mod constraint;
-pub mod home;
+pub mod extension;
 pub mod names;
 pub mod table;
+pub mod value;
 
-pub use cache::{announce_change, current, listen, with_current};
+pub use cache::{current, relation_changed, with_current};
 
-use crate::error::{Code, Error, Problem, Result, serialization_failure};
+use crate::pg::error::{Code, Error, Problem, Result, serialization_failure};
 use crate::pg::lock::{self, Lock};
 use crate::pg::rights::{self, Right};
-use crate::pg::spi::Mode;
-use crate::pg::{object, relcache};
-use crate::store::statement::Plans;
+use crate::pg::{object, relcache, snapshot};
 use chase_engine::syntax::{self, Name};
 use chase_engine::{Place, Program, RelationId, Rule};
 use constraint::Constraint;
-use home::{Argument, Home};
+use extension::{Argument, Extension};
 use names::Names;
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -50,14 +49,13 @@ impl Fault {
 }
 
 pub struct Catalog {
-    pub home: Rc<Home>,
+    pub extension: Rc<Extension>,
     pub registrations: Vec<Registration>,
     pub descriptions: FxHashMap<Oid, Description>,
     pub constraints: Vec<Constraint>,
     pub faults: Vec<Fault>,
     pub tables: BTreeMap<RelationId, Rc<Table>>,
     pub program: Program,
-    pub write_plans: Plans,
     /// How often PostgreSQL has told of a change to each table, since the loading.
     pub messages: RefCell<FxHashMap<Oid, u64>>,
     /// That of the extension's SQL objects, which can lag behind the library.
@@ -67,12 +65,12 @@ pub struct Catalog {
     by_oid: FxHashMap<Oid, Rc<Table>>,
 }
 
-pub fn describe(home: &Home, tables: &[Oid]) -> Result<Vec<Description>> {
-    describe_in(Mode::Latest, home, tables)
+pub fn describe(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description>> {
+    snapshot::latest(|| describe_seen(extension, tables))
 }
 
-pub fn describe_in(mode: Mode, home: &Home, tables: &[Oid]) -> Result<Vec<Description>> {
-    home.read_in(mode, include_str!("describe.sql"), &[Argument::Tables(tables)])
+pub fn describe_seen(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description>> {
+    extension.read_seen(include_str!("describe.sql"), &[Argument::Tables(tables)])
 }
 
 /// Reads the text of one constraint.
@@ -89,22 +87,21 @@ pub fn parse_one(rule: &str) -> Result<syntax::Constraint> {
 }
 
 impl Catalog {
-    fn load(home: Rc<Home>) -> Result<Self> {
-        let registrations: Vec<Registration> = home.read(RELATIONS, &[])?;
+    fn load(extension: Rc<Extension>) -> Result<Self> {
+        let registrations: Vec<Registration> = extension.read(RELATIONS, &[])?;
         let oids: Vec<Oid> = registrations.iter().map(|registration| registration.relation).collect();
         let descriptions =
-            describe(&home, &oids)?.into_iter().map(|description| (description.oid, description)).collect();
+            describe(&extension, &oids)?.into_iter().map(|description| (description.oid, description)).collect();
         let mut catalog = Self {
-            version: home.read(VERSION, &[])?.pop().unwrap_or_default(),
+            version: extension.read(VERSION, &[])?.pop().unwrap_or_default(),
             messages: RefCell::default(),
-            home,
+            extension,
             registrations,
             descriptions,
             constraints: Vec::new(),
             faults: Vec::new(),
             tables: BTreeMap::new(),
             program: Program::new([], Vec::new()),
-            write_plans: Plans::default(),
             roots: FxHashMap::default(),
             by_oid: FxHashMap::default(),
         };
@@ -123,8 +120,8 @@ impl Catalog {
             }
         }
         let mut rules = Vec::new();
-        for (name, rule, tables) in catalog.home.read::<(String, String, Option<Vec<Oid>>)>(CONSTRAINTS, &[])? {
-            crate::watch::tick()?;
+        for (name, rule, tables) in catalog.extension.read::<(String, String, Option<Vec<Oid>>)>(CONSTRAINTS, &[])? {
+            crate::pg::progress::tick()?;
             match catalog.compile(&name, &rule, tables.clone()) {
                 Ok(rule) => rules.push(rule),
                 Err(error) => catalog.note_fault(
@@ -175,20 +172,20 @@ impl Catalog {
     /// This catalog, or a new one if the messages about these relations mean a change to it.
     /// Most come from VACUUM and ANALYZE.
     fn refreshed(self: Rc<Self>, stale: &FxHashSet<Oid>) -> Result<Rc<Self>> {
-        let home = &self.home;
+        let extension = &self.extension;
         let roots: FxHashSet<Oid> = stale.iter().filter_map(|oid| self.root(*oid)).collect();
         let roots = Vec::from_iter(roots);
         let unchanged = |now: Vec<Description>| {
             now.len() == roots.len() && now.iter().all(|now| Some(now) == self.descriptions.get(&now.oid))
         };
-        if stale.contains(&home.constraints)
-            || stale.contains(&home.relations)
-            || !(roots.is_empty() || unchanged(describe(home, &roots)?))
+        if stale.contains(&extension.constraints)
+            || stale.contains(&extension.relations)
+            || !(roots.is_empty() || unchanged(describe(extension, &roots)?))
         {
-            return Self::load(home.clone()).map(Rc::new);
+            return Self::load(extension.clone()).map(Rc::new);
         }
         roots.iter().for_each(|root| *self.messages.borrow_mut().entry(*root).or_default() += 1);
-        roots.iter().filter_map(|oid| self.by_oid.get(oid)).for_each(|table| drop(table.access.take()));
+        roots.iter().filter_map(|oid| self.by_oid.get(oid)).for_each(|table| table.restamp());
         Ok(self)
     }
 
@@ -240,10 +237,10 @@ impl Catalog {
         }
         for member in members {
             table::require_trusted(*member)?;
-            if lock::snapshot_is_fixed() && relcache::is_newer_than_snapshot(*member) {
+            if snapshot::is_fixed() && relcache::is_newer_than_snapshot(*member) {
                 // A table that was rewritten after the snapshot looks empty to it.
-                let storage = |mode| self.home.read_in::<Oid>(mode, STORAGE, &[Argument::Table(*member)]);
-                let (then, now) = (storage(Mode::Read)?, storage(Mode::Latest)?);
+                let storage = || self.extension.read_seen::<Oid>(STORAGE, &[Argument::Table(*member)]);
+                let (then, now) = (storage()?, snapshot::latest(storage)?);
                 if !then.is_empty() && then != now {
                     return Err(serialization_failure(format_args!("table {}", table.name())));
                 }
@@ -295,7 +292,7 @@ impl Catalog {
         let error = Code::UnknownRelation
             .error(format!("relation {name} does not exist"))
             .hint("Create the table, or pass create_missing => true.");
-        let tables = self.home.read::<Oid>(TABLES, &[])?.into_iter().filter(|table| rights::owns(*table));
+        let tables = self.extension.read::<Oid>(TABLES, &[])?.into_iter().filter(|table| rights::owns(*table));
         Ok(error.nearest(&name.name, tables.map(object::table_name)))
     }
 

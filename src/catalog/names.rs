@@ -1,8 +1,7 @@
 //! Names in users' text that would not be read as they were meant.
 
-use crate::error::{Code, Result};
+use crate::pg::error::{Code, Result, list, shorten};
 use crate::pg::{guard, object};
-use crate::words::{list, shorten};
 use chase_engine::syntax::{Atom, Name, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;

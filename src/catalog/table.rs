@@ -2,11 +2,10 @@
 
 use super::column::{Column, LABEL_WIDTH};
 use super::names::Names;
-use crate::error::{Code, Error, Result};
+use crate::catalog::value::Type;
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::object;
 use crate::pg::rights::{self, Right};
-use crate::store::paths::Access;
-use crate::value::Type;
 use chase_engine::{Relation, RelationId, Unknowns};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
@@ -81,8 +80,8 @@ pub struct Table {
     pub description: Description,
     pub columns: Vec<Column>,
     pub relation: Relation,
-    /// Its indexes and plans, found when it is first read.
-    pub access: RefCell<Option<Rc<Access>>>,
+    /// What is learnt of the table elsewhere holds for as long as this stays the same.
+    pub stamp: RefCell<Rc<()>>,
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
@@ -191,8 +190,13 @@ impl Table {
             description,
             columns,
             relation,
-            access: RefCell::default(),
+            stamp: RefCell::default(),
         })
+    }
+
+    /// After a change that its description does not show, such as a new index.
+    pub fn restamp(&self) {
+        self.stamp.take();
     }
 
     /// For SQL text.

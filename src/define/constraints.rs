@@ -2,19 +2,18 @@
 
 use super::{indexes, lock_found, lock_owned, register};
 use crate::catalog::constraint::{Constraint, compile};
-use crate::catalog::home::{Argument, Home};
+use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::names::{Names, warn_of_mixed_styles};
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Result};
-use crate::inspect::analyze;
+use crate::format::errors;
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::{Code, Result};
 use crate::pg::lock::Mode;
 use crate::pg::object::{self, quote};
 use crate::pg::spi::{self, Plan};
-use crate::pg::{datum, guard};
-use crate::update::session::Session;
-use crate::update::sweep;
-use crate::{lock, settings, watch};
+use crate::pg::{callbacks, datum, guard, progress, settings};
+use crate::run::rounds::Rounds;
+use crate::run::{bulk, lock};
 use chase_engine::RelationId;
 use chase_engine::syntax::{self, Atom, Name};
 use pgrx::pg_sys::{self, Oid};
@@ -25,14 +24,15 @@ const INSERT: &str = "INSERT INTO @schema@.chase_constraints VALUES ($1, $2, $3:
 const DELETE: &str = "DELETE FROM @schema@.chase_constraints WHERE name = $1";
 const EXISTS: &str = "SELECT 'true' FROM @schema@.chase_constraints WHERE name = $1";
 
-pub fn save(home: &Home, constraint: &Constraint) -> Result<()> {
+pub fn save(extension: &Extension, constraint: &Constraint) -> Result<()> {
     let rule = constraint.syntax.to_string();
-    delete(home, &constraint.name)?;
-    home.write(INSERT, &[Argument::Text(&constraint.name), Argument::Text(&rule), Argument::Tables(&constraint.tables)])
+    delete(extension, &constraint.name)?;
+    extension
+        .write(INSERT, &[Argument::Text(&constraint.name), Argument::Text(&rule), Argument::Tables(&constraint.tables)])
 }
 
-pub fn delete(home: &Home, name: &str) -> Result<()> {
-    home.write(DELETE, &[Argument::Text(name)])
+pub fn delete(extension: &Extension, name: &str) -> Result<()> {
+    extension.write(DELETE, &[Argument::Text(name)])
 }
 
 /// Makes a text table with the columns that the atoms give it: c1, c2, … and then the named ones.
@@ -59,7 +59,7 @@ fn find_tables(constraints: &[syntax::Constraint], create_missing: bool) -> Resu
     all().for_each(|atom| atoms.entry(&atom.relation).or_default().push(atom));
     let mut tables = Vec::new();
     for (name, atoms) in all().filter_map(|atom| atoms.remove_entry(&atom.relation)) {
-        watch::tick()?;
+        progress::tick()?;
         if create_missing && object::find(name).is_none() {
             create_table(name, &atoms)?;
         }
@@ -95,7 +95,7 @@ fn store(
         .collect();
     let mut added = FxHashSet::default();
     for mut syntax in constraints.iter().cloned() {
-        watch::tick()?;
+        progress::tick()?;
         let tables: Vec<Oid> = syntax.atoms().map(|atom| oids[&atom.relation]).collect();
         let relations = tables.iter().map(|oid| catalog.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
         let meaning = Rc::new(compile("", &mut syntax, &relations)?.meaning());
@@ -120,7 +120,7 @@ fn store(
                     .hint("Choose another name, or drop that one with chase_drop_constraint."));
             }
         };
-        save(&catalog.home, &Constraint { name, syntax, tables })?;
+        save(&catalog.extension, &Constraint { name, syntax, tables })?;
     }
     Ok(added)
 }
@@ -137,7 +137,7 @@ fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
             && before.program.blank_folds(table.id) == now.program.blank_folds(table.id);
         outdated.extend((!same).then_some(table.id));
     }
-    sweep::reindex(&outdated)?;
+    bulk::reindex(&outdated)?;
     outdated.iter().try_for_each(|relation| register::warn_of_folding(before, &now, now.table(*relation)))?;
     catalog::current()
 }
@@ -158,7 +158,7 @@ pub fn add(call: &Call) -> Result<Reply> {
     let constraints = parse(&Call::required(call.text(0), "text of the constraints")?)?;
     let create_missing = Call::required(call.flag(1), "argument create_missing")?;
     if constraints.is_empty() {
-        return crate::update::no_change();
+        return Rounds::no_change();
     }
     let (mut named, mut tables) = (Vec::new(), Vec::new());
     let before = lock_found(Mode::DEFINE, || {
@@ -171,16 +171,16 @@ pub fn add(call: &Call) -> Result<Reply> {
     let added = store(&*catalog::current()?, &constraints, &named.into_iter().collect())?;
     let catalog = equip(&before, &tables)?;
 
-    if let Some(cycle) = analyze::cycle(&catalog).filter(|_| before.program.terminates()) {
+    if let Some(cycle) = errors::cycle(&catalog).filter(|_| before.program.terminates()) {
         let hint = format!(
             "Insertions that reach chase_update.max_null_degree ({} unless set) are rejected.",
             settings::DEFAULT_BOUND
         );
         guard::warn("the constraints can make nulls without end", &cycle, &hint);
     }
-    let mut session = Session::reporting()?;
-    sweep::enforce(&mut session, &|rule| added.contains(&rule.name))?;
-    session.report()
+    let mut rounds = Rounds::reporting()?;
+    bulk::enforce(&mut rounds, &|rule| added.contains(&rule.name))?;
+    rounds.report()
 }
 
 pub fn drop(call: &Call) -> Result<Reply> {
@@ -193,28 +193,28 @@ pub fn drop(call: &Call) -> Result<Reply> {
             .map(|constraint| constraint.tables.clone())
     };
     let require = |catalog: &Catalog| -> Result<()> {
-        if catalog.home.read::<bool>(EXISTS, &[Argument::Text(&name)])?.is_empty() {
+        if catalog.extension.read::<bool>(EXISTS, &[Argument::Text(&name)])?.is_empty() {
             let error = Code::UnknownConstraint
                 .error(format!("constraint {} does not exist", quote(&name)))
                 .hint("chase_constraints lists them.");
             return Err(error.nearest(&name, catalog.constraints.iter().map(|constraint| constraint.name.clone())));
         }
         // One that was written directly and names no tables belongs to whoever owns the catalog.
-        let tables = tables(catalog).unwrap_or_else(|| vec![catalog.home.constraints]);
+        let tables = tables(catalog).unwrap_or_else(|| vec![catalog.extension.constraints]);
         tables.into_iter().filter(|table| object::full_name(*table).is_some()).try_for_each(super::require_owner)
     };
     require(&*catalog::current()?)?;
     let catalog = lock_owned(&[])?;
     require(&catalog)?;
-    delete(&catalog.home, &name)?;
+    delete(&catalog.extension, &name)?;
     Ok(Reply::Nothing)
 }
 
 /// The trigger on the extension's own tables.
 pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
-    let home = Home::find()?;
-    if trigger.table() == home.nulls && !trigger.is_for_row() {
+    let extension = Extension::find()?;
+    if trigger.table() == extension.nulls && !trigger.is_for_row() {
         let detail = "Without it, updates cannot find the placeholders that are stored.";
         guard::warn(
             "the bookkeeping of chase_update is emptied",
@@ -222,13 +222,15 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
             "Call chase_repair(), unless the relations are empty too.",
         );
         return Ok(Reply::Nothing);
-    } else if trigger.table() != home.constraints && (trigger.table() != home.relations || trigger.is_for_row()) {
+    } else if trigger.table() != extension.constraints
+        && (trigger.table() != extension.relations || trigger.is_for_row())
+    {
         return Err(Code::BadState.error("this trigger is only for the catalog tables of chase_update"));
     } else if !trigger.is_for_row() {
         if trigger.is_before() {
-            lock::wait_for_turn(&home)?
+            lock::wait_for_turn(&extension)?
         } else {
-            catalog::announce_change(trigger.table())
+            callbacks::announce_change(trigger.table())
         }
         return Ok(Reply::Nothing);
     }
@@ -249,7 +251,7 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let relations = tables.iter().map(|oid| now.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
     compile("", &mut syntax, &relations)?;
     registered.iter().try_for_each(|relation| indexes::provide(&now, now.table(*relation), false))?;
-    sweep::reindex(&registered)?;
+    bulk::reindex(&registered)?;
     let tables = datum::array(pg_sys::REGCLASSOID, &tables.iter().map(|oid| Some((*oid).into())).collect::<Vec<_>>());
     Ok(Reply::Datum(
         trigger.row_with(&[("rule", Some(datum::from_str(&syntax.to_string()))), ("relations", Some(tables))]),

@@ -1,15 +1,15 @@
 //! The event triggers. They fire for everyone's DDL, and must leave alone whatever does not
 //! concern a relation.
 
-use super::register::{constraints_using, in_use};
-use super::{fittings, follow, indexes, lock_found};
+use super::register::require_unused;
+use super::{follow, indexes, lock_found, triggers};
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::event::{Alteration, Command, Event};
 use crate::pg::lock::{Lock, Mode, Taken};
-use crate::pg::{heap, object, rights, spi};
+use crate::pg::{callbacks, object, rights, snapshot};
 use follow::Change;
 use pgrx::pg_sys::{CommandId, Oid};
 use rustc_hash::FxHashMap;
@@ -48,7 +48,7 @@ pub fn fired(call: &Call) -> Result<Reply> {
                 starting(call, catalog?)?;
                 let catalog = catalog::current()?;
                 let messages = catalog.messages.borrow().clone();
-                let start = Start { command: number, first_write: heap::command_number(), catalog, messages };
+                let start = Start { command: number, first_write: snapshot::command_number(), catalog, messages };
                 RUNNING.with(|running| {
                     running.borrow_mut().insert(0, start);
                     running.borrow_mut().truncate(MOST_COMMANDS);
@@ -103,10 +103,10 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
                 let Some(column) = table.columns.iter().position(|column| column.name == *name) else { continue };
                 require_unused(&catalog, table, name)?;
                 indexes::drop_on(&catalog, table, column)?;
-                table.access.take();
+                table.restamp();
             }
             Alteration::Detach { partition: Some(partition), .. } => {
-                fittings::claim_indexes(&catalog.home, *partition)?
+                triggers::claim_indexes(&catalog.extension, *partition)?
             }
             _ => {}
         }
@@ -114,19 +114,12 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     Ok(())
 }
 
-/// Refuses to change the type of a column that a constraint uses.
-pub fn require_unused(catalog: &Catalog, table: &Table, column: &str) -> Result<()> {
-    let users = constraints_using(catalog, &table.registration, column);
-    let what = format!("change the type of column {} of {}", object::quote(column), table.sql());
-    if users.is_empty() { Ok(()) } else { Err(in_use(&what, &users)) }
-}
-
 /// Finds what the command itself did to registered tables: the difference that its own writes make
 /// to one snapshot of the system catalogs. What others did while it waited is on both sides.
 fn ended(start: &Start, command: &Command) -> Result<()> {
-    if matches!(command, Command::Rename | Command::RenameEnumValue { .. } | Command::AlterType) {
+    if matches!(command, Command::Indirect | Command::RenameEnumValue { .. }) {
         // No message about a table comes for its schema or its types.
-        catalog::announce_change(start.catalog.home.constraints);
+        callbacks::announce_change(start.catalog.extension.constraints);
     }
     let now = match catalog::current() {
         Err(Error::Own(problem)) if problem.code == Code::BadState => return Ok(()),
@@ -140,9 +133,8 @@ fn ended(start: &Start, command: &Command) -> Result<()> {
     if tables.is_empty() {
         return Ok(());
     }
-    let describe = || catalog::describe_in(spi::Mode::Read, &now.home, &tables);
-    let (olds, news) =
-        spi::with_latest_snapshot(|| Ok((spi::before_command(start.first_write, describe)?, describe()?)))?;
+    let describe = || catalog::describe_seen(&now.extension, &tables);
+    let (olds, news) = snapshot::latest(|| Ok((snapshot::before_command(start.first_write, describe)?, describe()?)))?;
     let mut news: FxHashMap<Oid, _> = news.into_iter().map(|new| (new.oid, new)).collect();
     let mut changes = Vec::new();
     for old in olds {

@@ -1,18 +1,15 @@
 //! Brings the catalog and the rows in line with a schema change, or refuses it.
 
-use super::ddl::require_unused;
-use super::register::{self, constraints_on, constraints_using, in_use};
-use super::{constraints, fittings, indexes, rename, require_between_statements};
+use super::register::{self, constraints_on, constraints_using, in_use, require_unused};
+use super::{constraints, indexes, rename, require_between_statements, triggers};
 use crate::catalog::table::{Description, Table};
 use crate::catalog::{self, Catalog};
-use crate::error::Result;
-use crate::lock;
+use crate::pg::error::{Result, list};
 use crate::pg::event::{Alteration, Command};
 use crate::pg::guard;
 use crate::pg::object::{self, quote};
-use crate::update::session::Session;
-use crate::update::sweep;
-use crate::words::list;
+use crate::run::rounds::Rounds;
+use crate::run::{bulk, lock};
 use chase_engine::RelationId;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -97,7 +94,7 @@ fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
             return Err(in_use(&what, &users)
                 .hint("Drop the constraint first with chase_drop_constraint(name), or add CASCADE."));
         }
-        users.iter().try_for_each(|name| constraints::delete(&catalog.home, name))
+        users.iter().try_for_each(|name| constraints::delete(&catalog.extension, name))
     };
     let mut kept = registration.clone();
     match new {
@@ -117,7 +114,7 @@ fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
                 kept.unknowns.remove(name);
             }
             if kept.columns.is_empty() {
-                fittings::remove(&catalog.home, &new.members)?;
+                triggers::remove(&catalog.extension, &new.members)?;
             }
         }
     }
@@ -126,9 +123,9 @@ fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
     }
     require_between_statements()?;
     if kept.columns.is_empty() {
-        register::forget(&catalog.home, &kept)?
+        register::forget(&catalog.extension, &kept)?
     } else {
-        register::save(&catalog.home, &kept)?
+        register::save(&catalog.extension, &kept)?
     }
     Ok(Some(RelationId(kept.id)))
 }
@@ -168,7 +165,7 @@ fn refit(relations: &[RelationId]) -> Result<()> {
     let catalog = lock::writer()?;
     let mut tables = relations.iter().filter_map(|relation| catalog.tables.get(relation));
     tables.try_for_each(|table| indexes::provide(&catalog, table, false))?;
-    sweep::reindex(relations)
+    bulk::reindex(relations)
 }
 
 /// Follows the partitions that came or went, and the matches that can fire now.
@@ -180,20 +177,20 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
         };
         let (mut came, went) =
             (lacking(&table.description.members, &old.members), lacking(&old.members, &table.description.members));
-        fittings::add_triggers(&now.home, &came)?;
+        triggers::add_triggers(&now.extension, &came)?;
         came.retain(|partition| object::pages(*partition) > 0);
         if !came.is_empty() {
-            sweep::after_attachment(&mut Session::new()?, table, &came)?;
+            bulk::after_attachment(&mut Rounds::new()?, table, &came)?;
         }
         if !went.is_empty() {
-            fittings::remove(&now.home, &went)?;
+            triggers::remove(&now.extension, &went)?;
             emptied.push(table.id);
         }
         // A match that would have put SQL NULL in a NOT NULL column fires now.
         let was_required = |number| old.attributes.iter().any(|was| was.number == number && was.not_null);
         if table.columns.iter().any(|column| column.nullable && was_required(column.number)) {
-            sweep::enforce(&mut Session::new()?, &|rule| rule.head.iter().any(|head| head.relation == table.id))?;
+            bulk::enforce(&mut Rounds::new()?, &|rule| rule.head.iter().any(|head| head.relation == table.id))?;
         }
     }
-    if emptied.is_empty() { Ok(()) } else { sweep::after_truncation(&mut Session::new()?, &emptied) }
+    if emptied.is_empty() { Ok(()) } else { bulk::after_truncation(&mut Rounds::new()?, &emptied) }
 }

@@ -1,12 +1,11 @@
 //! Which indexes a relation needs, and making those that are missing.
 
-use super::fittings;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
-use crate::error::{Code, Result};
+use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::rights;
-use crate::store::paths::{Access, Key, Path};
+use crate::store::probes::{Key, Prefix, Probes};
 use chase_engine::Pattern;
 use chase_engine::syntax::Name;
 use std::collections::BTreeSet;
@@ -76,24 +75,24 @@ fn leads(columns: &[usize], need: &Columns) -> bool {
     columns.get(..need.len()).is_some_and(|leading| leading.iter().copied().collect::<Columns>() == *need)
 }
 
-fn serves(path: &Path, table: &Table, need: &Columns) -> bool {
-    let columns: Vec<usize> = path.keys.iter().map(|key| key.column).collect();
+fn serves(prefix: &Prefix, table: &Table, need: &Columns) -> bool {
+    let columns: Vec<usize> = prefix.keys.iter().map(|key| key.column).collect();
     leads(&columns, need)
-        || (path.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].holds_blanks))
+        || (prefix.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].holds_blanks))
 }
 
 /// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed.
 pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
-    table.access.take();
-    let access = Access::of(&catalog.home, table)?;
+    table.restamp();
+    let probes = Probes::of(&catalog.extension, table)?;
     let mut needs = needs(catalog, table);
-    let mut paths: Vec<&Path> = access.paths.iter().collect();
-    paths.sort_by_key(|path| (path.index.ours, std::cmp::Reverse(path.keys.len())));
-    for path in paths {
+    let mut prefixes: Vec<&Prefix> = probes.prefixes.iter().collect();
+    prefixes.sort_by_key(|prefix| (prefix.index.ours, std::cmp::Reverse(prefix.keys.len())));
+    for prefix in prefixes {
         let before = needs.len();
-        needs.retain(|need| !serves(path, table, need));
-        if prune && path.index.ours && needs.len() == before {
-            fittings::run(&catalog.home, &format!("DROP INDEX {}", path.index.name))?;
+        needs.retain(|need| !serves(prefix, table, need));
+        if prune && prefix.index.ours && needs.len() == before {
+            catalog.extension.run_ddl(&format!("DROP INDEX {}", prefix.index.name))?;
         }
     }
     while let Some(largest) = needs.first() {
@@ -108,16 +107,16 @@ pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
         create(catalog, table, &columns)?;
         needs.retain(|need| !leads(&columns, need));
     }
-    table.access.take();
+    table.restamp();
     Ok(())
 }
 
 /// Drops our indexes that have the column.
 pub fn drop_on(catalog: &Catalog, table: &Table, column: usize) -> Result<()> {
-    let access = Access::of(&catalog.home, table)?;
+    let probes = Probes::of(&catalog.extension, table)?;
     let mut ours =
-        access.paths.iter().filter(|path| path.index.ours && path.keys.iter().any(|key| key.column == column));
-    ours.try_for_each(|path| fittings::run(&catalog.home, &format!("DROP INDEX {}", path.index.name)))
+        probes.prefixes.iter().filter(|prefix| prefix.index.ours && prefix.keys.iter().any(|key| key.column == column));
+    ours.try_for_each(|prefix| catalog.extension.run_ddl(&format!("DROP INDEX {}", prefix.index.name)))
 }
 
 fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
@@ -130,8 +129,9 @@ fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
         return Err(error.hint(format!("{} needs an index, which default_tablespace would put there.", table.name())));
     }
     let name = |number: usize| Name { schema: schema.clone(), name: format!("{stem}_chase_{number}") };
-    let number =
-        catalog.home.privileged(|| Ok((1..).find(|number| object::find(&name(*number)).is_none()).unwrap_or(0)))?;
+    let number = catalog
+        .extension
+        .privileged(|| Ok((1..).find(|number| object::find(&name(*number)).is_none()).unwrap_or(0)))?;
     // A hash keeps a long value out of the b-tree, and its own seed keeps this index from looking
     // to the planner like any other.
     let key = |(position, column): (usize, &usize)| {
@@ -139,12 +139,13 @@ fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
         key.sql(table, &quote(&table.columns[*column].name))
     };
     let keys: Vec<String> = columns.iter().enumerate().map(key).collect();
-    fittings::run(
-        &catalog.home,
-        &format!("CREATE INDEX {} ON {} ({})", quote(&name(number).name), table.sql(), keys.join(", ")),
-    )?;
-    fittings::run(
-        &catalog.home,
-        &format!("ALTER INDEX {} DEPENDS ON EXTENSION chase_update", object::quote_name(&name(number))),
-    )
+    catalog.extension.run_ddl(&format!(
+        "CREATE INDEX {} ON {} ({})",
+        quote(&name(number).name),
+        table.sql(),
+        keys.join(", ")
+    ))?;
+    catalog
+        .extension
+        .run_ddl(&format!("ALTER INDEX {} DEPENDS ON EXTENSION chase_update", object::quote_name(&name(number))))
 }

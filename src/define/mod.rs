@@ -2,17 +2,17 @@
 
 pub mod constraints;
 pub mod ddl;
-mod fittings;
 mod follow;
 mod indexes;
 pub mod register;
 mod rename;
+mod triggers;
 
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Result};
+use crate::pg::error::{Code, Result};
 use crate::pg::lock::{Lock, Mode};
 use crate::pg::{object, rights};
-use crate::update::journal;
+use crate::run::journal;
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 
@@ -46,12 +46,12 @@ fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<
     loop {
         let (catalog, tables) = (catalog::current()?, find()?);
         tables.iter().try_for_each(|table| require_owner(*table))?;
-        let members = catalog::describe(&catalog.home, &tables)?.into_iter().flat_map(|table| table.members);
+        let members = catalog::describe(&catalog.extension, &tables)?.into_iter().flat_map(|table| table.members);
         let locks: Vec<Lock> = members.map(|member| Lock::Table(member, mode)).collect();
         if locked.as_ref() == Some(&locks) {
             return Ok(catalog);
         }
-        crate::lock::definition(&locks)?;
+        crate::run::lock::definition(&locks)?;
         locked = Some(locks);
     }
 }

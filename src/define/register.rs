@@ -1,20 +1,19 @@
 //! Making a table a relation, and ending that.
 
-use super::{fittings, indexes, lock_owned};
+use super::{indexes, lock_owned, triggers};
 use crate::catalog::constraint::Constraint;
-use crate::catalog::home::{Argument, Home};
+use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::names::Names;
 use crate::catalog::table::{Choice, Description, Registration, Table, find_name};
+use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Error, Result};
 use crate::pg::call::{Call, Reply};
-use crate::pg::guard;
+use crate::pg::error::{Code, Error, Result, list};
 use crate::pg::object::{self, literal};
 use crate::pg::rights::Right;
-use crate::pg::spi::{self, Mode, Plan};
-use crate::update::sweep;
-use crate::value::Type;
-use crate::words::list;
+use crate::pg::spi::{Mode, Plan};
+use crate::pg::{guard, snapshot};
+use crate::run::bulk;
 use chase_engine::RelationId;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
@@ -24,12 +23,12 @@ const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, co
     ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns";
 const FORGET: &str = "DELETE FROM @schema@.chase_relations WHERE id = $1";
 
-pub fn save(home: &Home, registration: &Registration) -> Result<()> {
-    home.write(SAVE, &[Argument::Text(&serde_json::json!(registration).to_string())])
+pub fn save(extension: &Extension, registration: &Registration) -> Result<()> {
+    extension.write(SAVE, &[Argument::Text(&serde_json::json!(registration).to_string())])
 }
 
-pub fn forget(home: &Home, registration: &Registration) -> Result<()> {
-    home.write(FORGET, &[Argument::Int(registration.id.into())])
+pub fn forget(extension: &Extension, registration: &Registration) -> Result<()> {
+    extension.write(FORGET, &[Argument::Int(registration.id.into())])
 }
 
 /// The refusal to take away what these constraints use.
@@ -56,6 +55,13 @@ pub fn constraints_using(catalog: &Catalog, registration: &Registration, column:
     };
     let constraints = catalog.constraints.iter().cloned();
     constraints.filter_map(|mut constraint| uses(&mut constraint).then_some(constraint.name)).collect()
+}
+
+/// Refuses to change the type of a column that a constraint uses.
+pub fn require_unused(catalog: &Catalog, table: &Table, column: &str) -> Result<()> {
+    let users = constraints_using(catalog, &table.registration, column);
+    let what = format!("change the type of column {} of {}", object::quote(column), table.sql());
+    if users.is_empty() { Ok(()) } else { Err(in_use(&what, &users)) }
 }
 
 fn whole_table(id: u32, description: &Description) -> Registration {
@@ -89,7 +95,7 @@ pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
             table.sql(),
             column.looks_like_label("t")
         );
-        if let Some(value) = spi::with_fresh_snapshot(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))?.pop() {
+        if let Some(value) = snapshot::fresh(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))?.pop() {
             let unknowns = |choice: &str| literal(&serde_json::json!({ &column.name: choice }).to_string());
             let hint = match is_text {
                 true => format!("Say how to read it: chase_register with unknowns => {} for a null, or {} for plain text.", unknowns("label"), unknowns("null")),
@@ -108,12 +114,12 @@ pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
 pub fn register_missing(catalog: &Catalog, tables: &[Oid]) -> Result<Vec<RelationId>> {
     let missing: Vec<Oid> = tables.iter().copied().filter(|table| catalog.registration(*table).is_none()).collect();
     let mut added = Vec::new();
-    for (id, description) in (next_id(catalog)..).zip(catalog::describe(&catalog.home, &missing)?) {
+    for (id, description) in (next_id(catalog)..).zip(catalog::describe(&catalog.extension, &missing)?) {
         let table = Table::new(whole_table(id, &description), description)?;
-        sweep::require_rows_seen(table.oid)?;
+        bulk::require_rows_seen(table.oid)?;
         check_stored(&table, None)?;
-        save(&catalog.home, &table.registration)?;
-        fittings::add_triggers(&catalog.home, &table.description.members)?;
+        save(&catalog.extension, &table.registration)?;
+        triggers::add_triggers(&catalog.extension, &table.description.members)?;
         added.push(table.id);
     }
     Ok(added)
@@ -166,7 +172,7 @@ fn choose(
 pub fn register(call: &Call) -> Result<Reply> {
     let oid = Call::required(call.table(0), "table")?;
     let catalog = lock_owned(&[oid])?;
-    let description = catalog::describe(&catalog.home, &[oid])?
+    let description = catalog::describe(&catalog.extension, &[oid])?
         .pop()
         .ok_or_else(|| catalog.unknown_relation(&object::table_name(oid)))?;
     let before = catalog.registration(oid);
@@ -186,13 +192,13 @@ pub fn register(call: &Call) -> Result<Reply> {
         }
     }
     let table = Table::new(registration, description)?;
-    sweep::require_rows_seen(oid)?;
+    bulk::require_rows_seen(oid)?;
     check_stored(&table, catalog.registered(oid).ok().map(|table| &**table))?;
     let changed = before != Some(&table.registration);
     if changed {
-        save(&catalog.home, &table.registration)?;
+        save(&catalog.extension, &table.registration)?;
     }
-    fittings::add_triggers(&catalog.home, &table.description.members)?;
+    triggers::add_triggers(&catalog.extension, &table.description.members)?;
 
     let now = catalog::current()?;
     now.faults
@@ -201,7 +207,7 @@ pub fn register(call: &Call) -> Result<Reply> {
         .map_or(Ok(()), |fault| Err(fault.error()))?;
     indexes::provide(&now, now.registered(oid)?, true)?;
     if changed {
-        sweep::reindex(&[table.id])?;
+        bulk::reindex(&[table.id])?;
     }
     Ok(Reply::Nothing)
 }
@@ -214,9 +220,9 @@ pub fn unregister(call: &Call) -> Result<Reply> {
     if !users.is_empty() {
         return Err(in_use(&format!("unregister {}", object::table_name(oid)), &users));
     }
-    forget(&catalog.home, registration)?;
-    fittings::remove(&catalog.home, &catalog.descriptions[&oid].members)?;
-    sweep::reindex(&[RelationId(registration.id)])?;
+    forget(&catalog.extension, registration)?;
+    triggers::remove(&catalog.extension, &catalog.descriptions[&oid].members)?;
+    bulk::reindex(&[RelationId(registration.id)])?;
     Ok(Reply::Nothing)
 }
 
@@ -231,7 +237,7 @@ pub fn warn_of_folding(before: &Catalog, now: &Catalog, table: &Table) -> Result
     for (column, folds) in table.columns.iter().zip(now.program.blank_folds(table.id)) {
         let sql =
             format!("SELECT ''::pg_catalog.text FROM {} t WHERE {} IS NULL LIMIT 1", table.sql(), column.sql("t"));
-        let stored = || spi::with_fresh_snapshot(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
+        let stored = || snapshot::fresh(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
         if *folds && !folded(&column.name) && !stored()?.is_empty() {
             guard::warn(
                 &format!("stored rows with SQL NULL in {} can now fold away", column.title),

@@ -5,9 +5,9 @@ use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::constraint::Constraint;
 use crate::catalog::table::Registration;
-use crate::error::Result;
+use crate::catalog::value::Type;
+use crate::pg::error::Result;
 use crate::pg::object;
-use crate::value::Type;
 use chase_engine::RelationId;
 use chase_engine::syntax::{Name, Term};
 use pgrx::pg_sys::Oid;
@@ -18,7 +18,7 @@ fn edit_constraints(catalog: &Catalog, mut edit: impl FnMut(&mut Constraint)) ->
         let mut new = old.clone();
         edit(&mut new);
         if new.syntax.to_string() != old.syntax.to_string() {
-            constraints::save(&catalog.home, &new)?;
+            constraints::save(&catalog.extension, &new)?;
         }
     }
     Ok(())
@@ -36,7 +36,7 @@ pub fn column(catalog: &Catalog, registration: &Registration, old: &str, new: &s
     renamed.columns.iter_mut().filter(|name| *name == old).for_each(|name| *name = new.into());
     let choice = renamed.unknowns.remove(old);
     renamed.unknowns.extend(choice.map(|choice| (new.into(), choice)));
-    register::save(&catalog.home, &renamed)
+    register::save(&catalog.extension, &renamed)
 }
 
 /// A constraint is bound to its tables whatever they are called; this keeps its text truthful.

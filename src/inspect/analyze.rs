@@ -1,27 +1,12 @@
 //! `chase_analyze`: what follows from the constraints alone.
 
 use crate::catalog::Catalog;
-use crate::error::Result;
 use crate::pg::call::{Call, Reply};
-use crate::settings;
-use crate::words::list;
+use crate::pg::error::Result;
+use crate::pg::settings;
 use chase_engine::Place;
 use chase_engine::termination::{self, Step};
 use serde_json::{Map, Value, json};
-
-/// The cycle in words, if there is one.
-pub fn cycle(catalog: &Catalog) -> Option<String> {
-    let step = |step: &Step| {
-        let (rule, from, to) =
-            (&catalog.program.rule(step.rule).name, catalog.place(step.from), catalog.place(step.to));
-        if step.makes_null {
-            format!("{rule} makes a null in {to} for a value in {from}")
-        } else {
-            format!("{rule} copies {from} to {to}")
-        }
-    };
-    termination::cycle(&catalog.program).map(|steps| format!("Constraint {}.", list(steps.iter().map(step), "; ")))
-}
 
 pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
     catalog.require_all_sound()?;

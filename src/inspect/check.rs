@@ -2,15 +2,15 @@
 
 use super::reach;
 use crate::catalog::Catalog;
-use crate::error::Result;
+use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::Result;
 use crate::pg::heap::Visibility;
+use crate::pg::progress;
+use crate::run::bulk::first_relations;
+use crate::run::with_engine;
 use crate::store::Census;
 use crate::store::stream::{Batch, Stream, in_batches};
-use crate::update::session::with_engine;
-use crate::update::sweep::first_relations;
-use crate::watch;
-use crate::words::Words;
 use chase_engine::Place;
 use rustc_hash::FxHashSet;
 
@@ -19,15 +19,15 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let (tables, mut rows) = (reach(catalog, catalog.tables.values())?, call.rows());
     let firsts = first_relations(catalog, &|_| true);
     in_batches(firsts.iter().map(|relation| Stream::all(&catalog.tables[relation])), |Batch { constants, atoms }| {
-        let words = Words::new(catalog, &constants);
+        let printer = Printer::new(catalog, &constants);
         let broken = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
             Ok(engine.broken_matches(&atoms, &|_| true)?)
         })?;
         broken.iter().try_for_each(|found| {
             rows.push(&[
                 Reply::Text("broken match".into()),
-                Reply::Text(words.rule(found.rule)),
-                Reply::Json(words.json_atoms(&found.body)),
+                Reply::Text(printer.rule(found.rule)),
+                Reply::Json(printer.json_atoms(&found.body)),
             ])
         })
     })?;
@@ -36,7 +36,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let mut census = Census::default();
     in_batches(incomplete(), |Batch { atoms, .. }| {
         for atom in &atoms {
-            watch::tick()?;
+            progress::tick()?;
             for (column, null) in
                 atom.terms.iter().enumerate().filter_map(|(column, term)| Some((column as u16, term.null()?)))
             {
@@ -48,7 +48,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
     })?;
     let mut listed = FxHashSet::default();
     in_batches(incomplete(), |Batch { constants, atoms }| {
-        let words = Words::new(catalog, &constants);
+        let printer = Printer::new(catalog, &constants);
         let redundant = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
             engine.store().census = Some(&census);
             Ok(engine.redundant_atoms(&atoms)?)
@@ -56,7 +56,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
         for atom in
             redundant.into_iter().filter(|atom| listed.insert((atom.relation, constants.fingerprint(&atom.terms))))
         {
-            rows.push(&[Reply::Text("redundant atom".into()), Reply::Null, Reply::Json(words.json_atoms(&[atom]))])?;
+            rows.push(&[Reply::Text("redundant atom".into()), Reply::Null, Reply::Json(printer.json_atoms(&[atom]))])?;
         }
         Ok(())
     })?;

@@ -2,9 +2,9 @@
 
 use super::{block, read};
 use crate::catalog::Catalog;
-use crate::error::{Code, Result};
+use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
-use crate::words::{Words, shorten};
+use crate::pg::error::{Code, Result, shorten};
 use chase_engine::{Atom, Pattern, RelationId, Term};
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
@@ -117,11 +117,11 @@ fn constraints(catalog: &Catalog) -> Drawing {
     drawing
 }
 
-fn atoms(words: Words, atoms: &[Atom]) -> Drawing {
+fn atoms(printer: Printer, atoms: &[Atom]) -> Drawing {
     let mut drawing = Drawing::default();
     let mut terms: FxHashMap<Term, usize> = FxHashMap::default();
     for atom in atoms {
-        let table = words.catalog.table(atom.relation);
+        let table = printer.catalog.table(atom.relation);
         let node = drawing.node(table.name(), Shape::Box);
         for (term, column) in atom.terms.iter().zip(&table.columns) {
             let target = match term {
@@ -129,7 +129,7 @@ fn atoms(words: Words, atoms: &[Atom]) -> Drawing {
                 _ => drawing.shared(
                     &mut terms,
                     *term,
-                    shorten(&words.text(*term).0),
+                    shorten(&printer.text(*term).0),
                     if term.is_constant() { Shape::Round } else { Shape::Unknown },
                 ),
             };
@@ -149,9 +149,9 @@ pub fn diagram(call: &Call, catalog: &Catalog) -> Result<Reply> {
                 .hint("The formats are dot and mermaid."));
         }
     };
-    let drawing = read(catalog, |engine, words| match call.text(0) {
-        Some(label) => Ok(atoms(words, &block(engine, &label)?)),
-        None => Ok(constraints(words.catalog)),
+    let drawing = read(catalog, |engine, printer| match call.text(0) {
+        Some(label) => Ok(atoms(printer, &block(engine, &label)?)),
+        None => Ok(constraints(printer.catalog)),
     })?;
     Ok(Reply::Text(render(&drawing)))
 }

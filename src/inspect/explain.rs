@@ -2,33 +2,33 @@
 
 use super::read;
 use crate::catalog::Catalog;
-use crate::error::Result;
+use crate::format::printer::Printer;
+use crate::format::request::{Reached, Request, select};
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::Result;
 use crate::pg::rights::Right;
-use crate::request::{Reached, Request, select};
-use crate::update::session::Engine;
-use crate::words::Words;
+use crate::store::Engine;
 use chase_engine::{Cause, Change, NullId, Obstacle};
 use std::collections::BTreeMap;
 
-fn reason(words: Words, cause: &Cause) -> String {
+fn reason(printer: Printer, cause: &Cause) -> String {
     match cause {
         Cause::Requested => "It is in the request.".into(),
-        Cause::Required(found) => format!("It is required by {}.", words.matched(found)),
-        Cause::Replaces(found, lost) => format!("It replaces {} for {}.", words.atom(lost), words.matched(found)),
+        Cause::Required(found) => format!("It is required by {}.", printer.matched(found)),
+        Cause::Replaces(found, lost) => format!("It replaces {} for {}.", printer.atom(lost), printer.matched(found)),
         Cause::GivenUp(found, lost, obstacle) => {
             let why_not = match obstacle {
-                Obstacle::Barred(atom) => format!("bring back {}", words.atom(atom)),
-                Obstacle::TooDeep(atom) => format!("run too deep, at {}", words.atom(atom)),
+                Obstacle::Barred(atom) => format!("bring back {}", printer.atom(atom)),
+                Obstacle::TooDeep(atom) => format!("run too deep, at {}", printer.atom(atom)),
             };
             format!(
                 "It is given up by {}, which needs {}; a replacement would {why_not}.",
-                words.matched(found),
-                words.atom(lost)
+                printer.matched(found),
+                printer.atom(lost)
             )
         }
-        Cause::Folded(image) => format!("It folds onto {}.", words.atom(image)),
-        Cause::Filled(null, value) => format!("{null} becomes {}.", words.term(*value)),
+        Cause::Folded(image) => format!("It folds onto {}.", printer.atom(image)),
+        Cause::Filled(null, value) => format!("{null} becomes {}.", printer.term(*value)),
     }
 }
 
@@ -38,18 +38,18 @@ type Asked = (Change, BTreeMap<NullId, String>);
 fn preview(call: &Call, catalog: &Catalog, ask: fn(Reached, &mut Engine) -> Result<Asked>) -> Result<Reply> {
     let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
     let request = Request::parse(&text)?;
-    read(catalog, |engine, words| {
+    read(catalog, |engine, printer| {
         engine.keep_causes();
         let (change, names) = ask(request.reach(catalog, Right::Select)?, engine)?;
         engine.apply(change)?;
-        let words = words.with_names(&names);
-        engine.finish().map_err(|error| words.error(error.into()))?;
+        let printer = printer.with_names(&names);
+        engine.finish().map_err(|error| printer.error(error.into()))?;
         engine.explanation().iter().try_for_each(|(atom, inserted, cause)| {
             rows.push(&[
                 Reply::Text(if *inserted { "insert" } else { "delete" }.into()),
-                Reply::Table(words.catalog.table(atom.relation).oid),
-                Reply::Json(words.json_row(atom)),
-                Reply::Text(reason(words, cause)),
+                Reply::Table(printer.catalog.table(atom.relation).oid),
+                Reply::Json(printer.json_row(atom)),
+                Reply::Text(reason(printer, cause)),
             ])
         })
     })?;

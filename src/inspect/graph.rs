@@ -2,11 +2,11 @@
 
 use super::{block, reach, read};
 use crate::catalog::Catalog;
-use crate::error::Result;
+use crate::catalog::value::Type;
+use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::Result;
 use crate::store::stream::{Batch, Stream, in_batches};
-use crate::value::Type;
-use crate::words::Words;
 use chase_engine::{Atom, Term};
 use rustc_hash::FxHashSet;
 
@@ -18,27 +18,20 @@ struct Writer {
 
 impl Writer {
     fn node(&mut self, kind: &str, id: &str, symbol: Reply, terms: Reply) -> Result<()> {
-        self.rows.push(&[
-            Reply::Text(kind.into()),
-            Reply::Text(id.into()),
-            symbol,
-            terms,
-            Reply::Null,
-            Reply::Null,
-            Reply::Null,
-        ])
+        let (kind, id) = (Reply::Text(kind.into()), Reply::Text(id.into()));
+        self.rows.push(&[kind, id, symbol, terms, Reply::Null, Reply::Null, Reply::Null])
     }
 
-    fn atom(&mut self, words: Words, atom: &Atom) -> Result<()> {
-        let fingerprint = words.constants.fingerprint(&atom.terms);
+    fn atom(&mut self, printer: Printer, atom: &Atom) -> Result<()> {
+        let fingerprint = printer.constants.fingerprint(&atom.terms);
         if !self.seen.insert((atom.relation.0, fingerprint)) {
             return Ok(());
         }
-        let (id, table) = (format!("a{}-{fingerprint:016x}", atom.relation.0), words.catalog.table(atom.relation));
-        self.node("atom", &id, Reply::Text(table.name()), Reply::Json(words.json_row(atom)))?;
+        let (id, table) = (format!("a{}-{fingerprint:016x}", atom.relation.0), printer.catalog.table(atom.relation));
+        self.node("atom", &id, Reply::Text(table.name()), Reply::Json(printer.json_row(atom)))?;
         for (rank, (term, column)) in atom.terms.iter().zip(&table.columns).enumerate() {
             let family = if let Type::Enum(_) = column.type_ { 0 } else { column.type_.kind().0 };
-            let hash = words.constants.fingerprint(&[*term]);
+            let hash = printer.constants.fingerprint(&[*term]);
             let (kind, target, is_new) = match term {
                 Term::Blank => ("null", format!("{id}-{rank}"), true),
                 Term::Null(null) => ("null", format!("n{}", null.number()), self.seen.insert((0, hash))),
@@ -47,23 +40,11 @@ impl Writer {
                 }
             };
             if is_new {
-                self.node(
-                    kind,
-                    &target,
-                    if *term == Term::Blank { Reply::Null } else { Reply::Text(words.text(*term).0) },
-                    Reply::Null,
-                )?;
+                let symbol = if *term == Term::Blank { Reply::Null } else { Reply::Text(printer.text(*term).0) };
+                self.node(kind, &target, symbol, Reply::Null)?;
             }
-            let (source, symbol) = (Reply::Text(id.clone()), Reply::Text(table.name()));
-            self.rows.push(&[
-                Reply::Text("edge".into()),
-                Reply::Null,
-                symbol,
-                Reply::Null,
-                source,
-                Reply::Text(target),
-                Reply::Int(rank as i64),
-            ])?;
+            let [kind, symbol, source, target] = ["edge".into(), table.name(), id.clone(), target].map(Reply::Text);
+            self.rows.push(&[kind, Reply::Null, symbol, Reply::Null, source, target, Reply::Int(rank as i64)])?;
         }
         Ok(())
     }
@@ -72,12 +53,12 @@ impl Writer {
 pub fn graph(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let mut writer = Writer { rows: call.rows(), seen: FxHashSet::default() };
     if let Some(label) = call.text(0) {
-        read(catalog, |engine, words| block(engine, &label)?.iter().try_for_each(|atom| writer.atom(words, atom)))?;
+        read(catalog, |engine, printer| block(engine, &label)?.iter().try_for_each(|atom| writer.atom(printer, atom)))?;
     } else {
         in_batches(
             reach(catalog, catalog.tables.values())?.into_iter().map(Stream::all),
             |Batch { constants, atoms }| {
-                atoms.iter().try_for_each(|atom| writer.atom(Words::new(catalog, &constants), atom))
+                atoms.iter().try_for_each(|atom| writer.atom(Printer::new(catalog, &constants), atom))
             },
         )?;
     }

@@ -11,25 +11,26 @@ pub mod why;
 
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Result};
+use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::{Code, Result, shorten};
 use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
-use crate::pg::{object, spi};
-use crate::update::session::{Engine, with_engine};
-use crate::words::{Words, shorten};
+use crate::pg::{object, snapshot};
+use crate::run::with_engine;
+use crate::store::Engine;
 use chase_engine::{Atom, Constants, NullId};
 use std::rc::Rc;
 
 /// Runs a question under one snapshot of its own, as volatile functions do, taken after the catalog.
 pub fn enter(call: &Call, body: fn(&Call, &Catalog) -> Result<Reply>) -> Result<Reply> {
-    spi::connected(|| catalog::with_current(|catalog| spi::with_fresh_snapshot(|| body(call, catalog))))
+    catalog::with_current(|catalog| snapshot::fresh(|| body(call, catalog)))
 }
 
 /// Runs `work` with an engine whose changes are never written.
-fn read<T>(catalog: &Catalog, work: impl FnOnce(&mut Engine, Words) -> Result<T>) -> Result<T> {
+fn read<T>(catalog: &Catalog, work: impl FnOnce(&mut Engine, Printer) -> Result<T>) -> Result<T> {
     let constants = Constants::default();
-    with_engine(catalog, &constants, Visibility::Snapshot, |engine| work(engine, Words::new(catalog, &constants)))
+    with_engine(catalog, &constants, Visibility::Snapshot, |engine| work(engine, Printer::new(catalog, &constants)))
 }
 
 /// Locks the tables, for reading them whole.
@@ -52,9 +53,9 @@ pub fn is_null(call: &Call) -> Result<Reply> {
 
 pub fn linked_nulls(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let (label, mut rows) = (Call::required(call.text(0), "label")?, call.rows());
-    read(catalog, |engine, words| {
+    read(catalog, |engine, printer| {
         let row =
-            |atom: &Atom| [Reply::Table(words.catalog.table(atom.relation).oid), Reply::Json(words.json_row(atom))];
+            |atom: &Atom| [Reply::Table(printer.catalog.table(atom.relation).oid), Reply::Json(printer.json_row(atom))];
         block(engine, &label)?.iter().try_for_each(|atom| rows.push(&row(atom)))
     })?;
     Ok(Reply::Nothing)

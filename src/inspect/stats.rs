@@ -3,12 +3,11 @@
 use super::reach;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
-use crate::error::Result;
 use crate::pg::call::{Call, Reply};
-use crate::pg::rights;
+use crate::pg::error::Result;
 use crate::pg::spi::{Mode, Plan};
+use crate::pg::{progress, rights};
 use crate::store::stream::{Batch, Stream, in_batches};
-use crate::watch;
 use chase_engine::{NullId, Term};
 use petgraph::unionfind::UnionFind;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -59,7 +58,7 @@ pub fn count(call: &Call, catalog: &Catalog) -> Result<Reply> {
         })?;
         in_batches([Stream::incomplete(table)], |Batch { atoms, .. }| {
             for atom in &atoms {
-                watch::tick()?;
+                progress::tick()?;
                 let labels: Vec<usize> =
                     atom.nulls().map(|null| *numbers.entry(null).or_insert_with(|| blocks.new_set())).collect();
                 leads.resize(numbers.len(), 0);

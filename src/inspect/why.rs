@@ -2,10 +2,10 @@
 
 use super::read;
 use crate::catalog::Catalog;
-use crate::error::Result;
+use crate::format::request::{Request, select};
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::Result;
 use crate::pg::rights::Right;
-use crate::request::{Request, select};
 use chase_engine::{Atom, RuleId};
 use rustc_hash::FxHashMap;
 
@@ -20,8 +20,8 @@ struct Node {
 pub fn why(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
     let request = Request::parse(&text)?;
-    read(catalog, |engine, words| {
-        let roots = select(engine, &request.reach(catalog, Right::Select)?.selectors(words.constants)?)?.concat();
+    read(catalog, |engine, printer| {
+        let roots = select(engine, &request.reach(catalog, Right::Select)?.selectors(printer.constants)?)?.concat();
         let mut pending: Vec<Node> =
             roots.into_iter().rev().map(|atom| Node { atom, depth: 0, parent: None }).collect();
         let mut expanded: FxHashMap<Atom, i64> = FxHashMap::default();
@@ -35,16 +35,16 @@ pub fn why(call: &Call, catalog: &Catalog) -> Result<Reply> {
                 0 => "No match depends on it.".into(),
                 _ => format!(
                     "It is required by {}.",
-                    crate::words::list(matches.iter().map(|found| words.matched(found)), "; and by ")
+                    crate::pg::error::list(matches.iter().map(|found| printer.matched(found)), "; and by ")
                 ),
             };
             rows.push(&[
                 Reply::Int(id),
                 parent.map_or(Reply::Null, |(parent, _)| Reply::Int(parent)),
                 Reply::Int(depth),
-                Reply::Table(words.catalog.table(atom.relation).oid),
-                Reply::Json(words.json_row(&atom)),
-                parent.map_or(Reply::Null, |(_, rule)| Reply::Text(words.rule(rule))),
+                Reply::Table(printer.catalog.table(atom.relation).oid),
+                Reply::Json(printer.json_row(&atom)),
+                parent.map_or(Reply::Null, |(_, rule)| Reply::Text(printer.rule(rule))),
                 Reply::Text(reason),
             ])?;
             for found in matches.into_iter().rev() {

@@ -1,9 +1,8 @@
 //! The arguments and result of a function that SQL calls.
 
-use super::datum::{self, scratch};
-use super::{guard, spi};
-use crate::error::{Code, Result};
-use crate::watch;
+use super::error::{Code, Result};
+use super::memory::scratch;
+use super::{datum, encoding, guard, progress, spi};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use std::cell::Cell;
 
@@ -66,7 +65,7 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
         guard::boundary(|| {
             let outer = Running(FUNCTION.replace(Some((*(*info).flinfo).fn_oid)));
             if outer.0.is_none() {
-                watch::start();
+                progress::start();
             }
             let datum = body(&Call(info))?.datum()?;
             (*info).isnull = datum.is_none();
@@ -75,11 +74,12 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
     }
 }
 
-/// Declares C functions for `sql/functions.sql`. Their bodies run connected to SPI, unless `bare`.
-/// Those that are `reading` get the catalog, and run under one snapshot of their own.
+/// Declares C functions for `sql/functions.sql`, whose bodies run connected to SPI unless `bare`.
+/// `#[pg_extern]` would rebuild users' errors on their way out, and read all text as UTF-8.
 #[macro_export]
 macro_rules! entry_points {
     (bare $($name:ident => $body:expr,)*) => {$(
+        #[allow(unsafe_code)]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
             extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
@@ -94,10 +94,7 @@ macro_rules! entry_points {
             }
         };
     )*};
-    (reading $($name:ident => $body:path,)*) => {
-        $crate::entry_points! { bare $($name => |call| $crate::inspect::enter(call, $body),)* }
-    };
-    ($($name:ident => $body:path,)*) => {
+    ($($name:ident => $body:expr,)*) => {
         $crate::entry_points! { bare $($name => |call| call.connected($body),)* }
     };
 }
@@ -136,29 +133,14 @@ impl Call {
     }
 
     pub fn texts(&self, number: usize) -> Option<Vec<Option<String>>> {
-        let (mut items, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-        // SAFETY: the argument is text[], and both lists come back with `count` items.
-        unsafe {
-            let array = pg_sys::pg_detoast_datum(self.argument(number)?.cast_mut_ptr()).cast();
-            pg_sys::deconstruct_array(
-                array,
-                pg_sys::TEXTOID,
-                -1,
-                false,
-                pg_sys::TYPALIGN_INT as _,
-                &raw mut items,
-                &raw mut nulls,
-                &raw mut count,
-            );
-            let item = |at| {
-                if *nulls.add(at) {
-                    None
-                } else {
-                    datum::string(pg_sys::text_to_cstring((*items.add(at) as Datum).cast_mut_ptr()))
-                }
-            };
-            Some((0..count as usize).map(item).collect())
-        }
+        // SAFETY: the argument is text[].
+        let items: pgrx::Array<&[u8]> = unsafe { pgrx::pg_getarg(self.0, number) }?;
+        Some(
+            items
+                .iter()
+                .map(|item| item.map(|bytes| encoding::decode(&encoding::to_utf8(bytes)).into_owned()))
+                .collect(),
+        )
     }
 
     /// Makes the function return a set, which spills to disk as it grows. A second call empties it.
@@ -180,11 +162,9 @@ pub struct Rows(*mut pg_sys::Tuplestorestate, pg_sys::TupleDesc);
 impl Rows {
     /// The fields must have the declared types.
     pub fn push(&mut self, fields: &[Reply]) -> Result<()> {
-        watch::tick()?;
+        progress::tick()?;
         scratch(|| {
-            let fields = fields.iter().map(Reply::datum).collect::<Result<Vec<_>>>()?;
-            let mut values: Vec<Datum> = fields.iter().map(|field| field.unwrap_or(Datum::from(0))).collect();
-            let mut nulls: Vec<bool> = fields.iter().map(Option::is_none).collect();
+            let (mut values, mut nulls) = datum::split(&fields.iter().map(Reply::datum).collect::<Result<Vec<_>>>()?);
             // SAFETY: the store copies the row, whose width is checked.
             unsafe {
                 assert_eq!(values.len(), (*self.1).natts as usize);

@@ -1,8 +1,8 @@
 //! Columns' defaults, which are users' code.
 
 use super::datum::Typed;
+use super::error::Result;
 use super::guard::catch;
-use crate::error::Result;
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Expr, ExprState, Oid};
 

@@ -1,9 +1,9 @@
 //! What an event trigger is told: the parts of a command's parse tree that matter here.
 
 use super::call::Call;
-use super::datum::string;
+use super::encoding::string;
+use super::error::{Code, Result};
 use super::object::items;
-use crate::error::{Code, Result};
 use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
 
 pub enum Alteration {
@@ -25,9 +25,8 @@ pub enum Command {
     },
     /// Renames or moves a table or a part of one.
     RenameRelation(Option<Oid>),
-    /// Renames or moves anything else, such as a schema or a type.
-    Rename,
-    AlterType,
+    /// Renames or moves anything else, such as a schema, or alters a type.
+    Indirect,
     /// Makes a table, or a rule on one.
     Create,
     Drop {
@@ -70,7 +69,7 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
 
 unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
     let renaming = |relation: *mut pg_sys::RangeVar| {
-        if relation.is_null() { Command::Rename } else { Command::RenameRelation(unsafe { table(relation) }) }
+        if relation.is_null() { Command::Indirect } else { Command::RenameRelation(unsafe { table(relation) }) }
     };
     unsafe {
         Some(match (*node).type_ {
@@ -83,16 +82,13 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             NodeTag::T_AlterObjectSchemaStmt => renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation),
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
-                let type_oid = pg_sys::LookupTypeNameOid(
-                    std::ptr::null_mut(),
-                    pg_sys::makeTypeNameFromNameList(statement.typeName),
-                    true,
-                );
+                let name = pg_sys::makeTypeNameFromNameList(statement.typeName);
+                let type_oid = pg_sys::LookupTypeNameOid(std::ptr::null_mut(), name, true);
                 string(statement.oldVal)
                     .zip(string(statement.newVal))
-                    .map_or(Command::AlterType, |(old, new)| Command::RenameEnumValue { type_oid, old, new })
+                    .map_or(Command::Indirect, |(old, new)| Command::RenameEnumValue { type_oid, old, new })
             }
-            NodeTag::T_AlterDomainStmt => Command::AlterType,
+            NodeTag::T_AlterDomainStmt => Command::Indirect,
             NodeTag::T_CreateStmt
             | NodeTag::T_CreateForeignTableStmt
             | NodeTag::T_CreateSchemaStmt

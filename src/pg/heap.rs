@@ -2,10 +2,12 @@
 //!
 //! Every writer keeps them up without holding rights on them, and an update touches them more
 //! often than users' tables, so they do without the executor. Their layout is fixed in
-//! `sql/catalog.sql`: no triggers, no defaults, and b-trees on plain columns.
+//! `sql/catalog.sql`: no row triggers, no defaults, and b-trees on plain columns. pgrx has no index scans.
 
-use crate::error::{Code, Result};
-use pgrx::pg_sys::{self, Datum, Oid, ScanDirection};
+use super::datum;
+use super::error::{Code, Result};
+use pgrx::pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
+use pgrx::pg_sys::{self, Datum, Oid};
 use smallvec::SmallVec;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,12 +87,7 @@ impl Heap {
     /// Runs `work` in the context of `open`: PostgreSQL hangs lazy allocations off scans and slots.
     fn in_own_memory<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: that context outlives the heap.
-        unsafe {
-            let outer = pg_sys::MemoryContextSwitchTo(self.memory);
-            let result = work();
-            pg_sys::CurrentMemoryContext = outer;
-            result
-        }
+        unsafe { pgrx::PgMemoryContexts::For(self.memory).switch_to(|_| work()) }
     }
 
     /// The bounds must be of the types of the index's leading columns, and outlive the scan's use.
@@ -129,8 +126,7 @@ impl Heap {
 
     /// The row must have the table's types. An index whose first column is NULL leaves it out.
     pub fn insert(&mut self, row: &[Option<Datum>]) {
-        let mut values: SmallVec<[Datum; 8]> = row.iter().map(|value| value.unwrap_or(Datum::from(0))).collect();
-        let mut nulls: SmallVec<[bool; 8]> = row.iter().map(Option::is_none).collect();
+        let (mut values, mut nulls) = datum::split(row);
         // SAFETY: the table is a heap of this width, and each index names columns of it.
         unsafe {
             assert_eq!(row.len(), (*(*self.table).rd_att).natts as usize);
@@ -139,22 +135,12 @@ impl Heap {
             for index in &self.indexes {
                 let form = (**index).rd_index;
                 let columns = (*form).indkey.values.as_slice((*form).indnatts as usize);
-                let mut values: SmallVec<[Datum; 4]> =
-                    columns.iter().map(|column| values[*column as usize - 1]).collect();
-                let mut nulls: SmallVec<[bool; 4]> = columns.iter().map(|column| nulls[*column as usize - 1]).collect();
+                let key: SmallVec<[_; 4]> = columns.iter().map(|column| row[*column as usize - 1]).collect();
+                let (mut values, mut nulls) = datum::split(&key);
                 if (*form).indisready && !nulls[0] {
                     let (address, unchecked) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
-                    let mut info = pg_sys::IndexInfo::default();
-                    pg_sys::index_insert(
-                        *index,
-                        values.as_mut_ptr(),
-                        nulls.as_mut_ptr(),
-                        address,
-                        self.table,
-                        unchecked,
-                        false,
-                        &raw mut info,
-                    );
+                    let (values, nulls, mut info) = (values.as_mut_ptr(), nulls.as_mut_ptr(), Default::default());
+                    pg_sys::index_insert(*index, values, nulls, address, self.table, unchecked, false, &raw mut info);
                 }
             }
             pg_sys::heap_freetuple(tuple);
@@ -163,57 +149,53 @@ impl Heap {
 }
 
 impl Scan<'_> {
-    fn step(&mut self, direction: ScanDirection::Type) -> bool {
+    /// Reads the columns of the row that `fetch` puts in the slot, if it finds one.
+    fn read(&self, fetch: impl FnOnce(pg_sys::IndexScanDesc, *mut pg_sys::TupleTableSlot) -> bool) -> bool {
         pgrx::check_for_interrupts!();
-        // SAFETY: the scan is open on the slot's table.
-        self.heap.in_own_memory(|| unsafe {
-            let found = pg_sys::index_getnext_slot(self.scan, direction, self.heap.slot);
-            if found {
-                pg_sys::slot_getsomeattrs_int(self.heap.slot, (*(*self.heap.table).rd_att).natts);
-            }
-            found
-        })
+        let slot = self.heap.slot;
+        // SAFETY: the slot holds a row of the table.
+        let deform = || unsafe { pg_sys::slot_getsomeattrs_int(slot, (*(*self.heap.table).rd_att).natts) };
+        self.heap.in_own_memory(|| fetch(self.scan, slot).then(deform).is_some())
     }
 
     /// Moves to the last visible row.
     pub fn last_row(&mut self) -> bool {
-        self.step(ScanDirection::BackwardScanDirection)
+        // SAFETY: the scan is open on the slot's table.
+        self.read(|scan, slot| unsafe { pg_sys::index_getnext_slot(scan, BackwardScanDirection, slot) })
     }
 
     /// Moves to the next visible row.
     pub fn next_row(&mut self) -> bool {
-        self.step(ScanDirection::ForwardScanDirection)
+        // SAFETY: as in `last_row`.
+        self.read(|scan, slot| unsafe { pg_sys::index_getnext_slot(scan, ForwardScanDirection, slot) })
     }
 
     /// Moves to the next index entry, visible or not, and gives its first column. Its cost does
     /// not grow with the dead rows that a long transaction leaves.
     pub fn next_entry(&mut self) -> Option<Datum> {
-        let (mut values, mut nulls) =
-            ([Datum::from(0); pg_sys::INDEX_MAX_KEYS as usize], [false; pg_sys::INDEX_MAX_KEYS as usize]);
+        const MOST: usize = pg_sys::INDEX_MAX_KEYS as usize;
+        let (scan, mut values, mut nulls) = (self.scan, [Datum::from(0); MOST], [false; MOST]);
         // SAFETY: the scan returns index tuples, and no index is wider than the buffers.
         self.heap.in_own_memory(|| unsafe {
-            (!pg_sys::index_getnext_tid(self.scan, ScanDirection::ForwardScanDirection).is_null()).then(|| {
-                pg_sys::index_deform_tuple(
-                    (*self.scan).xs_itup,
-                    (*self.scan).xs_itupdesc,
-                    values.as_mut_ptr(),
-                    nulls.as_mut_ptr(),
-                );
-                values[0]
-            })
+            pg_sys::index_getnext_tid(scan, ForwardScanDirection).as_ref()?;
+            pg_sys::index_deform_tuple((*scan).xs_itup, (*scan).xs_itupdesc, values.as_mut_ptr(), nulls.as_mut_ptr());
+            Some(values[0])
         })
+    }
+
+    /// The same for an index on a bytea.
+    pub fn next_key(&mut self) -> Option<&[u8]> {
+        // SAFETY: the type is checked, and the entry stays until the scan moves.
+        unsafe {
+            assert_eq!(*(*(*self.scan).indexRelation).rd_opcintype, pg_sys::BYTEAOID);
+            self.next_entry().map(|key| datum::bytes(key))
+        }
     }
 
     /// Moves to the row of the current index entry; false if that is not visible.
     pub fn entry_row(&mut self) -> bool {
         // SAFETY: `next_entry` has placed the scan.
-        self.heap.in_own_memory(|| unsafe {
-            let found = pg_sys::index_fetch_heap(self.scan, self.heap.slot);
-            if found {
-                pg_sys::slot_getsomeattrs_int(self.heap.slot, (*(*self.heap.table).rd_att).natts);
-            }
-            found
-        })
+        self.read(|scan, slot| unsafe { pg_sys::index_fetch_heap(scan, slot) })
     }
 
     /// A column of the current row, which must not be NULL.
@@ -230,17 +212,4 @@ impl Scan<'_> {
         // SAFETY: the slot holds a row of the table, and the writer lock keeps others away.
         unsafe { pg_sys::simple_heap_delete(self.heap.table, &raw mut (*self.heap.slot).tts_tid) }
     }
-}
-
-/// Starts a new command, so that rows written so far can be seen by snapshots and deleted.
-pub fn next_command() {
-    // SAFETY: always allowed outside parallel mode, and no function of ours is parallel safe that calls it.
-    unsafe { pg_sys::CommandCounterIncrement() }
-}
-
-/// The number that the next command's writes will bear.
-pub fn command_number() -> pg_sys::CommandId {
-    next_command();
-    // SAFETY: a plain read.
-    unsafe { pg_sys::GetCurrentCommandId(false) }
 }

@@ -1,4 +1,5 @@
 //! Heavyweight locks. All of them end with the transaction, or with the savepoint that took them.
+//! pgrx locks only by opening a relation, and cannot try a lock without waiting.
 
 use pgrx::pg_sys::{self, LockAcquireResult, Oid};
 
@@ -81,12 +82,6 @@ impl Lock {
         // SAFETY: as in `take`.
         for_this_savepoint(|| unsafe { pg_sys::LockRelease(&raw const tag, mode, false) });
     }
-}
-
-/// Whether the transaction keeps its first snapshot.
-pub fn snapshot_is_fixed() -> bool {
-    // SAFETY: a plain read.
-    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
 /// Raises PostgreSQL's error in a read-only transaction, and so on a standby.

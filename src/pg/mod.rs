@@ -1,18 +1,25 @@
-//! Small safe wrappers around PostgreSQL's C interface.
+//! Errors, settings, and small safe wrappers around PostgreSQL's C interface: all the `unsafe` there is.
 //!
 //! Every error ends the call and aborts its (sub)transaction, and the abort releases whatever
 //! PostgreSQL handed out. So these wrappers clean up on success only, never in `Drop`, where
 //! PostgreSQL may be halfway through the failed operation.
 
 pub mod call;
+pub mod callbacks;
 pub mod datum;
 pub mod default;
+pub mod encoding;
+pub mod error;
 pub mod event;
 pub mod guard;
 pub mod heap;
 pub mod lock;
+pub mod memory;
 pub mod object;
+pub mod progress;
 pub mod relcache;
 pub mod rights;
+pub mod settings;
+pub mod snapshot;
 pub mod spi;
 pub mod trigger;

@@ -1,8 +1,9 @@
 //! Names of database objects, and small facts about them.
 
-use super::datum::{self, c_string};
+use super::datum;
+use super::encoding::{self, c_string};
+use super::error::Result;
 use super::guard::catch;
-use crate::error::Result;
 use chase_engine::syntax::Name;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{PgList, PgRelation};
@@ -24,7 +25,7 @@ pub fn quote(name: &str) -> String {
 /// Quoted only if SQL needs it, for messages.
 pub fn display(name: &str) -> String {
     // SAFETY: both are C strings.
-    unsafe { datum::string(pg_sys::quote_identifier(c_string(name))).unwrap_or_default() }
+    unsafe { encoding::string(pg_sys::quote_identifier(c_string(name))).unwrap_or_default() }
 }
 
 /// A string literal that reads the same under any setting.
@@ -41,7 +42,7 @@ pub fn table_name(table: Oid) -> String {
 
 pub fn schema_name(schema: Oid) -> Option<String> {
     // SAFETY: a catalog lookup that gives a C string or null.
-    unsafe { datum::string(pg_sys::get_namespace_name(schema)) }
+    unsafe { encoding::string(pg_sys::get_namespace_name(schema)) }
 }
 
 /// The relation's name with its schema, unless it is gone.
@@ -49,7 +50,7 @@ pub fn full_name(relation: Oid) -> Option<Name> {
     // SAFETY: catalog lookups that give a C string or null.
     unsafe {
         Some(Name {
-            name: datum::string(pg_sys::get_rel_name(relation))?,
+            name: encoding::string(pg_sys::get_rel_name(relation))?,
             schema: schema_name(pg_sys::get_rel_namespace(relation)),
         })
     }
@@ -86,7 +87,7 @@ pub fn cut(name: &str) -> String {
     unsafe {
         let copy = c_string(name);
         pg_sys::truncate_identifier(copy, CStr::from_ptr(copy).count_bytes() as i32, false);
-        datum::string(copy).unwrap_or_default()
+        encoding::string(copy).unwrap_or_default()
     }
 }
 
@@ -95,7 +96,7 @@ pub fn default_tablespace() -> Option<(Oid, String)> {
     // SAFETY: catalog lookups that give a C string or null.
     unsafe {
         let oid = valid(pg_sys::GetDefaultTablespace(pg_sys::RELPERSISTENCE_PERMANENT as _, false))?;
-        Some((oid, datum::string(pg_sys::get_tablespace_name(oid))?))
+        Some((oid, encoding::string(pg_sys::get_tablespace_name(oid))?))
     }
 }
 

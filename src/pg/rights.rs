@@ -1,6 +1,6 @@
 //! What a role may do, and working as another role.
 
-use crate::error::{Error, Result};
+use super::error::{Error, Result};
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, Oid};
 use std::cell::Cell;
@@ -206,6 +206,6 @@ impl Actor {
         let restricted = if self.restricted { RESTRICTED } else { 0 };
         let _caller = Restore::switch(self.user, |flags| flags & !AS_FOREIGN_KEY | restricted);
         let _lent = Lent(LENT.replace(if self.by_foreign_key { self.user } else { Oid::INVALID }));
-        with_settings(&[(c"search_path", &self.search_path)], work).map_err(super::guard::without_detail)
+        with_settings(&[(c"search_path", &self.search_path)], work).map_err(Error::without_detail)
     }
 }

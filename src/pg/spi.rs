@@ -1,13 +1,21 @@
-//! Kept plans and their execution.
+//! Kept plans and their execution. pgrx's SPI chooses the snapshot itself, keeps every result until
+//! it disconnects, and rebuilds users' errors.
 
-use super::datum::{self, Typed, c_string, scratch};
+use super::datum::{self, Typed};
+use super::encoding::c_string;
+use super::error::{Code, Result};
 use super::guard::catch;
-use crate::error::{Code, Error, Result};
-use pgrx::PgTupleDesc;
+use super::memory::scratch;
+use super::snapshot;
 use pgrx::pg_sys::{self, Datum, Oid, SPIPlanPtr, Snapshot};
+use pgrx::{IntoDatum, PgTupleDesc};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::cell::RefCell;
 use std::ffi::{c_char, c_long};
+use std::mem::ManuallyDrop;
 use std::ptr::null_mut;
+use std::rc::Rc;
 
 unsafe extern "C-unwind" {
     fn SPI_prepare_cursor(sql: *const c_char, count: i32, types: *mut Oid, options: i32) -> SPIPlanPtr;
@@ -41,46 +49,6 @@ pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     }
 }
 
-/// Runs `work` under a snapshot that has this transaction's writes so far and, at READ COMMITTED,
-/// all that is committed now. The calling statement's snapshot predates any wait for a lock.
-pub fn with_fresh_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: gives a valid snapshot.
-    with_snapshot(|| unsafe { pg_sys::GetTransactionSnapshot() }, work)
-}
-
-/// Runs `work` under a snapshot of all that is committed now, at any isolation level.
-pub fn with_latest_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: gives a valid snapshot.
-    with_snapshot(|| unsafe { pg_sys::GetLatestSnapshot() }, work)
-}
-
-/// Runs `work` under the active snapshot, less what this transaction wrote from that command on.
-pub fn before_command<T>(command: pg_sys::CommandId, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: a snapshot is active, and only its copy is changed.
-    unsafe {
-        with_snapshot(
-            || pg_sys::GetActiveSnapshot(),
-            || {
-                (*pg_sys::GetActiveSnapshot()).curcid = command;
-                work()
-            },
-        )
-    }
-}
-
-fn with_snapshot<T>(snapshot: impl FnOnce() -> Snapshot, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: the push and pop are paired; after PostgreSQL's error the abort pops.
-    unsafe {
-        pg_sys::CommandCounterIncrement();
-        pg_sys::PushCopiedSnapshot(snapshot());
-        let result = work();
-        if !Error::needs_abort(&result) {
-            pg_sys::PopActiveSnapshot();
-        }
-        result
-    }
-}
-
 /// Runs a utility statement as a part of the one in progress, so that no event trigger fires for it.
 pub fn run_as_subcommand(sql: &str) -> Result<()> {
     // SAFETY: the text is one utility statement, and the copy of it outlives the call.
@@ -94,7 +62,7 @@ pub fn run_as_subcommand(sql: &str) -> Result<()> {
             ..Default::default()
         };
         let (part, nowhere) = (pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND, pg_sys::None_Receiver);
-        with_fresh_snapshot(|| {
+        snapshot::fresh(|| {
             pg_sys::ProcessUtility(&raw mut statement, text, false, part, null_mut(), null_mut(), nowhere, null_mut());
             Ok(())
         })?;
@@ -134,8 +102,6 @@ pub enum Mode {
     Read,
     /// The same, on indexes.
     Probe,
-    /// Reads what is committed now, at any isolation level.
-    Latest,
     Write,
     /// Writes rows that it finds by their address.
     WriteByAddress,
@@ -198,7 +164,7 @@ impl Address {
     pub fn datums(self) -> [Option<Datum>; 2] {
         let mut place = pg_sys::ItemPointerData::default();
         pgrx::itemptr::item_pointer_set_all(&mut place, self.block, self.offset);
-        [Some(self.table.into()), Some(datum::boxed(place))]
+        [Some(self.table.into()), place.into_datum()]
     }
 }
 
@@ -221,13 +187,9 @@ fn visit_result(visit: Visit) -> Result<usize> {
             let mut values = SmallVec::<[Datum; 16]>::from_elem(Datum::from(0), width);
             let mut nulls = SmallVec::<[bool; 16]>::from_elem(false, width);
             for index in 0..count {
-                crate::watch::tick()?;
-                pg_sys::heap_deform_tuple(
-                    *(*table).vals.add(index),
-                    (*table).tupdesc,
-                    values.as_mut_ptr(),
-                    nulls.as_mut_ptr(),
-                );
+                crate::pg::progress::tick()?;
+                let row = *(*table).vals.add(index);
+                pg_sys::heap_deform_tuple(row, (*table).tupdesc, values.as_mut_ptr(), nulls.as_mut_ptr());
                 visit(Row { values: &values, nulls: &nulls, types: &types })?;
             }
             pg_sys::SPI_freetuptable(table);
@@ -248,7 +210,34 @@ impl Drop for Plan {
     }
 }
 
+/// SQL text, the types of its parameters, and how it runs.
+type Query = (String, Vec<Oid>, Mode);
+
+const MOST_PLANS: usize = 4096;
+
+thread_local! {
+    // Never dropped: at process exit PostgreSQL is in no state to free plans.
+    static PLANS: ManuallyDrop<RefCell<FxHashMap<Query, Rc<Plan>>>> = ManuallyDrop::default();
+}
+
 impl Plan {
+    /// The backend's one plan for this query. PostgreSQL makes it again when its tables change.
+    pub fn shared(sql: String, types: Vec<Oid>, mode: Mode) -> Result<Rc<Self>> {
+        let query = (sql, types, mode);
+        if let Some(plan) = PLANS.with(|plans| plans.borrow().get(&query).cloned()) {
+            return Ok(plan);
+        }
+        let plan = Rc::new(Self::new(&query.0, &query.1, mode)?);
+        PLANS.with(|plans| {
+            let mut plans = plans.borrow_mut();
+            if plans.len() >= MOST_PLANS {
+                plans.clear();
+            }
+            plans.insert(query, plan.clone());
+        });
+        Ok(plan)
+    }
+
     pub fn new(sql: &str, types: &[Oid], mode: Mode) -> Result<Self> {
         let (sql, count, types) = (c_string(sql), types.len() as i32, types.as_ptr().cast_mut());
         // SAFETY: SPI copies the text and the types, and the closure owns nothing.
@@ -273,11 +262,10 @@ impl Plan {
     /// Runs the plan for up to `limit` rows, or all if 0, and returns how many there were.
     /// The arguments must be of the plan's types.
     pub fn run(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<usize> {
-        let mut values: SmallVec<[Datum; 8]> = arguments.iter().map(|value| value.unwrap_or(Datum::from(0))).collect();
-        let nulls: SmallVec<[u8; 8]> =
-            arguments.iter().map(|value| if value.is_some() { b' ' } else { b'n' }).collect();
+        let (mut values, nulls) = datum::split(arguments);
+        let nulls: SmallVec<[u8; 8]> = nulls.iter().map(|null| if *null { b'n' } else { b' ' }).collect();
         let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
-        let read_only = matches!(self.mode, Mode::Read | Mode::Probe | Mode::Latest);
+        let read_only = matches!(self.mode, Mode::Read | Mode::Probe);
         let fires = self.mode != Mode::WriteWithinStatement;
         if self.mode == Mode::WriteByAddress {
             self.optimise()?;
@@ -285,9 +273,8 @@ impl Plan {
         // SAFETY: the plan is kept, the buffers outlive the call, and the closure owns nothing.
         let status = unsafe {
             let _planner = (self.mode == Mode::Probe).then(IndexesOnly::begin);
-            let snapshot = if self.mode == Mode::Latest { pg_sys::GetLatestSnapshot() } else { null_mut() };
             // SPI leaves its own memory context current, which `catch` undoes.
-            catch(|| SPI_execute_snapshot(self.plan, values, nulls, snapshot, null_mut(), read_only, fires, limit))?
+            catch(|| SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), read_only, fires, limit))?
         };
         if status < 0 {
             return Err(Code::BadState.error(format!("SPI refused a query with status {status}")));

@@ -1,9 +1,11 @@
-//! What a trigger is told.
+//! What a trigger is told. pgrx's `PgTrigger` cannot read transition tables.
 
 use super::call::Call;
-use super::datum::{self, c_string, scratch};
+use super::datum;
+use super::encoding::{self, c_string};
+use super::error::{Code, Result};
+use super::memory::scratch;
 use super::spi::{Row, Visit, column_types};
-use crate::error::{Code, Result};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
 
@@ -62,11 +64,11 @@ impl Trigger<'_> {
     }
 
     pub fn is_before(&self) -> bool {
-        self.0.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
+        pgrx::trigger_fired_before(self.0.tg_event)
     }
 
     pub fn is_for_row(&self) -> bool {
-        self.0.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0
+        pgrx::trigger_fired_for_row(self.0.tg_event)
     }
 
     pub fn operation(&self) -> Operation {
@@ -100,7 +102,7 @@ impl Trigger<'_> {
     pub fn field(&self, name: &str) -> (Option<String>, Option<String>) {
         // SAFETY: a row trigger has these rows, and a bad column number gives null.
         let text = |row| unsafe {
-            datum::string(pg_sys::SPI_getvalue(
+            encoding::string(pg_sys::SPI_getvalue(
                 row,
                 self.descriptor(),
                 pg_sys::SPI_fnumber(self.descriptor(), c_string(name)),
@@ -113,19 +115,19 @@ impl Trigger<'_> {
     pub fn row_with(&self, fields: &[(&str, Option<Datum>)]) -> Datum {
         let mut columns: Vec<i32> =
             fields.iter().filter_map(|(name, _)| self.new_rows().column(name)).map(|at| at as i32 + 1).collect();
-        let mut values: Vec<Datum> = fields.iter().map(|(_, value)| value.unwrap_or(Datum::from(0))).collect();
-        let nulls: Vec<u8> = fields.iter().map(|(_, value)| if value.is_some() { b' ' } else { b'n' }).collect();
+        let (mut values, mut nulls) = datum::split(&fields.iter().map(|(_, value)| *value).collect::<Vec<_>>());
         // SAFETY: there is a value for each column.
         unsafe {
-            pg_sys::SPI_modifytuple(
-                self.0.tg_relation,
+            let (count, columns) = (columns.len() as i32, columns.as_mut_ptr());
+            let changed = pg_sys::heap_modify_tuple_by_cols(
                 self.row(),
-                columns.len() as i32,
-                columns.as_mut_ptr(),
+                self.descriptor(),
+                count,
+                columns,
                 values.as_mut_ptr(),
-                nulls.as_ptr().cast(),
-            )
-            .into()
+                nulls.as_mut_ptr(),
+            );
+            pg_sys::SPI_copytuple(changed).into()
         }
     }
 }
@@ -173,7 +175,7 @@ impl Transition {
             let (width, types) = ((*self.descriptor).natts, column_types(self.descriptor));
             let mut seen = 0;
             while seen < count && pg_sys::tuplestore_gettupleslot(self.store, true, false, slot) {
-                crate::watch::tick()?;
+                crate::pg::progress::tick()?;
                 pg_sys::slot_getsomeattrs_int(slot, width);
                 let (values, nulls) = ((*slot).tts_values, (*slot).tts_isnull);
                 visit(Row {

@@ -1,17 +1,16 @@
 //! What becomes of the rows of an atom that lives on in another. A fold takes nothing with it.
 
 use super::Tables;
+use super::edit::Edit;
 use super::referrers::{ForeignKey, Moves};
-use super::write::Edit;
 use crate::catalog::table::{Attribute, Table};
-use crate::error::{Code, Error, Result};
 use crate::pg::datum::Typed;
 use crate::pg::default::ColumnDefault;
+use crate::pg::error::{Error, Result};
 use crate::pg::object::{self, quote};
-use crate::pg::rights;
-use crate::pg::spi::{self, Address, Mode};
-use crate::words::Words;
-use chase_engine::{Atom, Program};
+use crate::pg::spi::{self, Address, Mode, Plan};
+use crate::pg::{rights, snapshot};
+use chase_engine::{Atom, Program, Rejection};
 
 /// How an atom comes to its heir.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,11 +86,11 @@ impl<'t> Heirs<'t> {
             self.table.sql()
         );
         loop {
-            let addresses = spi::with_fresh_snapshot(|| tables.addresses(atom))?;
+            let addresses = snapshot::fresh(|| tables.addresses(atom))?;
             let mut held = Vec::new();
             // As the owner, since the caller may have no right on these columns and is shown none.
             rights::as_owner(self.table.oid, || {
-                let plan = tables.catalog.write_plans.get(sql.clone(), Address::TYPES.into(), Mode::WriteByAddress)?;
+                let plan = Plan::shared(sql.clone(), Address::TYPES.into(), Mode::WriteByAddress)?;
                 addresses.iter().try_for_each(|address| {
                     let mut take = |row: spi::Row| {
                         let value = |(at, (attribute, _)): (usize, &(&Attribute, _))| {
@@ -152,8 +151,7 @@ impl<'t> Heirs<'t> {
                 let column = quote(&self.left_out[column].0.name);
                 let cause =
                     format!("Its column {column} holds a value, and a unique key forbids a second row to keep that.");
-                return Err(refusal(tables, row.atom, heir, cause)
-                    .hint("Clear that column first, or fill the row in with UPDATE."));
+                return Err(refusal(row.atom, heir, cause, "Clear that column first, or fill the row in with UPDATE."));
             }
             let stays = is_first || must_stay(entry) || (*claim == Claim::Rewrite && !is_unique);
             self.twins |= stays && !is_first;
@@ -201,10 +199,10 @@ impl<'t> Heirs<'t> {
             if new.is_some() && changes.is_empty() && (stays || !key.acts_on_delete) {
                 continue;
             }
-            let referrers = key.rows(tables.catalog, self.table, &old)?;
+            let referrers = key.rows(self.table, &old)?;
             if changes.is_empty() && !referrers.is_empty() {
                 let cause = format!("Rows of {} refer to it, and could not follow.", object::table_name(key.table));
-                return Err(refusal(tables, row.atom, heir, cause).hint("Point them to another row first."));
+                return Err(refusal(row.atom, heir, cause, "Point them to another row first."));
             }
             referrers.into_iter().for_each(|referrer| moves.add(key, self.table, referrer, &changes));
         }
@@ -216,8 +214,6 @@ fn as_base(value: Typed, attribute: &Attribute) -> Typed {
     Typed { type_oid: attribute.base, ..value }
 }
 
-fn refusal(tables: &Tables, old: &Atom, heir: &Atom, cause: String) -> Error {
-    let words = Words::new(tables.catalog, tables.constants).for_the_client();
-    let message = format!("the update is rejected: {} would give way to {}", words.atom(old), words.atom(heir));
-    Code::Rejected.error(message).detail(cause)
+fn refusal(old: &Atom, heir: &Atom, detail: String, hint: &'static str) -> Error {
+    Error::Engine(Rejection::WouldLose { old: old.clone(), heir: heir.clone(), detail, hint }.into())
 }

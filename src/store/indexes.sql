@@ -1,4 +1,4 @@
--- Describes the b-trees of table $1 as store::paths::Index.
+-- Describes the b-trees of table $1 as store::probes::Index.
 SELECT json_build_object(
     'name', i.indexrelid::regclass::text,
     'ours', EXISTS (

@@ -1,10 +1,9 @@
 //! Numbers for new labels.
 
 use super::Tables;
-use crate::catalog::home::{Argument, Home};
-use crate::error::{Code, Result};
-use crate::pg::object;
-use crate::watch;
+use crate::catalog::extension::{Argument, Extension};
+use crate::pg::error::{Code, Result};
+use crate::pg::{object, progress};
 use chase_engine::{Atom, NullId, Term};
 use rustc_hash::FxHashMap;
 
@@ -25,8 +24,8 @@ impl Labels {
         let mut taken = Some(0);
         for null in nulls {
             let number = loop {
-                watch::tick()?;
-                let number = object::next_value(tables.catalog.home.labels)? as u64;
+                progress::tick()?;
+                let number = object::next_value(tables.catalog.extension.labels)? as u64;
                 if taken.is_some_and(|taken| taken < number) {
                     taken = tables.nulls()?.first_label(number);
                 }
@@ -44,14 +43,16 @@ impl Labels {
     }
 
     /// Keeps the sequence from giving out labels that these atoms bring.
-    pub fn reserve(home: &Home, atoms: &[Atom]) -> Result<()> {
+    pub fn reserve(extension: &Extension, atoms: &[Atom]) -> Result<()> {
         let numbers = || atoms.iter().flat_map(Atom::nulls).map(NullId::number);
         if numbers().next().is_none() {
             return Ok(());
         }
-        let last: u64 = home.read(LAST, &[])?.pop().unwrap_or(0);
+        let last: u64 = extension.read(LAST, &[])?.pop().unwrap_or(0);
         match numbers().filter(|number| (last + 1..=last + LONGEST_JUMP).contains(number)).max() {
-            Some(highest) => home.write(ADVANCE, &[Argument::Table(home.labels), Argument::Int(highest as i64)]),
+            Some(highest) => {
+                extension.write(ADVANCE, &[Argument::Table(extension.labels), Argument::Int(highest as i64)])
+            }
             None => Ok(()),
         }
     }

@@ -1,10 +1,11 @@
 //! The tables as the engine's `Store`: every read of users' rows goes through here.
 
+pub mod edit;
 mod gaps;
 mod heirs;
 mod labels;
 mod null_index;
-pub mod paths;
+pub mod probes;
 mod referrers;
 pub mod statement;
 pub mod stream;
@@ -16,16 +17,14 @@ pub use null_index::forget_gaps;
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::table::Table;
-use crate::error::{Error, Result};
-use crate::pg::datum;
+use crate::pg::error::{Error, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
 use crate::pg::spi::{Address, Row};
-use crate::pg::{lock, object, relcache};
-use crate::watch;
-use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Terms};
+use crate::pg::{memory, object, progress, relcache, snapshot};
+use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Terms, Update};
 use null_index::NullTable;
-use paths::Access;
+use probes::Probes;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -35,6 +34,8 @@ const LAP_GROWTH: usize = 8;
 const PAGE_BYTES: usize = 8192;
 /// A row's header and pointer.
 const ROW_OVERHEAD: usize = 28;
+
+pub type Engine<'a> = Update<'a, Tables<'a>>;
 
 /// Where each label occurs, found by reading all tables.
 pub type Census = FxHashMap<NullId, SmallVec<[Place; 2]>>;
@@ -77,7 +78,7 @@ impl<'a> Tables<'a> {
     }
 
     fn nulls(&mut self) -> Result<&mut NullTable> {
-        let nulls = self.nulls.take().map_or_else(|| NullTable::open(&self.catalog.home, self.visibility), Ok)?;
+        let nulls = self.nulls.take().map_or_else(|| NullTable::open(&self.catalog.extension, self.visibility), Ok)?;
         Ok(self.nulls.insert(nulls))
     }
 
@@ -105,10 +106,10 @@ impl<'a> Tables<'a> {
         take: impl Fn(&Terms, &Row, &mut Vec<T>) -> Result<()>,
     ) -> Result<bool> {
         let (table, constants) = (self.readable(relation)?, self.constants);
-        let access = Access::of(&self.catalog.home, table)?;
-        let (lookups, alone) = access.lookups(probe);
+        let probes = Probes::of(&self.catalog.extension, table)?;
+        let (lookups, alone) = probes.lookups(probe);
         // A writer at a fixed snapshot has been refused if it missed a commit.
-        let sees_all = self.visibility == Visibility::Current || !lock::snapshot_is_fixed();
+        let sees_all = self.visibility == Visibility::Current || !snapshot::is_fixed();
         let search = || {
             let values = table
                 .columns
@@ -129,7 +130,7 @@ impl<'a> Tables<'a> {
                         lookup.keys.iter().filter(|(_, blank)| !blank).map(|(key, _)| values[key.column]).collect();
                     let mut fitting = 0;
                     found.truncate(start);
-                    let read = access.plan(table, lookup, addresses)?.run(&arguments, lap, &mut |row| {
+                    let read = probes.plan(table, lookup, addresses)?.run(&arguments, lap, &mut |row| {
                         let term = |(at, column): (usize, &Column)| column.read(&row, at, constants);
                         let terms = table.columns.iter().enumerate().map(term).collect::<Result<Terms>>()?;
                         if probe.iter().zip(&terms).all(|(wanted, term)| wanted.is_none_or(|wanted| wanted == *term)) {
@@ -138,7 +139,7 @@ impl<'a> Tables<'a> {
                         }
                         Ok(())
                     })?;
-                    watch::count_rows(read, 0);
+                    progress::count_rows(read, 0);
                     if read < lap || fitting >= limit {
                         return Ok(read < lap);
                     }
@@ -146,7 +147,7 @@ impl<'a> Tables<'a> {
                 lap = lap.saturating_mul(LAP_GROWTH);
             }
         };
-        relcache::with_young_indexes(&access.young, sees_all, || datum::scratch(search))
+        relcache::with_young_indexes(&probes.young, sees_all, || memory::scratch(search))
     }
 
     /// Where the atom's rows are, under the active snapshot.
@@ -204,7 +205,7 @@ impl Store for Tables<'_> {
 
     #[inline]
     fn tick(&mut self) -> chase_engine::Result<()> {
-        Ok(watch::tick()?)
+        Ok(progress::tick()?)
     }
 }
 

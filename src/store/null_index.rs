@@ -1,10 +1,11 @@
 //! `chase_nulls`, the table behind the engine's null index.
 
 use super::gaps::Gaps;
-use crate::catalog::home::Home;
-use crate::error::Result;
+use crate::catalog::extension::Extension;
 use crate::pg::datum;
-use crate::pg::heap::{Bound, Heap, Scan, Visibility, next_command};
+use crate::pg::error::Result;
+use crate::pg::heap::{Bound, Heap, Scan, Visibility};
+use crate::pg::snapshot::next_command;
 use chase_engine::{Entry, NullId, Place, RelationId};
 use pgrx::pg_sys::Datum;
 use std::cell::RefCell;
@@ -50,9 +51,9 @@ fn columns(entry: Entry) -> [Datum; 4] {
 }
 
 impl NullTable {
-    pub fn open(home: &Home, visibility: Visibility) -> Result<Self> {
+    pub fn open(extension: &Extension, visibility: Visibility) -> Result<Self> {
         let gaps = if visibility == Visibility::Current { WRITER_GAPS.with(Rc::clone) } else { Rc::default() };
-        Ok(Self { heap: Heap::open(home.nulls, &FIRST_COLUMNS, visibility)?, written: false, gaps, seeks: 0 })
+        Ok(Self { heap: Heap::open(extension.nulls, &FIRST_COLUMNS, visibility)?, written: false, gaps, seeks: 0 })
     }
 
     pub fn close(self) {
@@ -91,10 +92,8 @@ impl NullTable {
             return first.clone();
         }
         self.seeks += 1;
-        // SAFETY: the index's column is bytea, and its bytes are copied at once.
-        let copy = |key| unsafe { datum::bytes(key) }.to_vec();
         let first =
-            datum::with_bytea(from, |from| self.heap.scan(BY_PATTERN, &[Bound::From(from)]).next_entry().map(copy));
+            datum::with_bytea(from, |from| self.heap.scan(BY_PATTERN, &[Bound::From(from)]).next_key().map(Vec::from));
         self.gaps.borrow_mut().learn(from.into(), first.clone());
         first
     }
@@ -103,10 +102,7 @@ impl NullTable {
         datum::with_bytea(prefix, |from| {
             let mut scan = self.heap.scan(BY_PATTERN, &[Bound::From(from)]);
             let mut found = Vec::new();
-            // SAFETY: the index's column is bytea.
-            while found.len() < limit
-                && scan.next_entry().is_some_and(|key| unsafe { datum::bytes(key) }.starts_with(prefix))
-            {
+            while found.len() < limit && scan.next_key().is_some_and(|key| key.starts_with(prefix)) {
                 pgrx::check_for_interrupts!();
                 found.extend(scan.entry_row().then(|| entry(&scan)));
             }

@@ -2,14 +2,14 @@
 
 use super::statement::{Step, Target, Verb};
 use crate::catalog::Catalog;
-use crate::catalog::home::Argument;
+use crate::catalog::extension::Argument;
 use crate::catalog::table::{Table, require_all_rows, require_trusted};
-use crate::error::{Result, serialization_failure};
 use crate::pg::datum::{self, Typed};
+use crate::pg::error::{Result, serialization_failure};
 use crate::pg::lock::{self, Lock, Taken};
 use crate::pg::object::{self, quote};
-use crate::pg::rights;
-use crate::pg::spi::{self, Address, Mode};
+use crate::pg::spi::{Address, Mode, Plan};
+use crate::pg::{rights, snapshot};
 use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
@@ -53,7 +53,7 @@ impl ForeignKey {
     pub fn all_to(catalog: &Catalog, table: &Table) -> Result<Vec<Self>> {
         loop {
             let members = [Argument::Tables(&table.description.members)];
-            let keys: Vec<Self> = catalog.home.read(include_str!("foreign_keys.sql"), &members)?;
+            let keys: Vec<Self> = catalog.extension.read(include_str!("foreign_keys.sql"), &members)?;
             let is_new = |key: &&Self| Lock::Table(key.table, lock::Mode::LOCK_ROWS).take(true) == Taken::Now;
             if keys.iter().filter(is_new).count() == 0 {
                 return Ok(keys);
@@ -63,7 +63,7 @@ impl ForeignKey {
 
     /// Locks the rows that refer to these values. It reads as the key's own checks do, so the
     /// caller needs no right on a table that has no such row.
-    pub fn rows(&self, catalog: &Catalog, parent: &Table, values: &[Typed]) -> Result<Vec<Address>> {
+    pub fn rows(&self, parent: &Table, values: &[Typed]) -> Result<Vec<Address>> {
         let test = |(at, pair): (usize, &Pair)| {
             let [before, between, after] = pair.equality(parent);
             format!("{before}${}{between}t.{}{after}", at + 1, quote(&pair.column))
@@ -73,12 +73,12 @@ impl ForeignKey {
         let arguments: Vec<_> = values.iter().map(|value| Some(value.datum)).collect();
         let find = |sql: String, mode| {
             let (types, mut found) = (values.iter().map(|value| value.type_oid).collect(), Vec::new());
-            let plan = catalog.write_plans.get(sql, types, mode)?;
+            let plan = Plan::shared(sql, types, mode)?;
             plan.run(&arguments, 0, &mut |row| row.address(0).map(|address| found.push(address))).map(|_| found)
         };
         rights::as_owner(self.table, || {
             let found = find(format!("{sql} FOR UPDATE"), Mode::Write)?;
-            if lock::snapshot_is_fixed() && spi::with_latest_snapshot(|| find(sql, Mode::Read))?.len() != found.len() {
+            if snapshot::is_fixed() && snapshot::latest(|| find(sql, Mode::Read))?.len() != found.len() {
                 return Err(serialization_failure(format_args!("table {}", object::table_name(self.table))));
             }
             Ok(found)

@@ -1,17 +1,12 @@
 //! One SQL statement that writes rows to one or more tables.
 
-use crate::error::{Code, Result};
+use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::spi::{Address, Mode, Plan};
-use crate::pg::{datum, relcache};
-use crate::watch;
+use crate::pg::{datum, progress, relcache};
 use pgrx::pg_sys::{Datum, Oid};
-use rustc_hash::FxHashMap;
-use std::cell::RefCell;
 use std::fmt::Write;
 use std::rc::Rc;
-
-const MOST_PLANS: usize = 4096;
 
 /// In this order, a unique value is freed before it is taken.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,12 +44,6 @@ pub struct Step {
     /// Of each row, unless they are inserted.
     pub addresses: Vec<Address>,
 }
-
-#[derive(Default)]
-pub struct Plans(RefCell<FxHashMap<Query, Rc<Plan>>>);
-
-/// SQL text and the types of its parameters.
-type Query = (String, Vec<Oid>);
 
 #[derive(Default)]
 struct Parameters {
@@ -119,7 +108,7 @@ impl Step {
 }
 
 /// Runs the steps in order. Foreign keys are checked, and act, only after the last.
-pub fn execute(plans: &Plans, steps: &[Step]) -> Result<()> {
+pub fn execute(steps: &[Step]) -> Result<()> {
     let mut parameters = Parameters::default();
     let sql = match steps {
         [] => return Ok(()),
@@ -141,13 +130,13 @@ pub fn execute(plans: &Plans, steps: &[Step]) -> Result<()> {
         .flat_map(|step| step.targets.iter().filter_map(|target| Some((step.table, target.identity?))))
         .collect();
     let plan = match identities.is_empty() {
-        true => plans.get(sql, parameters.types, mode)?,
+        true => Plan::shared(sql, parameters.types, mode)?,
         false => relcache::overriding_identities(&identities, || {
             let plan = Plan::new(&sql, &parameters.types, mode)?;
             plan.optimise().map(|()| Rc::new(plan))
         })?,
     };
-    watch::count_rows(0, steps.iter().map(Step::rows).sum());
+    progress::count_rows(0, steps.iter().map(Step::rows).sum());
     let mut counts = Vec::new();
     plan.run(&parameters.values, 0, &mut |row| row.count(0).map(|count| counts.push(count as usize)))?;
     match steps.iter().zip(counts).find(|(step, count)| *count != step.rows() && step.check().is_some()) {
@@ -158,21 +147,5 @@ pub fn execute(plans: &Plans, steps: &[Step]) -> Result<()> {
             ))
             .hint("A trigger on that table skips or undoes the change of their foreign key.")),
         None => Ok(()),
-    }
-}
-
-impl Plans {
-    pub fn get(&self, sql: String, types: Vec<Oid>, mode: Mode) -> Result<Rc<Plan>> {
-        let name = (sql, types);
-        if let Some(plan) = self.0.borrow().get(&name) {
-            return Ok(plan.clone());
-        }
-        let plan = Rc::new(Plan::new(&name.0, &name.1, mode)?);
-        let mut plans = self.0.borrow_mut();
-        if plans.len() >= MOST_PLANS {
-            plans.clear();
-        }
-        plans.insert(name, plan.clone());
-        Ok(plan)
     }
 }

@@ -1,11 +1,10 @@
 //! Reads whole tables, or transition tables, in batches of bounded size.
 
 use crate::catalog::table::Table;
-use crate::error::{Code, Error, Result};
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::spi::{Cursor, Row};
 use crate::pg::trigger::Transition;
-use crate::pg::{object, rights};
-use crate::{settings, watch};
+use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, Constants};
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
@@ -85,7 +84,7 @@ impl Stream {
             Source::Cursor(cursor) => cursor.fetch(count, &mut take)?,
             Source::Transition(rows) => rows.fetch(count, &mut take)?,
         };
-        watch::count_rows(atoms.len() - before, 0);
+        progress::count_rows(atoms.len() - before, 0);
         Ok(more)
     }
 }

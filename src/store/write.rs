@@ -1,16 +1,15 @@
 //! Writes an outcome to the tables, in an order that their keys accept.
 
 use super::Tables;
+use super::edit::{Edit, Kind};
 use super::heirs::{Claim, Heirs, Succession, share_a_key};
 use super::referrers::Moves;
 use super::statement::{self, Step, Target, Verb};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
-use crate::error::{Code, Result};
+use crate::pg::error::{Code, Result};
 use crate::pg::rights::Right;
-use crate::pg::spi::{self, Address};
-use crate::pg::{datum, guard};
-use crate::watch;
+use crate::pg::{memory, progress, snapshot};
 use chase_engine::{Atom, Constants, Outcome, Probe, RelationId, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -18,31 +17,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 const ROWS_PER_STATEMENT: usize = 5000;
 const BYTES_PER_STATEMENT: usize = 32 << 20;
-
-/// An atom to write or, once it has an address, one of its rows.
-#[derive(Clone, Copy)]
-pub struct Edit<'a> {
-    pub old: Option<&'a Atom>,
-    pub new: Option<&'a Atom>,
-    pub address: Option<Address>,
-}
-
-/// A verb, its relation, and the columns that an update sets.
-type Kind = (Verb, RelationId, Vec<usize>);
-
-impl Edit<'_> {
-    fn kind(&self) -> Kind {
-        match (self.old, self.new) {
-            (Some(old), Some(new)) => (
-                Verb::Update,
-                old.relation,
-                (0..old.terms.len()).filter(|at| old.terms[*at] != new.terms[*at]).collect(),
-            ),
-            (Some(old), None) => (Verb::Delete, old.relation, Vec::new()),
-            (None, new) => (Verb::Insert, new.expect("an edit has an atom").relation, Vec::new()),
-        }
-    }
-}
 
 #[derive(Default)]
 pub struct Writes<'a> {
@@ -75,7 +49,7 @@ fn successions<'a>(catalog: &Catalog, outcome: &'a Outcome) -> Result<Vec<Succes
     let heirs: FxHashMap<&Atom, _> = outcome.heirs.iter().map(|heir| (&heir.old, heir)).collect();
     let (mut places, mut successions) = (FxHashMap::default(), Vec::new());
     for old in &outcome.removed {
-        watch::tick()?;
+        progress::tick()?;
         let carries = program.relation(old.relation).carries_more();
         let same_key = keys(old).find_map(|key| by_key.get(&key)).map(|new| (*new, Claim::Key));
         let heir = heirs.get(old).map(|heir| (&heir.new, if heir.by_fold { Claim::Fold } else { Claim::Rewrite }));
@@ -125,7 +99,7 @@ impl<'a> Writes<'a> {
         let triggered = outcome.added.iter().chain(&outcome.removed).any(has_triggers);
         let mut taken = FxHashSet::default();
         for (new, asked) in outcome.added.iter().zip(&outcome.asked) {
-            watch::tick()?;
+            progress::tick()?;
             if !settled.is_empty() && settled.contains(new) {
                 continue;
             }
@@ -142,7 +116,7 @@ impl<'a> Writes<'a> {
 
     fn push(&mut self, edit: Edit<'a>) -> Result<()> {
         self.steps.entry(edit.kind()).or_default().push(edit);
-        watch::tick()
+        progress::tick()
     }
 
     /// Returns an edit for each row that it meant to write.
@@ -227,7 +201,7 @@ fn write<'a>(
         return Ok(());
     }
     let (catalog, constants) = (tables.catalog, tables.constants);
-    datum::scratch(|| {
+    memory::scratch(|| {
         let (mut rows, mut moves, mut twins) = (BTreeMap::<Kind, Vec<Edit>>::new(), Moves::default(), false);
         for (relation, successions) in successions {
             let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation))?, Vec::new());
@@ -239,7 +213,7 @@ fn write<'a>(
             let rows = rows.entry((*kind).clone()).or_default();
             match kind.0 >= Verb::Insert {
                 true => rows.extend(*edits),
-                false => spi::with_fresh_snapshot(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?,
+                false => snapshot::fresh(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?,
             }
         }
         let mut all = Vec::new();
@@ -249,16 +223,12 @@ fn write<'a>(
         }
         all.extend(moves.steps()?);
         all.retain(|step| step.rows() > 0);
-        statement::execute(&catalog.write_plans, &all).map_err(|error| {
-            match guard::key_conflict(&error).filter(|_| twins) {
-                Some(conflict) => Code::Rejected
-                    .error(
-                        "the update is rejected: a row that folds must stay for its other columns, which a key forbids",
-                    )
-                    .detail(format!("PostgreSQL says: {conflict}."))
-                    .hint("Clear those columns first, or fill the row in with UPDATE."),
-                None => error,
-            }
+        statement::execute(&all).map_err(|mut error| match error.key_conflict().filter(|_| twins) {
+            Some(conflict) => Code::Rejected
+                .error("the update is rejected: a row that folds must stay for its other columns, which a key forbids")
+                .detail(format!("PostgreSQL says: {conflict}."))
+                .hint("Clear those columns first, or fill the row in with UPDATE."),
+            None => error,
         })
     })
 }
@@ -288,7 +258,7 @@ fn step(
     let (name, targets) = (table.sql().into(), columns.iter().map(target).collect());
     let mut step = Step { table: table.oid, name, verb: *verb, targets, values: Vec::new(), addresses: Vec::new() };
     for edit in edits.iter().filter(|edit| edit.old.is_none() || edit.address.is_some()) {
-        watch::tick()?;
+        progress::tick()?;
         let start = step.values.len();
         for (new, at) in edit.new.iter().flat_map(|new| columns.iter().map(move |at| (new, *at))) {
             step.values.push(table.columns[at].store(new.terms[at], constants)?);

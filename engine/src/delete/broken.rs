@@ -1,94 +1,94 @@
 //! Finds the matches whose head depended on an atom that is gone.
 
 use crate::instance::{AtomId, Instance};
-use crate::matching::{Binding, Slot, project};
+use crate::join::{Binding, Slot, project};
+use crate::matches::{fires, head_holds};
 use crate::program::OnBlank;
 use crate::{Place, Result, Rule, RuleId, Store, Term, Terms, Variable};
 
 /// Matches whose head an atom helps to satisfy: a constraint, with part of its frontier bound.
 pub(crate) type Served = Vec<(RuleId, Binding)>;
 
-impl<S: Store> Instance<'_, S> {
-    /// The matches that may break without the atom. It must be asked while the atom, and all that
-    /// go with it, are still present.
-    pub(crate) fn served_by(&mut self, id: AtomId) -> Result<Served> {
-        let mut served = Vec::new();
-        for &(rule, index) in self.program.in_heads(id.relation) {
-            served.extend(self.served_as(rule, index, id)?.into_iter().map(|binding| (rule, binding)));
-        }
-        Ok(served)
+/// The matches that may break without the atom. It must be asked while the atom, and all that
+/// go with it, are still present.
+pub(crate) fn served_by<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Result<Served> {
+    let mut served = Vec::new();
+    for &(rule, index) in instance.program.in_heads(id.relation) {
+        served.extend(served_as(instance, rule, index, id)?.into_iter().map(|binding| (rule, binding)));
     }
+    Ok(served)
+}
 
-    /// Those of the matches that are broken now, each as its constraint and the values of its
-    /// frontier and marked atom. A match may come more than once.
-    pub(crate) fn broken_among(&mut self, served: Served) -> Result<Vec<(RuleId, Terms)>> {
-        let mut found = Vec::new();
-        for (rule, mut binding) in served {
-            let compiled = self.program.rule(rule);
-            // One look at the head can spare listing the many matches of a hub.
-            let whole = compiled.frontier.iter().all(|variable| binding[*variable] != Slot::Free);
-            let frontier = project(&binding, &compiled.frontier);
-            if whole && (!compiled.breaks.holds(self, binding.clone())? || self.head_holds(rule, &frontier)?) {
-                continue;
-            }
-            for values in compiled.breaks.matches(self, &mut binding, None)? {
-                let frontier =
-                    project(&compiled.binding(self.constants, &compiled.breaks.wanted, &values), &compiled.frontier);
-                if self.fires(rule, &frontier) && (whole || !self.head_holds(rule, &frontier)?) {
-                    found.push((rule, values));
-                }
+/// Those of the matches that are broken now, each as its constraint and the values of its
+/// frontier and marked atom. A match may come more than once.
+pub(crate) fn broken_among<S: Store>(instance: &mut Instance<S>, served: Served) -> Result<Vec<(RuleId, Terms)>> {
+    let mut found = Vec::new();
+    for (rule, mut binding) in served {
+        let compiled = instance.program.rule(rule);
+        // One look at the head can spare listing the many matches of a hub.
+        let whole = compiled.frontier.iter().all(|variable| binding[*variable] != Slot::Free);
+        let frontier = project(&binding, &compiled.frontier);
+        if whole && (!compiled.breaks.holds(instance, binding.clone())? || head_holds(instance, rule, &frontier)?) {
+            continue;
+        }
+        for values in compiled.breaks.matches(instance, &mut binding, None)? {
+            let frontier =
+                project(&compiled.binding(instance.constants, &compiled.breaks.wanted, &values), &compiled.frontier);
+            if fires(instance, rule, &frontier) && (whole || !head_holds(instance, rule, &frontier)?) {
+                found.push((rule, values));
             }
         }
-        Ok(found)
     }
+    Ok(found)
+}
 
-    /// The frontier values for which `id` can be atom number `index` of the head.
-    fn served_as(&mut self, rule: RuleId, index: usize, id: AtomId) -> Result<Vec<Binding>> {
-        let compiled = self.program.rule(rule);
-        let piece = compiled.piece(index);
-        let mut binding = compiled.binding(self.constants, &[], &[]);
-        // A variable that may be SQL NULL is served by any term, so the head does not bind it.
-        let mut open = Vec::new();
-        for (variable, on_blank) in compiled.frontier.iter().zip(self.program.on_blank(rule)) {
-            if *on_blank == OnBlank::Copies && piece.wanted.contains(variable) && self.has_blank(compiled, *variable)? {
-                binding[*variable] = Slot::Any;
-                open.push(*variable);
-            }
+/// The frontier values for which `id` can be atom number `index` of the head.
+fn served_as<S: Store>(instance: &mut Instance<S>, rule: RuleId, index: usize, id: AtomId) -> Result<Vec<Binding>> {
+    let compiled = instance.program.rule(rule);
+    let piece = compiled.piece(index);
+    let mut binding = compiled.binding(instance.constants, &[], &[]);
+    // A variable that may be SQL NULL is served by any term, so the head does not bind it.
+    let mut open = Vec::new();
+    for (variable, on_blank) in compiled.frontier.iter().zip(instance.program.on_blank(rule)) {
+        if *on_blank == OnBlank::Copies && piece.wanted.contains(variable) && has_blank(instance, compiled, *variable)?
+        {
+            binding[*variable] = Slot::Any;
+            open.push(*variable);
         }
-        if !piece.bind(0, id, self.terms(id), &mut binding) {
-            return Ok(Vec::new());
-        }
-        let found = match piece.wanted.iter().any(|variable| binding[*variable] == Slot::Free) {
-            true => piece.matches(self, &mut binding, Some(0))?,
-            false => vec![project(&binding, &piece.wanted)],
+    }
+    if !piece.bind(0, id, instance.terms(id), &mut binding) {
+        return Ok(Vec::new());
+    }
+    let found = match piece.wanted.iter().any(|variable| binding[*variable] == Slot::Free) {
+        true => piece.matches(instance, &mut binding, Some(0))?,
+        false => vec![project(&binding, &piece.wanted)],
+    };
+    let mut bindings = Vec::new();
+    for values in found {
+        let mut binding = compiled.binding(instance.constants, &piece.wanted, &values);
+        open.iter().for_each(|variable| binding[*variable] = Slot::Free);
+        bindings.extend((!binding.contains(&Slot::Is(Term::Blank))).then_some(binding));
+    }
+    // Where the atom has such a variable, it is the atom's term or SQL NULL.
+    for variable in open {
+        let Some(column) = compiled.head[index].variables.iter().position(|other| *other == variable) else {
+            continue;
         };
-        let mut bindings = Vec::new();
-        for values in found {
-            let mut binding = compiled.binding(self.constants, &piece.wanted, &values);
-            open.iter().for_each(|variable| binding[*variable] = Slot::Free);
-            bindings.extend((!binding.contains(&Slot::Is(Term::Blank))).then_some(binding));
-        }
-        // Where the atom has such a variable, it is the atom's term or SQL NULL.
-        for variable in open {
-            let Some(column) = compiled.head[index].variables.iter().position(|other| *other == variable) else {
-                continue;
-            };
-            let value = self.terms(id)[column];
-            for binding in std::mem::take(&mut bindings) {
-                for term in [Term::Blank].into_iter().chain((value != Term::Blank).then_some(value)) {
-                    let mut binding = binding.clone();
-                    binding[variable] = Slot::Is(term);
-                    bindings.extend(compiled.breaks.holds(self, binding.clone())?.then_some(binding));
-                }
+        let value = instance.terms(id)[column];
+        for binding in std::mem::take(&mut bindings) {
+            for term in [Term::Blank].into_iter().chain((value != Term::Blank).then_some(value)) {
+                let mut binding = binding.clone();
+                binding[variable] = Slot::Is(term);
+                bindings.extend(compiled.breaks.holds(instance, binding.clone())?.then_some(binding));
             }
         }
-        Ok(bindings)
     }
+    Ok(bindings)
+}
 
-    /// Whether any row has SQL NULL in the body column of the variable.
-    fn has_blank(&mut self, rule: &Rule, variable: Variable) -> Result<bool> {
-        let Some((relation, column)) = Rule::places(&rule.body, variable).next() else { return Ok(false) };
-        let probe = self.probe_at(Place { relation, column: column as u16 }, Term::Blank);
-        Ok(!self.select(relation, probe, 1)?.is_empty())
-    }
+/// Whether any row has SQL NULL in the body column of the variable.
+fn has_blank<S: Store>(instance: &mut Instance<S>, rule: &Rule, variable: Variable) -> Result<bool> {
+    let Some((relation, column)) = Rule::places(&rule.body, variable).next() else { return Ok(false) };
+    let probe = instance.probe_at(Place { relation, column: column as u16 }, Term::Blank);
+    Ok(!instance.select(relation, probe, 1)?.is_empty())
 }

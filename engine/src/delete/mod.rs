@@ -4,17 +4,19 @@
 //! deep, the match gives up its marked atom instead, which may break further matches.
 
 mod barred;
-mod broken;
+pub(crate) mod broken;
 mod trials;
 
 use crate::chase::Chase;
 use crate::constants::OrderKey;
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Reads};
-use crate::matching::{Binding, project};
+use crate::join::{Binding, project};
+use crate::matches::{head, head_holds, trigger, witness};
 use crate::{Atom, Cause, NullId, Obstacle, Rejection, Result, RuleId, Selector, Store, Terms};
 use barred::{Barred, Shape};
 use broken::Served;
+use broken::{broken_among, served_by};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
 use trials::{MatchId, Trials};
@@ -73,7 +75,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
 
     /// Takes in the matches that broke when the atom was removed.
     pub fn find_broken(&mut self, lost: AtomId, served: Served, cascade: Cascade) -> Result<()> {
-        for (rule, values) in self.without_replacements(|instance| instance.broken_among(served))? {
+        for (rule, values) in self.without_replacements(|instance| broken_among(instance, served))? {
             let id = *self.numbers.entry((rule, values)).or_insert_with_key(|(_, values)| {
                 let turn = (rule, self.instance.constants.order_key(values), self.broken.len());
                 self.broken.push(Broken { turn, values: values.clone(), lost, cascade });
@@ -129,7 +131,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         let Some((rule, binding)) = self.standing(id)? else { return Ok(()) };
         let frontier = project(&binding, &self.instance.program.rule(rule).frontier);
         let mut unused = self.instance.origins.len();
-        let head = self.instance.head(rule, &frontier, |_| {
+        let head = head(self.instance, rule, &frontier, |_| {
             unused += 1;
             NullId::nth_new(unused - 1)
         });
@@ -153,14 +155,14 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
             || self.instance.state(marked).asked
             || self.protected.contains(&self.instance.atom(marked));
         if refused || self.instance.causes.is_some() {
-            let found = self.without_replacements(|instance| instance.witness(rule, binding))?;
+            let found = self.without_replacements(|instance| witness(instance, rule, binding))?;
             if refused {
                 return Err(Rejection::WouldGiveUp(found).into());
             }
             let lost = self.broken[id].lost;
             self.instance.explain(marked, |instance| Cause::GivenUp(found, instance.atom(lost), obstacle));
         }
-        let served = self.without_replacements(|instance| instance.served_by(marked))?;
+        let served = self.without_replacements(|instance| served_by(instance, marked))?;
         self.instance.remove(marked)?;
         self.instance.state_mut(marked).given_up = true;
         let outdated = self.trials.that_saw(marked);
@@ -210,15 +212,15 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
 
     /// Adds the match's head and what follows from it, and returns the atoms added.
     fn chase_head(&mut self, id: MatchId, rule: RuleId, binding: &Binding) -> Result<Vec<AtomId>> {
-        if self.instance.head_holds(rule, &project(binding, &self.instance.program.rule(rule).frontier))? {
+        if head_holds(self.instance, rule, &project(binding, &self.instance.program.rule(rule).frontier))? {
             return Ok(Vec::new());
         }
         let first_null = NullId::nth_new(self.instance.origins.len());
-        let trigger = self.without_replacements(|instance| instance.trigger(rule, binding.clone()))?;
+        let trigger = self.without_replacements(|instance| trigger(instance, rule, binding.clone()))?;
         let mut chase = Chase::default();
         chase.fire(self.instance, &trigger)?;
         if self.instance.causes.is_some() {
-            let found = self.without_replacements(|instance| instance.witness(rule, binding.clone()))?;
+            let found = self.without_replacements(|instance| witness(instance, rule, binding.clone()))?;
             let cause = Cause::Replaces(found, self.instance.atom(self.broken[id].lost));
             chase.atoms.iter().for_each(|atom| self.instance.explain(*atom, |_| cause.clone()));
         }

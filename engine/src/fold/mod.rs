@@ -7,18 +7,19 @@
 //! redundant atoms never makes another one redundant. The exception is an atom that is filled in
 //! under its own key, whose SQL NULL may have been all that held its nulls in place.
 
+mod homomorphisms;
 mod search;
-mod table;
 
 use crate::constants::OrderKey;
 use crate::instance::{AtomId, FEW, Instance};
 use crate::null_index::Generalisers;
+use crate::null_index::keyed_through;
 use crate::{Cause, Degree, NullId, RelationId, Result, Store, Term};
+use homomorphisms::HomomorphismTable;
 use rustc_hash::{FxHashMap, FxHashSet};
 use search::{Fixed, Goal, Retraction, Search};
 use smallvec::SmallVec;
 use std::collections::BinaryHeap;
-use table::HomomorphismTable;
 
 /// What one search may spend without drawing on its block's budget: large blocks take many
 /// searches, and that alone is no reason to stop.
@@ -83,7 +84,7 @@ impl Fold {
             } else if !instance.state(id).present && instance.state(id).indexed {
                 instance.nulls(id).into_iter().try_for_each(|null| self.loosen(instance, null))?;
                 // The null index cannot find these by their keys any more.
-                instance.keyed_through(id)?.into_iter().for_each(|atom| self.suspect(instance, atom));
+                keyed_through(instance, id)?.into_iter().for_each(|atom| self.suspect(instance, atom));
             }
         }
         self.try_suspects(instance, |suspect| suspect.fresh)?;

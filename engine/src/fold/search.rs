@@ -6,7 +6,7 @@
 //! pieces of a block do not multiply.
 
 use crate::instance::{AtomId, Cursor, Instance};
-use crate::matching::Slot;
+use crate::join::Slot;
 use crate::{Limit, NullId, Probe, Result, Store, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;

@@ -29,7 +29,7 @@ const STEP: u8 = 1;
 const STEP_BYTES: usize = 9;
 const KEYED_COLUMNS: usize = 64;
 
-pub(crate) use read::Generalisers;
+pub(crate) use read::{Generalisers, keyed_through};
 
 fn start(tag: u8, relation: RelationId) -> Vec<u8> {
     let mut key = Vec::with_capacity(64);

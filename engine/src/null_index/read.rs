@@ -166,35 +166,33 @@ impl Generalisers {
                 Some(label) => probe[entry.place.column as usize] = Some(Term::Null(label)),
                 None => probe.iter_mut().take(KEYED_COLUMNS).for_each(|term| *term = term.or(Some(Term::Blank))),
             }
-            self.found.extend(instance.named_by(entry, probe)?);
+            self.found.extend(named_by(instance, entry, probe)?);
         }
         Ok(true)
     }
 }
 
-impl<S: Store> Instance<'_, S> {
-    fn named_by(&mut self, entry: Entry, probe: Probe) -> Result<Option<AtomId>> {
-        let mut cursor = self.open(entry.place.relation, probe);
-        while let Some(id) = self.next(&mut cursor)? {
-            if self.constants.fingerprint(self.terms(id)) == entry.fingerprint {
-                return Ok(Some(id));
-            }
+fn named_by<S: Store>(instance: &mut Instance<S>, entry: Entry, probe: Probe) -> Result<Option<AtomId>> {
+    let mut cursor = instance.open(entry.place.relation, probe);
+    while let Some(id) = instance.next(&mut cursor)? {
+        if instance.constants.fingerprint(instance.terms(id)) == entry.fingerprint {
+            return Ok(Some(id));
         }
-        Ok(None)
     }
+    Ok(None)
+}
 
-    /// The present atoms whose keys mention the atom, and so are wrong without it.
-    pub(crate) fn keyed_through(&mut self, id: AtomId) -> Result<Vec<AtomId>> {
-        let mut found = Vec::new();
-        if !self.nulls(id).is_empty() {
-            self.stats.probes += 1;
-            let key = use_key(id.relation, self.constants.fingerprint(self.terms(id)));
-            for entry in self.store.entries(&key, usize::MAX)? {
-                if let Some(label) = entry.label.filter(|_| self.program.has(entry.place)) {
-                    found.extend(self.named_by(entry, self.probe_at(entry.place, Term::Null(label)))?);
-                }
+/// The present atoms whose keys mention the atom, and so are wrong without it.
+pub(crate) fn keyed_through<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Result<Vec<AtomId>> {
+    let mut found = Vec::new();
+    if !instance.nulls(id).is_empty() {
+        instance.stats.probes += 1;
+        let key = use_key(id.relation, instance.constants.fingerprint(instance.terms(id)));
+        for entry in instance.store.entries(&key, usize::MAX)? {
+            if let Some(label) = entry.label.filter(|_| instance.program.has(entry.place)) {
+                found.extend(named_by(instance, entry, instance.probe_at(entry.place, Term::Null(label)))?);
             }
         }
-        Ok(found)
     }
+    Ok(found)
 }

@@ -1,5 +1,6 @@
 //! Keeps the null index in step with the tables.
 
+use super::keyed_through;
 use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, push_token, start, use_key};
 use crate::instance::{AtomId, Instance};
 use crate::{Atom, Entry, NullId, NullIndex, Place, Result, Term, Update};
@@ -29,7 +30,7 @@ impl<S: NullIndex> Update<'_, S> {
         for id in instance.touched.clone() {
             let state = instance.state(id);
             if (state.indexed || state.stored) && !state.present {
-                let dependent = instance.keyed_through(id)?;
+                let dependent = keyed_through(instance, id)?;
                 stale.extend(dependent.iter().chain([&id]));
                 missing.extend(dependent);
             } else if state.present && !state.indexed && instance.program.can_fold(id.relation, instance.terms(id)) {
@@ -38,10 +39,10 @@ impl<S: NullIndex> Update<'_, S> {
                 missing.push(id);
             }
         }
-        stale.into_iter().try_for_each(|id| instance.forget(id))?;
+        stale.into_iter().try_for_each(|id| forget(instance, id))?;
         let mut missing = instance.sorted(missing)?;
         missing.dedup();
-        missing.into_iter().try_for_each(|id| instance.record(id, labels).map(drop))
+        missing.into_iter().try_for_each(|id| record(instance, id, labels).map(drop))
     }
 
     /// Indexes stored atoms afresh. False if a key is not selective, which a second round may mend
@@ -59,111 +60,119 @@ impl<S: NullIndex> Update<'_, S> {
         ids.dedup();
         let mut selective = true;
         for id in ids {
-            instance.forget(id)?;
-            selective &= instance.record(id, &|_| None)?;
+            forget(instance, id)?;
+            selective &= record(instance, id, &|_| None)?;
         }
         Ok(selective)
     }
 }
 
-impl<S: NullIndex> Instance<'_, S> {
-    /// One entry for each label of the atom, or one without a label.
-    fn entries(&self, id: AtomId, labels: Labels) -> SmallVec<[Entry; 2]> {
-        let atom = self.atom(id).substituted(labels);
-        let fingerprint = self.constants.fingerprint(&atom.terms);
-        let entry = |label, column| Entry { label, place: Place { relation: id.relation, column }, fingerprint };
-        let mut entries = SmallVec::new();
-        for (column, term) in atom.terms.iter().enumerate() {
-            if term.null().is_some_and(|null| column_of(&atom.terms, null) as usize == column) {
-                entries.push(entry(term.null(), column as u16));
-            }
+/// One entry for each label of the atom, or one without a label.
+fn entries_of<S: NullIndex>(instance: &Instance<S>, id: AtomId, labels: Labels) -> SmallVec<[Entry; 2]> {
+    let atom = instance.atom(id).substituted(labels);
+    let fingerprint = instance.constants.fingerprint(&atom.terms);
+    let entry = |label, column| Entry { label, place: Place { relation: id.relation, column }, fingerprint };
+    let mut entries = SmallVec::new();
+    for (column, term) in atom.terms.iter().enumerate() {
+        if term.null().is_some_and(|null| column_of(&atom.terms, null) as usize == column) {
+            entries.push(entry(term.null(), column as u16));
         }
-        if entries.is_empty() && !atom.is_ground() {
-            entries.push(entry(None, 0));
+    }
+    if entries.is_empty() && !atom.is_ground() {
+        entries.push(entry(None, 0));
+    }
+    entries
+}
+
+fn forget<S: NullIndex>(instance: &mut Instance<S>, id: AtomId) -> Result<()> {
+    instance.store.tick()?;
+    entries_of(instance, id, &|_| None).into_iter().try_for_each(|entry| instance.store.forget(entry))
+}
+
+/// False if the key is shared with another atom, or holds no constant.
+fn record<S: NullIndex>(instance: &mut Instance<S>, id: AtomId, labels: Labels) -> Result<bool> {
+    instance.store.tick()?;
+    let entries = entries_of(instance, id, labels);
+    let mut key = start(PATTERN, id.relation);
+    let mut near = vec![Neighbour { id, via: None, spelled: Some(0) }];
+    let mut selective = push_tokens(instance, &mut key, id) && (entries[0].label.is_none() || is_free(instance, &key)?);
+    let mut expanded = 0;
+    while !selective && let Some(anchor) = next_anchor(instance, &mut near, &mut expanded)? {
+        let mut longer = key.clone();
+        let mut path = Vec::new();
+        push_path(instance, &mut longer, &mut near, anchor, &mut path);
+        if longer.len() > MOST_KEY_BYTES {
+            break;
         }
-        entries
-    }
-
-    fn forget(&mut self, id: AtomId) -> Result<()> {
-        self.store.tick()?;
-        self.entries(id, &|_| None).into_iter().try_for_each(|entry| self.store.forget(entry))
-    }
-
-    /// False if the key is shared with another atom, or holds no constant.
-    fn record(&mut self, id: AtomId, labels: Labels) -> Result<bool> {
-        self.store.tick()?;
-        let entries = self.entries(id, labels);
-        let mut key = start(PATTERN, id.relation);
-        let mut near = vec![Neighbour { id, via: None, spelled: Some(0) }];
-        let mut selective = self.push_tokens(&mut key, id) && (entries[0].label.is_none() || self.is_free(&key)?);
-        let mut expanded = 0;
-        while !selective && let Some(anchor) = self.next_anchor(&mut near, &mut expanded)? {
-            let mut longer = key.clone();
-            let mut path = Vec::new();
-            self.push_path(&mut longer, &mut near, anchor, &mut path);
-            if longer.len() > MOST_KEY_BYTES {
-                break;
-            }
-            key = longer;
-            for used in path {
-                let fingerprint = self.entries(used, labels)[0].fingerprint;
-                self.store.record(entries[0], Some(&use_key(used.relation, fingerprint)))?;
-            }
-            selective = self.is_free(&key)?;
+        key = longer;
+        for used in path {
+            let fingerprint = entries_of(instance, used, labels)[0].fingerprint;
+            instance.store.record(entries[0], Some(&use_key(used.relation, fingerprint)))?;
         }
-        key.push(END);
-        for (number, entry) in entries.iter().enumerate() {
-            self.store.record(*entry, (number == 0).then_some(&key))?;
+        selective = is_free(instance, &key)?;
+    }
+    key.push(END);
+    for (number, entry) in entries.iter().enumerate() {
+        instance.store.record(*entry, (number == 0).then_some(&key))?;
+    }
+    Ok(selective || entries[0].label.is_none())
+}
+
+fn is_free<S: NullIndex>(instance: &mut Instance<S>, key: &[u8]) -> Result<bool> {
+    Ok(!instance.store.first_key(key)?.is_some_and(|first| first.starts_with(key)))
+}
+
+/// Says whether there was a constant among them.
+fn push_tokens<S: NullIndex>(instance: &Instance<S>, key: &mut Vec<u8>, id: AtomId) -> bool {
+    instance.terms(id).iter().take(KEYED_COLUMNS).for_each(|term| push_token(key, instance.constants, *term));
+    has_constant(instance, id)
+}
+
+fn has_constant<S: NullIndex>(instance: &Instance<S>, id: AtomId) -> bool {
+    instance.terms(id).iter().take(KEYED_COLUMNS).any(|term| term.is_constant())
+}
+
+/// The nearest neighbour with a constant that is not in the key yet.
+fn next_anchor<S: NullIndex>(
+    instance: &mut Instance<S>,
+    near: &mut Vec<Neighbour>,
+    expanded: &mut usize,
+) -> Result<Option<usize>> {
+    loop {
+        let anchor = near.iter().position(|other| other.spelled.is_none() && has_constant(instance, other.id));
+        if anchor.is_some() || *expanded == near.len() || near.len() >= MOST_NEIGHBOURS {
+            return Ok(anchor);
         }
-        Ok(selective || entries[0].label.is_none())
-    }
-
-    fn is_free(&mut self, key: &[u8]) -> Result<bool> {
-        Ok(!self.store.first_key(key)?.is_some_and(|first| first.starts_with(key)))
-    }
-
-    /// Says whether there was a constant among them.
-    fn push_tokens(&self, key: &mut Vec<u8>, id: AtomId) -> bool {
-        self.terms(id).iter().take(KEYED_COLUMNS).for_each(|term| push_token(key, self.constants, *term));
-        self.has_constant(id)
-    }
-
-    fn has_constant(&self, id: AtomId) -> bool {
-        self.terms(id).iter().take(KEYED_COLUMNS).any(|term| term.is_constant())
-    }
-
-    /// The nearest neighbour with a constant that is not in the key yet.
-    fn next_anchor(&mut self, near: &mut Vec<Neighbour>, expanded: &mut usize) -> Result<Option<usize>> {
-        loop {
-            let anchor = near.iter().position(|other| other.spelled.is_none() && self.has_constant(other.id));
-            if anchor.is_some() || *expanded == near.len() || near.len() >= MOST_NEIGHBOURS {
-                return Ok(anchor);
-            }
-            let Neighbour { id, via, .. } = near[*expanded];
-            for null in self.nulls(id).into_iter().filter(|null| via.is_none_or(|via| via.1 != *null)) {
-                let holders = self.holders(null, MOST_NEIGHBOURS.saturating_sub(near.len()))?;
-                for id in self.sorted(holders)? {
-                    if near.iter().all(|other| other.id != id) {
-                        near.push(Neighbour { id, via: Some((*expanded, null)), spelled: None });
-                    }
+        let Neighbour { id, via, .. } = near[*expanded];
+        for null in instance.nulls(id).into_iter().filter(|null| via.is_none_or(|via| via.1 != *null)) {
+            let holders = instance.holders(null, MOST_NEIGHBOURS.saturating_sub(near.len()))?;
+            for id in instance.sorted(holders)? {
+                if near.iter().all(|other| other.id != id) {
+                    near.push(Neighbour { id, via: Some((*expanded, null)), spelled: None });
                 }
             }
-            *expanded += 1;
         }
+        *expanded += 1;
     }
+}
 
-    /// Spells the atoms from the key to neighbour `to`, lists them, and gives its number in the key.
-    fn push_path(&self, key: &mut Vec<u8>, near: &mut [Neighbour], to: usize, path: &mut Vec<AtomId>) -> u8 {
-        let Neighbour { id, via: Some((from, null)), spelled: None } = near[to] else {
-            return near[to].spelled.unwrap_or(0);
-        };
-        let atom = self.push_path(key, near, from, path);
-        let place = Place { relation: id.relation, column: column_of(self.terms(id), null) };
-        Step { atom, column: column_of(self.terms(near[from].id), null), to: place }.push(key);
-        self.push_tokens(key, id);
-        path.push(id);
-        let number = near.iter().filter(|other| other.spelled.is_some()).count() as u8;
-        near[to].spelled = Some(number);
-        number
-    }
+/// Spells the atoms from the key to neighbour `to`, lists them, and gives its number in the key.
+fn push_path<S: NullIndex>(
+    instance: &Instance<S>,
+    key: &mut Vec<u8>,
+    near: &mut [Neighbour],
+    to: usize,
+    path: &mut Vec<AtomId>,
+) -> u8 {
+    let Neighbour { id, via: Some((from, null)), spelled: None } = near[to] else {
+        return near[to].spelled.unwrap_or(0);
+    };
+    let atom = push_path(instance, key, near, from, path);
+    let place = Place { relation: id.relation, column: column_of(instance.terms(id), null) };
+    Step { atom, column: column_of(instance.terms(near[from].id), null), to: place }.push(key);
+    push_tokens(instance, key, id);
+    path.push(id);
+    let number = near.iter().filter(|other| other.spelled.is_some()).count() as u8;
+    near[to].spelled = Some(number);
+    number
 }

@@ -1,17 +1,17 @@
 //! Work on whole tables, in batches.
 
-use super::session::{Engine, Session, with_fresh_engine};
-use crate::catalog::home::Argument;
+use super::rounds::Rounds;
+use crate::catalog::extension::Argument;
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Error, Result, serialization_failure};
+use crate::format::printer::Printer;
+use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::rights::{self, Right};
-use crate::pg::spi::{self, Mode, Plan};
-use crate::pg::{guard, lock, object};
-use crate::settings;
-use crate::store::Labels;
+use crate::pg::spi::{Mode, Plan};
+use crate::pg::{guard, object, settings, snapshot};
+use crate::run::with_fresh_engine;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
-use crate::words::Words;
+use crate::store::{Engine, Labels};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -43,14 +43,14 @@ fn reach(choose: impl Fn(&Catalog) -> Vec<RelationId>) -> Result<Vec<Rc<Table>>>
 /// Rows that were written before their table had our triggers left no mark by which a fixed
 /// snapshot would know that it misses them. The table must be locked against writers.
 pub fn require_rows_seen(table: Oid) -> Result<()> {
-    if !lock::snapshot_is_fixed() {
+    if !snapshot::is_fixed() {
         return Ok(());
     }
     rights::as_owner(table, || {
         let name = object::table_name(table);
         let sql = format!("SELECT count(*) || ' ' || sum(hashtidextended(ctid, tableoid::int8)) FROM {name}");
-        let digest = |mode| Plan::new(&sql, &[], mode)?.strings(&[]);
-        match spi::with_fresh_snapshot(|| digest(Mode::Read))? == spi::with_latest_snapshot(|| digest(Mode::Read))? {
+        let digest = || Plan::new(&sql, &[], Mode::Read)?.strings(&[]);
+        match snapshot::fresh(digest)? == snapshot::latest(digest)? {
             true => Ok(()),
             false => Err(serialization_failure(format_args!("table {name}"))),
         }
@@ -62,12 +62,12 @@ fn in_fresh_batches(
     streams: impl IntoIterator<Item = Result<Stream>>,
     work: impl FnMut(Batch) -> Result<()>,
 ) -> Result<()> {
-    spi::with_fresh_snapshot(|| in_batches(streams, work))
+    snapshot::fresh(|| in_batches(streams, work))
 }
 
 /// A round for each batch of the streams' atoms.
-pub fn in_rounds(session: &mut Session, streams: impl IntoIterator<Item = Result<Stream>>, work: Work) -> Result<()> {
-    in_fresh_batches(streams, |Batch { constants, atoms }| session.batch(&constants, &atoms, work))
+pub fn in_rounds(rounds: &mut Rounds, streams: impl IntoIterator<Item = Result<Stream>>, work: Work) -> Result<()> {
+    in_fresh_batches(streams, |Batch { constants, atoms }| rounds.batch(&constants, &atoms, work))
 }
 
 /// Whether atoms of these relations can end otherwise in batches than all at once.
@@ -79,17 +79,17 @@ pub fn order_matters(relations: &[RelationId], with_unknowns: bool) -> Result<bo
 /// Batches are for work whose result they cannot change. Other work is done whole, unless it
 /// passes a limit before anything is written.
 pub fn whole_or_in_batches(
-    session: &mut Session,
+    rounds: &mut Rounds,
     order_matters: bool,
-    whole: impl FnOnce(&mut Session) -> Result<()>,
-    batches: impl FnOnce(&mut Session) -> Result<()>,
+    whole: impl FnOnce(&mut Rounds) -> Result<()>,
+    batches: impl FnOnce(&mut Rounds) -> Result<()>,
 ) -> Result<()> {
     if !order_matters {
-        return batches(session);
+        return batches(rounds);
     }
-    session.tentative = true;
-    match (whole(session), std::mem::take(&mut session.tentative)) {
-        (Err(Error::Own(problem)), true) if problem.code == Code::Limit => batches(session)?,
+    rounds.tentative = true;
+    match (whole(rounds), std::mem::take(&mut rounds.tentative)) {
+        (Err(Error::Own(problem)), true) if problem.code == Code::Limit => batches(rounds)?,
         (result, _) => return result,
     }
     guard::notice("the rows were too many to chase at once, so each batch of them was an update of its own");
@@ -98,20 +98,20 @@ pub fn whole_or_in_batches(
 
 /// One update over all atoms of the streams, which are of these tables.
 fn as_one_update<S: IntoIterator<Item = Result<Stream>>>(
-    session: &mut Session,
+    rounds: &mut Rounds,
     tables: &[Rc<Table>],
     with_unknowns: bool,
     streams: impl Fn() -> S,
     work: Work,
 ) -> Result<()> {
-    let whole = |session: &mut Session| {
+    let whole = |rounds: &mut Rounds| {
         let constants = Rc::default();
-        let atoms = spi::with_fresh_snapshot(|| in_one_batch(streams(), &constants))?;
-        session.tentative = atoms.len() > batch_size();
-        session.batch(&constants, &atoms, work)
+        let atoms = snapshot::fresh(|| in_one_batch(streams(), &constants))?;
+        rounds.tentative = atoms.len() > batch_size();
+        rounds.batch(&constants, &atoms, work)
     };
     let order_matters = order_matters(&tables.iter().map(|table| table.id).collect::<Vec<_>>(), with_unknowns)?;
-    whole_or_in_batches(session, order_matters, whole, |session| in_rounds(session, streams(), work))
+    whole_or_in_batches(rounds, order_matters, whole, |rounds| in_rounds(rounds, streams(), work))
 }
 
 pub struct Indexed {
@@ -128,7 +128,7 @@ pub fn index(streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexe
     in_fresh_batches(streams, |Batch { constants, atoms }| {
         with_fresh_engine(&constants, |engine| {
             let catalog = engine.store().catalog;
-            Labels::reserve(&catalog.home, &atoms)?;
+            Labels::reserve(&catalog.extension, &atoms)?;
             indexed.with_unknowns |= atoms.iter().any(|atom| catalog.program.can_fold(atom.relation, &atom.terms));
             indexed.selective &= engine.reindex(&atoms)?;
             Ok(())
@@ -144,7 +144,7 @@ fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {
 /// The labels of these relations that others hold too, or with `all` every label of theirs, each
 /// with the relations that hold it.
 fn shared(catalog: &Catalog, relations: &[RelationId], all: bool) -> Result<Vec<(u64, u32)>> {
-    catalog.home.read(SHARED, &[Argument::Text(&int_array(relations)), Argument::Int(all.into())])
+    catalog.extension.read(SHARED, &[Argument::Text(&int_array(relations)), Argument::Int(all.into())])
 }
 
 /// Rebuilds the null index for these relations, which may be unregistered by now, and for those
@@ -159,7 +159,7 @@ pub fn reindex(relations: &[RelationId]) -> Result<()> {
         Ok(Vec::from_iter(neighbours.chain(relations.iter().copied()).collect::<BTreeSet<_>>()))
     };
     let before = with_neighbours()?;
-    catalog.home.write(FORGET, &[Argument::Text(&int_array(&before))])?;
+    catalog.extension.write(FORGET, &[Argument::Text(&int_array(&before))])?;
     let selective = index_tables(&reach(|_| before.clone())?)?.selective;
     let after = with_neighbours()?;
     if !selective || after.iter().any(|relation| !before.contains(relation)) {
@@ -175,20 +175,20 @@ pub fn first_relations(catalog: &Catalog, chosen: &dyn Fn(&Rule) -> bool) -> Vec
 }
 
 /// Brings the stored data up to the chosen constraints.
-pub fn enforce(session: &mut Session, chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
+pub fn enforce(rounds: &mut Rounds, chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
     let tables = reach(|catalog| first_relations(catalog, chosen))?;
     let work = |engine: &mut Engine, atoms: Vec<Atom>| Ok(engine.enforce(&atoms, chosen)?);
-    as_one_update(session, &tables, false, || tables.iter().map(Stream::all), &work)
+    as_one_update(rounds, &tables, false, || tables.iter().map(Stream::all), &work)
 }
 
-pub fn repair(session: &mut Session) -> Result<()> {
+pub fn repair(rounds: &mut Rounds) -> Result<()> {
     let tables = reach(|catalog| catalog.tables.keys().copied().collect())?;
-    catalog::current()?.home.write(FORGET_ALL, &[])?;
+    catalog::current()?.extension.write(FORGET_ALL, &[])?;
     let indexed = index_tables(&tables)?;
     if !indexed.selective {
         index_tables(&tables)?;
     }
-    as_one_update(session, &tables, indexed.with_unknowns, || tables.iter().map(Stream::all), &|engine, atoms| {
+    as_one_update(rounds, &tables, indexed.with_unknowns, || tables.iter().map(Stream::all), &|engine, atoms| {
         engine.enforce(&atoms, &|_| true)?;
         Ok(engine.suspect(&atoms)?)
     })
@@ -200,22 +200,22 @@ pub fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
 }
 
 /// Inserts the rows that these partitions have brought to the table.
-pub fn after_attachment(session: &mut Session, table: &Rc<Table>, partitions: &[Oid]) -> Result<()> {
+pub fn after_attachment(rounds: &mut Rounds, table: &Rc<Table>, partitions: &[Oid]) -> Result<()> {
     partitions.iter().try_for_each(|partition| require_rows_seen(*partition))?;
     let rows = || partitions.iter().map(|partition| Stream::partition(table, *partition));
-    as_one_update(session, std::slice::from_ref(table), index(rows())?.with_unknowns, rows, &insert)
+    as_one_update(rounds, std::slice::from_ref(table), index(rows())?.with_unknowns, rows, &insert)
 }
 
 /// After rows left these relations unseen: refuses if a constraint is broken, and else folds.
-pub fn after_truncation(session: &mut Session, relations: &[RelationId]) -> Result<()> {
+pub fn after_truncation(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
     let chosen = |rule: &Rule| rule.head.iter().any(|pattern| relations.contains(&pattern.relation));
     let tables = reach(|catalog| first_relations(catalog, &chosen))?;
     in_fresh_batches(tables.iter().map(Stream::all), |Batch { constants, atoms }| {
         with_fresh_engine(&constants, |engine| {
             let Some(found) = engine.broken_matches(&atoms, &chosen)?.into_iter().next() else { return Ok(()) };
-            let words = Words::new(engine.store().catalog, &constants).for_the_client();
+            let printer = Printer::new(engine.store().catalog, &constants).for_the_client();
             Err(Code::Rejected
-                .error(format!("removing these rows would break {}", words.matched(&found)))
+                .error(format!("removing these rows would break {}", printer.matched(&found)))
                 .hint("Truncate the tables of its body in the same statement, or use DELETE, which cascades."))
         })
     })?;
@@ -226,8 +226,7 @@ pub fn after_truncation(session: &mut Session, relations: &[RelationId]) -> Resu
         shared(&catalog, relations, partly)?.into_iter().filter_map(|(label, _)| NullId::label(label)).collect();
     reindex(relations)?;
     for labels in Vec::from_iter(labels).chunks(batch_size()) {
-        session
-            .round(&Rc::default(), &mut |engine| Ok(labels.iter().try_for_each(|label| engine.loosen(*label))?))?;
+        rounds.round(&Rc::default(), &mut |engine| Ok(labels.iter().try_for_each(|label| engine.loosen(*label))?))?;
     }
     Ok(())
 }

@@ -3,9 +3,10 @@
 //! A constant's key is equal exactly where the type's `=` says so, and depends on no setting.
 //! Keys are hashed into the null index, so their form is fixed.
 
-use crate::error::{Code, Result};
-use crate::pg::datum;
+use crate::pg::error::{Code, Result};
+use crate::pg::{datum, encoding, memory};
 use chase_engine::{Kind, Value};
+use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::borrow::Cow;
 
@@ -134,11 +135,10 @@ impl Type {
     /// Shows the key and spelling of a datum, which must be of this type, to `take`.
     pub fn decode<T>(self, datum: Datum, take: impl FnOnce(&[u8], &[u8]) -> T) -> T {
         let bits = datum.value();
-        // SAFETY: each arm reads the datum as its own type.
-        let text = || unsafe { datum::output(self.carrier(), datum) };
+        let value = datum::Typed { type_oid: self.carrier(), datum };
+        let text = || value.output();
         let (key, spelling): (Cow<[u8]>, Vec<u8>) = match self {
-            Self::Text => (datum::to_utf8(unsafe { datum::bytes(datum) }), Vec::new()),
-            Self::Uuid => return take(unsafe { &*datum.cast_mut_ptr::<[u8; 16]>() }, b""),
+            Self::Text | Self::Uuid => return value.with_bytes(|key| take(key, b"")),
             Self::Integer { bits: 16 } => return take(&integer_key((bits as i16).into()), b""),
             Self::Integer { bits: 32 } | Self::Date => return take(&integer_key((bits as i32).into()), b""),
             Self::Integer { .. } | Self::Timestamp | Self::TimestampTz => return take(&integer_key(bits as i64), b""),
@@ -170,7 +170,7 @@ impl Type {
             }
             Self::Float4 => ((float(bytes) as f32).to_bits() as i32).into(),
             Self::Float8 => float(bytes).to_bits().into(),
-            Self::Uuid => datum::boxed(<[u8; 16]>::try_from(bytes).expect("a uuid has 16 bytes")),
+            Self::Uuid => pgrx::Uuid::from_slice(bytes).ok().into_datum().expect("a uuid has 16 bytes"),
             Self::Numeric | Self::Jsonb | Self::Enum(_) => {
                 datum::input(self.carrier(), -1, &String::from_utf8_lossy(bytes))?
             }
@@ -182,13 +182,13 @@ impl Type {
         let value =
             |key: &[u8], spelling: &[u8]| Value { kind: self.kind(), key: key.into(), spelling: spelling.into() };
         match self {
-            Self::Text => Ok(value(&datum::encode(text), b"")),
+            Self::Text => Ok(value(&encoding::encode(text), b"")),
             Self::Integer { .. } => match trim_zeros(text.trim()).parse() {
                 Ok(number) => Ok(value(&integer_key(number), b"")),
                 Err(_) => Ok(Self::Integer { bits: 64 }.decode(datum::input(self.carrier(), -1, text)?, value)),
             },
             _ if text.contains('\0') => Err(Code::BadRequest.error("a value holds a zero byte")),
-            _ => datum::scratch(|| Ok(self.decode(datum::input(self.carrier(), typmod, text)?, value))),
+            _ => memory::scratch(|| Ok(self.decode(datum::input(self.carrier(), typmod, text)?, value))),
         }
     }
 
@@ -199,13 +199,13 @@ impl Type {
         }
         let (text, base) = (self.text(bytes), if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() });
         let key = |typmod| Result::Ok(self.decode(datum::input(base, typmod, &text)?, |key, _| key.to_vec()));
-        datum::scratch(|| Result::Ok(key(typmod)? == key(-1)?))
+        memory::scratch(|| Result::Ok(key(typmod)? == key(-1)?))
     }
 
     /// Text that `parse` reads back as the same value under any settings.
     pub fn text(self, bytes: &[u8]) -> Cow<'_, str> {
         match self {
-            Self::Text => datum::decode(bytes),
+            Self::Text => encoding::decode(bytes),
             Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
             Self::Integer { .. } => integer(bytes).to_string().into(),
             Self::Bool => (integer(bytes) != 0).to_string().into(),

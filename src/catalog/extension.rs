@@ -1,14 +1,15 @@
 //! The extension's own objects, and queries on them and on the system catalogs.
 
-use crate::error::{Code, Result};
+use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
-use crate::pg::spi::{Mode, Plan};
-use crate::pg::{call, datum, rights};
+use crate::pg::spi::{self, Mode, Plan};
+use crate::pg::{call, datum, memory, rights, snapshot};
 use pgrx::pg_sys::{self, Datum, Oid};
-use rustc_hash::FxHashMap;
 use serde::de::DeserializeOwned;
-use std::cell::RefCell;
-use std::rc::Rc;
+
+/// Triggers fire in the order of their names, and this one sorts before users' own.
+pub const FIRST_TRIGGER: &str = "!chase_update_first";
+pub const BEFORE_TRIGGER: &str = "chase_update_before";
 
 #[derive(Clone, Copy)]
 pub enum Argument<'a> {
@@ -33,7 +34,7 @@ impl Argument<'_> {
     }
 }
 
-pub struct Home {
+pub struct Extension {
     /// Quoted.
     pub schema: String,
     pub relations: Oid,
@@ -41,10 +42,9 @@ pub struct Home {
     pub nulls: Oid,
     pub turns: Oid,
     pub labels: Oid,
-    plans: RefCell<FxHashMap<(&'static str, Mode), Rc<Plan>>>,
 }
 
-impl Home {
+impl Extension {
     pub fn find() -> Result<Self> {
         let schema = call::extension_schema();
         let missing = |name: &str| {
@@ -60,7 +60,6 @@ impl Home {
             nulls: find("chase_nulls")?,
             turns: find("chase_turns")?,
             labels: find("chase_labels")?,
-            plans: RefCell::default(),
         })
     }
 
@@ -75,33 +74,31 @@ impl Home {
         rights::as_owner(self.relations, work)
     }
 
+    /// Runs DDL on a table that the caller is known to own. That owner may lack rights on the
+    /// table's schema, or on ours. No event trigger fires, so none runs with these rights.
+    pub fn run_ddl(&self, sql: &str) -> Result<()> {
+        self.privileged(|| spi::run_as_subcommand(sql))
+    }
+
     /// Runs a fixed statement, privileged. `@schema@` in it is the extension's schema.
     pub fn run(&self, sql: &'static str, mode: Mode, arguments: &[Argument]) -> Result<Vec<String>> {
-        datum::scratch(|| {
+        memory::scratch(|| {
             self.privileged(|| {
                 let (types, values): (Vec<_>, Vec<_>) = arguments.iter().map(|argument| argument.typed()).unzip();
-                let known = self.plans.borrow().get(&(sql, mode)).cloned();
-                let plan = known
-                    .map_or_else(|| Plan::new(&sql.replace("@schema@", &self.schema), &types, mode).map(Rc::new), Ok)?;
-                self.plans.borrow_mut().insert((sql, mode), plan.clone());
-                plan.strings(&values)
+                Plan::shared(sql.replace("@schema@", &self.schema), types, mode)?.strings(&values)
             })
         })
     }
 
     /// Reads rows of one text column that holds JSON, as they are committed now.
     pub fn read<T: DeserializeOwned>(&self, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
-        self.read_in(Mode::Latest, sql, arguments)
+        snapshot::latest(|| self.read_seen(sql, arguments))
     }
 
-    pub fn read_in<T: DeserializeOwned>(
-        &self,
-        mode: Mode,
-        sql: &'static str,
-        arguments: &[Argument],
-    ) -> Result<Vec<T>> {
+    /// The same under the active snapshot.
+    pub fn read_seen<T: DeserializeOwned>(&self, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
         let damaged = |error| Code::BadState.error(format!("a catalog of chase_update is damaged: {error}"));
-        self.run(sql, mode, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
+        self.run(sql, Mode::Read, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
     }
 
     pub fn write(&self, sql: &'static str, arguments: &[Argument]) -> Result<()> {

@@ -1,17 +1,12 @@
-//! Puts atoms and the engine's errors into JSON and into words.
+//! Prints atoms as JSON, and for messages.
 
 use crate::catalog::Catalog;
-use crate::error::{Code, Error};
+use crate::catalog::value::Type;
+use crate::pg::error::{list, shorten};
 use crate::pg::rights;
-use crate::value::Type;
-use chase_engine::{Atom, Constants, Limit, Match, NullId, Rejection, RuleId, Term};
+use chase_engine::{Atom, Constants, Match, NullId, RuleId, Term};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
-
-/// Characters of a value that a message shows.
-const MOST_SHOWN: usize = 60;
-/// Items of a list that a message shows.
-const MOST_LISTED: usize = 12;
 
 pub fn json_string(text: &str) -> String {
     serde_json::Value::from(text).to_string()
@@ -24,33 +19,17 @@ pub fn json_object<K: AsRef<str>>(members: impl IntoIterator<Item = (K, String)>
     format!("{{{}}}", members.join(","))
 }
 
-/// The first items, and how many are left out.
-pub fn list(items: impl ExactSizeIterator<Item = String>, separator: &str) -> String {
-    let more = items.len().saturating_sub(MOST_LISTED);
-    items.take(MOST_LISTED).chain((more > 0).then(|| format!("... ({more} more)"))).collect::<Vec<_>>().join(separator)
-}
-
-pub fn shorten(text: &str) -> String {
-    text.char_indices().nth(MOST_SHOWN).map_or_else(|| text.into(), |(end, _)| format!("{}...", &text[..end]))
-}
-
-pub fn too_many_changes() -> Error {
-    let message = Limit::Changes(crate::settings::MAX_CHANGES.get() as usize).to_string();
-    let hint = "Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_changes.";
-    Code::Limit.error(message).hint(hint)
-}
-
 #[derive(Clone, Copy)]
-pub struct Words<'a> {
+pub struct Printer<'a> {
     pub catalog: &'a Catalog,
     pub constants: &'a Constants,
     /// What the request calls its new nulls.
     names: Option<&'a BTreeMap<NullId, String>>,
     /// A role other than the current one, which is shown no value that it may not read.
-    reader: Option<Oid>,
+    pub(super) reader: Option<Oid>,
 }
 
-impl<'a> Words<'a> {
+impl<'a> Printer<'a> {
     pub fn new(catalog: &'a Catalog, constants: &'a Constants) -> Self {
         Self { catalog, constants, names: None, reader: None }
     }
@@ -144,62 +123,5 @@ impl<'a> Words<'a> {
     /// "constraint c5 on researcher(Nils)"
     pub fn matched(self, found: &Match) -> String {
         format!("constraint {} on {}", self.rule(found.rule), self.atoms(&found.body))
-    }
-
-    /// Words an error of the engine's; any other passes through.
-    pub fn error(self, error: Error) -> Error {
-        match error {
-            Error::Engine(chase_engine::Error::Rejected(rejection)) => self.for_the_client().rejection(&rejection),
-            Error::Engine(chase_engine::Error::Limit(Limit::Changes(_))) => too_many_changes(),
-            Error::Engine(chase_engine::Error::Limit(reached @ Limit::SearchSteps(_))) => Code::Limit
-                .error(reached.to_string())
-                .hint("Replace some of the linked nulls with values, or raise chase_update.max_search_steps."),
-            other => other,
-        }
-    }
-
-    fn rejection(self, rejection: &Rejection) -> Error {
-        let use_delete = "Delete first and then insert, if the deletion should cascade.";
-        let one_value = "A label stands for one value everywhere.";
-        match rejection {
-            Rejection::TooDeep { bound, chain, atom } => {
-                let chain = if chain.is_empty() {
-                    "the request".into()
-                } else {
-                    list(chain.iter().map(|rule| self.rule(*rule)), " -> ")
-                };
-                Code::Rejected
-                    .error(format!("the update is rejected: the chain of nulls made by {chain} reaches degree {bound}"))
-                    .detail(format!("It would leave {}.", self.atom(atom)))
-                    .hint("Insert facts that close the chain, or raise chase_update.max_null_degree. chase_analyze() shows any cycle.")
-            }
-            Rejection::NeedsRemoved(atom) => Code::Rejected
-                .error(format!("the update is rejected: its new atoms require {}, which it removes", self.atom(atom)))
-                .hint("Keep that atom, or leave out the new ones that need it."),
-            Rejection::WouldGiveUp(found) => Code::Rejected
-                .error(format!("the update is rejected: it breaks {}", self.matched(found)))
-                .detail(format!(
-                    "Only deleting {} would mend that.",
-                    self.atom(&found.body[self.catalog.program.rule(found.rule).marked])
-                ))
-                .hint(use_delete),
-            Rejection::TwoValues(..) if self.reader.is_some() => {
-                Code::Rejected.error("the update is rejected: it gives a label two values").hint(one_value)
-            }
-            Rejection::Unpaired(atom) => Code::Rejected
-                .error(format!("the update is rejected: it is not clear which new atom replaces {}", self.atom(atom)))
-                .detail("Its row has other columns, or foreign keys to it, which would go to that atom.")
-                .hint("Replace one atom at a time, or use UPDATE."),
-            Rejection::TwoValues(null, first, second) => Code::Rejected
-                .error(format!(
-                    "the update is rejected: it gives {null} two values, {} and {}",
-                    self.term(*first),
-                    self.term(*second)
-                ))
-                .hint(one_value),
-            Rejection::Ambiguous(atom) => Code::BadRequest
-                .error(format!("more than one new atom could fill in {}", self.atom(atom)))
-                .hint("List old and new rows in matching order, and insert the others apart."),
-        }
     }
 }

@@ -1,12 +1,12 @@
 //! What a journal's row changes come to, as a change of atoms.
 
 use super::journal::Event;
-use super::session::Engine;
-use crate::error::Result;
+use crate::pg::error::Result;
+use crate::pg::progress;
 use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
-use crate::store::write::Edit;
-use crate::watch;
+use crate::store::Engine;
+use crate::store::edit::Edit;
 use chase_engine::{Atom, Change};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
@@ -22,7 +22,7 @@ struct Tally {
 }
 
 /// The atoms whose rows one actor made come or go without the engine's knowledge.
-pub struct Net {
+pub struct RowChanges {
     pub actor: Rc<Actor>,
     /// In the order in which they were first met.
     atoms: Vec<(Atom, Tally)>,
@@ -31,7 +31,7 @@ pub struct Net {
     disturbed: bool,
 }
 
-impl Net {
+impl RowChanges {
     /// One for each actor who changed anything, those who only inserted first. `meant` are the
     /// engine's own writes, if the events are of those.
     pub fn of<'e>(
@@ -50,7 +50,7 @@ impl Net {
             tally.rows += rows;
             tally.deleted |= deleted;
             tally.actor = actor.unwrap_or(tally.actor);
-            watch::tick()
+            progress::tick()
         };
         for event in events.clone() {
             let actor = actors.iter().position(|actor| *actor == event.actor).or_else(|| {
@@ -80,17 +80,17 @@ impl Net {
             updates().filter(|(old, _)| tallies[old].1.rows == 0 && events.clone().nth(1).is_some()).collect();
         let mut last = |new| std::iter::successors(Some(new), |atom| passing.remove(*atom)).last().unwrap_or(new);
         let empty = |actor| Self { actor, atoms: Vec::new(), pairs: Vec::new(), disturbed };
-        let mut nets: Vec<Self> = actors.into_iter().map(empty).collect();
+        let mut changes: Vec<Self> = actors.into_iter().map(empty).collect();
         for (old, new) in updates().filter(|(old, _)| fills(old)) {
-            nets[tallies[old].1.actor].pairs.push((old.clone(), last(new).clone()));
+            changes[tallies[old].1.actor].pairs.push((old.clone(), last(new).clone()));
         }
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
-        atoms.into_iter().for_each(|(atom, (_, tally))| nets[tally.actor].atoms.push((atom.clone(), tally)));
-        nets.retain(|net| !net.atoms.is_empty());
-        nets.sort_by_cached_key(|net| net.lost().next().is_some());
-        nets.iter_mut().skip(1).for_each(|net| net.disturbed = true);
-        Ok(nets)
+        atoms.into_iter().for_each(|(atom, (_, tally))| changes[tally.actor].atoms.push((atom.clone(), tally)));
+        changes.retain(|part| !part.atoms.is_empty());
+        changes.sort_by_cached_key(|part| part.lost().next().is_some());
+        changes.iter_mut().skip(1).for_each(|part| part.disturbed = true);
+        Ok(changes)
     }
 
     pub fn gained(&self) -> impl Iterator<Item = &Atom> {

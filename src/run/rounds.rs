@@ -1,18 +1,17 @@
 //! Runs the engine over the tables, and writes what it finds.
 
-use super::journal;
-use super::net::Net;
 use super::report::Report;
-use crate::catalog::{self, Catalog};
-use crate::error::{Code, Error, Result, serialization_failure};
+use super::row_changes::RowChanges;
+use super::{journal, with_fresh_engine};
+use crate::catalog;
+use crate::format::printer::Printer;
 use crate::pg::call::Reply;
-use crate::pg::heap::Visibility;
-use crate::pg::{guard, spi};
+use crate::pg::error::{Code, Error, Result, serialization_failure};
+use crate::pg::{guard, memory, progress};
+use crate::run::lock;
 use crate::store::write::{self, Writes};
-use crate::store::{Labels, Tables};
-use crate::words::Words;
-use crate::{lock, settings, watch};
-use chase_engine::{Atom, Constants, NullId, Outcome, Rejection, RelationId, Term, Update};
+use crate::store::{Engine, Labels, Tables};
+use chase_engine::{Atom, Constants, NullId, Outcome, Rejection, RelationId, Term};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -20,33 +19,8 @@ use std::rc::Rc;
 /// Users' triggers can undo or alter our writes, which takes another round, and so on.
 const MOST_ROUNDS: usize = 64;
 
-pub type Engine<'a> = Update<'a, Tables<'a>>;
-
 /// What a round does. It may be asked again, if a table changed while the round waited for it.
 pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
-
-/// Runs `work` with an engine over the tables as the active snapshot has them.
-pub fn with_engine<'a, T>(
-    catalog: &'a Catalog,
-    constants: &'a Constants,
-    visibility: Visibility,
-    work: impl FnOnce(&mut Engine<'a>) -> Result<T>,
-) -> Result<T> {
-    let tables = Tables::new(catalog, constants, visibility);
-    let mut engine = Update::new(&catalog.program, constants, tables, settings::limits(&catalog.program));
-    let result = work(&mut engine);
-    if !Error::needs_abort(&result) {
-        engine.store().close();
-    }
-    result.map_err(|error| Words::new(catalog, constants).error(error))
-}
-
-/// The same for the writer, over the catalog and the tables as they are now.
-pub fn with_fresh_engine<T>(constants: &Constants, mut work: impl FnMut(&mut Engine) -> Result<T>) -> Result<T> {
-    catalog::with_current(|catalog| {
-        spi::with_fresh_snapshot(|| with_engine(catalog, constants, Visibility::Current, &mut work))
-    })
-}
 
 /// Those of the atoms that are stored, or those that are not.
 fn sift<'a>(engine: &mut Engine, atoms: impl Iterator<Item = &'a Atom>, stored: bool) -> Result<Vec<Atom>> {
@@ -56,7 +30,7 @@ fn sift<'a>(engine: &mut Engine, atoms: impl Iterator<Item = &'a Atom>, stored: 
 
 /// The rounds of one call or statement. It holds the writer lock.
 #[derive(Default)]
-pub struct Session {
+pub struct Rounds {
     report: Option<Report>,
     /// What the request calls its new nulls.
     pub names: Vec<(String, NullId)>,
@@ -68,13 +42,18 @@ pub struct Session {
     removed_any: bool,
 }
 
-impl Session {
+impl Rounds {
     pub fn new() -> Result<Self> {
         lock::writer().map(|_| Self::default())
     }
 
     pub fn reporting() -> Result<Self> {
         Ok(Self { report: Some(Report::default()), ..Self::new()? })
+    }
+
+    /// The report of a call that has nothing to do, and takes no lock.
+    pub fn no_change() -> Result<Reply> {
+        Self::default().report()
     }
 
     pub fn report(self) -> Result<Reply> {
@@ -94,7 +73,7 @@ impl Session {
         Ok(())
     }
 
-    /// Tells the session that rows it is about to be given may be gone already.
+    /// Says that rows which are about to be given may be gone already.
     pub fn distrust(&mut self) {
         self.removed_any = true;
     }
@@ -120,60 +99,62 @@ impl Session {
 
     /// Has `work` make its changes, then folds and writes them.
     pub fn round(&mut self, constants: &Rc<Constants>, work: Work) -> Result<()> {
-        let nets = self.run(constants, work)?;
-        self.settle(constants, &nets)
+        let changes = self.run(constants, work)?;
+        self.settle(constants, &changes)
     }
 
     /// Brings the relations back to a consistent core after rows that the engine did not write.
-    pub fn settle(&mut self, constants: &Rc<Constants>, nets: &[Net]) -> Result<()> {
-        self.settle_within(MOST_ROUNDS, constants, nets)
+    pub fn settle(&mut self, constants: &Rc<Constants>, changes: &[RowChanges]) -> Result<()> {
+        self.settle_within(MOST_ROUNDS, constants, changes)
     }
 
     /// Each actor's change is chased as that actor. Together they are still one update: each
     /// finds the labels of the others, gives up none of their rows, and brings none back.
-    fn settle_within(&mut self, rounds: usize, constants: &Rc<Constants>, nets: &[Net]) -> Result<()> {
-        if rounds == 0 && !nets.is_empty() {
+    fn settle_within(&mut self, left: usize, constants: &Rc<Constants>, changes: &[RowChanges]) -> Result<()> {
+        if left == 0 && !changes.is_empty() {
             let message = format!("triggers still change the relations after {MOST_ROUNDS} rounds of updates");
             let hint = "A trigger on a registered table undoes or extends each write that the constraints call for.";
             return Err(Code::Limit.error(message).hint(hint));
         }
-        let follow_all = |session: &mut Self| {
-            nets.iter().enumerate().try_for_each(|(number, net)| {
-                let others = nets.iter().enumerate().filter(|(other, _)| *other != number);
+        let follow_all = |rounds: &mut Self| {
+            changes.iter().enumerate().try_for_each(|(number, part)| {
+                let others = changes.iter().enumerate().filter(|(other, _)| *other != number);
                 let protected: Vec<&Atom> = others.flat_map(|(_, other)| other.gained()).collect();
-                net.actor.run(|| {
-                    let next = session.follow(constants, net, &protected)?;
-                    session.settle_within(rounds - 1, constants, &next)
+                part.actor.run(|| {
+                    let next = rounds.follow(constants, part, &protected)?;
+                    rounds.settle_within(left - 1, constants, &next)
                 })
             })
         };
-        if nets.len() < 2 {
+        if changes.len() < 2 {
             return follow_all(self);
         }
-        for net in nets {
-            net.actor.run(|| {
+        for part in changes {
+            part.actor.run(|| {
                 with_fresh_engine(constants, |engine| {
-                    let labelled = sift(engine, net.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
-                    Labels::reserve(&engine.store().catalog.home, &labelled)?;
+                    let labelled = sift(engine, part.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
+                    Labels::reserve(&engine.store().catalog.extension, &labelled)?;
                     Ok(engine.reindex(&labelled)?)
                 })
             })?;
         }
-        self.keeping_out(constants, nets, follow_all)
+        self.keeping_out(constants, changes, follow_all)
     }
 
     /// Runs `work`, and rejects the update if that brings back an atom that these changes removed.
     pub fn keeping_out(
         &mut self,
         constants: &Constants,
-        nets: &[Net],
+        changes: &[RowChanges],
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        let gone = |net: &Net| net.actor.run(|| with_fresh_engine(constants, |engine| sift(engine, net.lost(), false)));
-        let gone = nets.iter().map(gone).collect::<Result<Vec<_>>>()?;
+        let gone = |part: &RowChanges| {
+            part.actor.run(|| with_fresh_engine(constants, |engine| sift(engine, part.lost(), false)))
+        };
+        let gone = changes.iter().map(gone).collect::<Result<Vec<_>>>()?;
         work(self)?;
-        nets.iter().zip(&gone).try_for_each(|(net, gone)| {
-            net.actor.run(|| {
+        changes.iter().zip(&gone).try_for_each(|(part, gone)| {
+            part.actor.run(|| {
                 with_fresh_engine(constants, |engine| match sift(engine, gone.iter(), true)?.pop() {
                     Some(atom) => Err(Error::Engine(Rejection::NeedsRemoved(atom).into())),
                     None => Ok(()),
@@ -182,13 +163,13 @@ impl Session {
         })
     }
 
-    fn follow(&mut self, constants: &Rc<Constants>, net: &Net, protected: &[&Atom]) -> Result<Vec<Net>> {
+    fn follow(&mut self, constants: &Rc<Constants>, part: &RowChanges, protected: &[&Atom]) -> Result<Vec<RowChanges>> {
         self.distrust();
         let (reporting, mut noted) = (self.report.is_some(), Vec::new());
         let next = self.run(constants, &mut |engine| {
-            let mut change = net.change(engine)?;
+            let mut change = part.change(engine)?;
             change.protected = protected.iter().copied().cloned().collect();
-            Labels::reserve(&engine.store().catalog.home, &change.inserted)?;
+            Labels::reserve(&engine.store().catalog.extension, &change.inserted)?;
             if reporting {
                 noted = change.inserted.iter().map(|atom| (atom.clone(), true)).collect();
                 noted.extend(change.deleted.iter().chain(&change.replaced).map(|atom| (atom.clone(), false)));
@@ -197,19 +178,19 @@ impl Session {
         })?;
         if let Some(report) = &mut self.report {
             let catalog = catalog::current()?;
-            noted.iter().for_each(|(atom, inserted)| report.note(Words::new(&catalog, constants), atom, *inserted));
+            noted.iter().for_each(|(atom, inserted)| report.note(Printer::new(&catalog, constants), atom, *inserted));
         }
         Ok(next)
     }
 
     /// Returns how the tables came to differ from what was written.
-    fn run(&mut self, constants: &Rc<Constants>, work: Work) -> Result<Vec<Net>> {
+    fn run(&mut self, constants: &Rc<Constants>, work: Work) -> Result<Vec<RowChanges>> {
         with_fresh_engine(constants, |engine| {
             work(engine)?;
             let mut outcome = engine.finish()?;
             write::reach(engine.store(), &outcome)?;
             if self.tentative {
-                watch::room_to_spare()?;
+                memory::room_to_spare()?;
             }
             let labels = Labels::draw(engine.store(), &outcome.new_nulls)?;
             self.tentative = false;
@@ -220,7 +201,7 @@ impl Session {
             engine.store().close();
             match self.write(engine.store(), constants, &outcome) {
                 Err(Error::Stale) => Err(serialization_failure("a table")),
-                nets => nets,
+                changes => changes,
             }
         })
     }
@@ -231,18 +212,18 @@ impl Session {
         let mut stats = engine.stats();
         stats.probes += engine.store().seeks();
         report.count(stats);
-        let words = Words::new(engine.store().catalog, engine.store().constants);
+        let printer = Printer::new(engine.store().catalog, engine.store().constants);
         for (atoms, inserted) in [(&outcome.added, true), (&outcome.removed, false)] {
-            atoms.iter().try_for_each(|atom| watch::tick().map(|()| report.note(words, atom, inserted)))?;
+            atoms.iter().try_for_each(|atom| progress::tick().map(|()| report.note(printer, atom, inserted)))?;
         }
         report.nulls.extend(self.names.drain(..).map(|(name, null)| {
             let image = outcome.folded.get(&null).copied().unwrap_or(Term::Null(null));
-            (name, words.json_term(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))
+            (name, printer.json_term(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))
         }));
         Ok(())
     }
 
-    fn write(&mut self, tables: &mut Tables, constants: &Rc<Constants>, outcome: &Outcome) -> Result<Vec<Net>> {
+    fn write(&mut self, tables: &mut Tables, constants: &Rc<Constants>, outcome: &Outcome) -> Result<Vec<RowChanges>> {
         if outcome.added.is_empty() && outcome.removed.is_empty() {
             return Ok(Vec::new());
         }
@@ -252,6 +233,6 @@ impl Session {
         for old in meant.iter().filter(|edit| edit.address.is_some()).filter_map(|edit| given_up.get(edit.old?)) {
             *self.given_up.entry(old.relation).or_default() += 1;
         }
-        Net::of(journal.events(), journal.disturbed, &meant)
+        RowChanges::of(journal.events(), journal.disturbed, &meant)
     }
 }

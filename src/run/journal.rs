@@ -6,14 +6,13 @@
 //! what users' triggers made of them.
 
 use crate::catalog::table::Table;
-use crate::error::{Code, Result};
-use crate::pg::guard;
+use crate::pg::callbacks::subtransaction_id as now;
+use crate::pg::error::{Code, Result};
 use crate::pg::rights::Actor;
 use crate::pg::trigger::{Operation, Transition};
 use chase_engine::{Atom, Constants, RelationId};
-use pgrx::pg_sys::{self, Oid, SubTransactionId, SubXactEvent, XactEvent};
+use pgrx::pg_sys::{Oid, SubTransactionId};
 use std::cell::RefCell;
-use std::ffi::c_void;
 use std::rc::Rc;
 
 /// One trigger's transition tables. For an update, rows are in matching order.
@@ -51,11 +50,6 @@ pub struct Journal {
 
 thread_local! {
     static JOURNALS: RefCell<Vec<Journal>> = const { RefCell::new(Vec::new()) };
-}
-
-fn now() -> SubTransactionId {
-    // SAFETY: a plain read.
-    unsafe { pg_sys::GetCurrentSubTransactionId() }
 }
 
 /// `work` must not call into PostgreSQL.
@@ -127,42 +121,22 @@ pub fn capture<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) 
     if journal.open.is_empty() { Ok((result, journal)) } else { Err(unfinished()) }
 }
 
-fn unfinished() -> crate::error::Error {
+fn unfinished() -> crate::pg::error::Error {
     let error = Code::BadState.error("a statement changed a relation without finishing its update");
     error.hint("A trigger of chase_update is disabled or missing. chase_register(table) restores them.")
 }
 
-unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
-    let commits = matches!(event, XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE);
-    if !JOURNALS.try_with(|journals| journals.take().is_empty()).unwrap_or(true) && commits {
-        // SAFETY: PostgreSQL calls this, and a transaction may still fail before its commit.
-        unsafe { guard::boundary(|| Err(unfinished())) };
-    }
+pub fn transaction_ends() -> Result<()> {
+    if JOURNALS.try_with(|journals| journals.take().is_empty()).unwrap_or(true) { Ok(()) } else { Err(unfinished()) }
 }
 
-extern "C-unwind" fn subtransaction_event(
-    event: SubXactEvent::Type,
-    id: SubTransactionId,
-    _: SubTransactionId,
-    _: *mut c_void,
-) {
-    // Subtransactions are numbered as they start, so later numbers belong to this one's children.
-    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        _ = JOURNALS.try_with(|journals| {
-            let mut journals = journals.borrow_mut();
-            journals.retain(|journal| journal.began < id);
-            if let Some(journal) = journals.last_mut() {
-                journal.open.retain(|(opened, ..)| *opened < id);
-                journal.events.truncate(journal.events.partition_point(|(recorded, _)| *recorded < id));
-            }
-        });
-    }
-}
-
-pub fn listen() {
-    // SAFETY: called once, and libraries are never unloaded.
-    unsafe {
-        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
-        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
-    }
+pub fn subtransaction_aborts(id: SubTransactionId) {
+    _ = JOURNALS.try_with(|journals| {
+        let mut journals = journals.borrow_mut();
+        journals.retain(|journal| journal.began < id);
+        if let Some(journal) = journals.last_mut() {
+            journal.open.retain(|(opened, ..)| *opened < id);
+            journal.events.truncate(journal.events.partition_point(|(recorded, _)| *recorded < id));
+        }
+    });
 }

@@ -1,8 +1,8 @@
 //! The `chase_update.*` settings.
 
-use chase_engine::{Limits, Program};
+use super::error::{Code, Error, Result};
+use chase_engine::{Limit, Limits, Program};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
-use std::ffi::CStr;
 
 /// The bound where the setting leaves it open and the chase might not end.
 pub const DEFAULT_BOUND: u32 = 5;
@@ -16,66 +16,33 @@ pub static BATCH_SIZE: GucSetting<i32> = GucSetting::<i32>::new(100_000);
 pub static PROGRESS_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(5);
 
 pub fn define() {
-    let define = |name: &'static CStr, setting, least, flags, summary: &'static CStr, more: &'static CStr| {
+    let define = |name, setting, least, flags, (summary, more)| {
         GucRegistry::define_int_guc(name, summary, more, setting, least, i32::MAX, GucContext::Userset, flags);
     };
-    let plain = GucFlags::empty;
-    define(
-        c"chase_update.max_null_degree",
-        &MAX_NULL_DEGREE,
-        -1,
-        plain(),
+    let help = (
         c"Rejects an insertion that leaves a null of this degree.",
         c"-1 is no bound while the constraints are weakly acyclic, else 5.",
     );
-    define(
-        c"chase_update.report_limit",
-        &REPORT_LIMIT,
-        0,
-        plain(),
-        c"Inserted rows, and deleted rows, that a report lists.",
-        c"The counts are exact whatever is listed.",
-    );
-    define(
-        c"chase_update.max_changes",
-        &MAX_CHANGES,
-        1,
-        plain(),
-        c"Atoms that one update may hold in memory.",
-        c"Work that goes in batches counts each batch on its own.",
-    );
-    define(
-        c"chase_update.max_search_steps",
-        &MAX_SEARCH_STEPS,
-        1,
-        plain(),
+    define(c"chase_update.max_null_degree", &MAX_NULL_DEGREE, -1, GucFlags::empty(), help);
+    let help = (c"Inserted rows, and deleted rows, that a report lists.", c"The counts are exact whatever is listed.");
+    define(c"chase_update.report_limit", &REPORT_LIMIT, 0, GucFlags::empty(), help);
+    let help =
+        (c"Atoms that one update may hold in memory.", c"Work that goes in batches counts each batch on its own.");
+    define(c"chase_update.max_changes", &MAX_CHANGES, 1, GucFlags::empty(), help);
+    let help = (
         c"Work allowed for one block's homomorphism search.",
         c"The problem is NP-hard. The default is a few seconds' worth.",
     );
-    define(
-        c"chase_update.max_memory",
-        &MAX_MEMORY_MB,
-        1,
-        GucFlags::UNIT_MB,
-        c"Memory that one call may use for atoms and values.",
-        c"A call that needs more is refused.",
-    );
-    define(
-        c"chase_update.batch_size",
-        &BATCH_SIZE,
-        1,
-        plain(),
+    define(c"chase_update.max_search_steps", &MAX_SEARCH_STEPS, 1, GucFlags::empty(), help);
+    let help = (c"Memory that one call may use for atoms and values.", c"A call that needs more is refused.");
+    define(c"chase_update.max_memory", &MAX_MEMORY_MB, 1, GucFlags::UNIT_MB, help);
+    let help = (
         c"Rows that a bulk load, a check or a repair takes at a time.",
         c"Larger batches are faster and use more memory.",
     );
-    define(
-        c"chase_update.progress_interval",
-        &PROGRESS_SECONDS,
-        0,
-        GucFlags::UNIT_S,
-        c"Time between progress notices of long work.",
-        c"0 turns them off.",
-    );
+    define(c"chase_update.batch_size", &BATCH_SIZE, 1, GucFlags::empty(), help);
+    let help = (c"Time between progress notices of long work.", c"0 turns them off.");
+    define(c"chase_update.progress_interval", &PROGRESS_SECONDS, 0, GucFlags::UNIT_S, help);
     // SAFETY: called once, from `_PG_init`, with a static string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"chase_update".as_ptr()) };
 }
@@ -86,4 +53,14 @@ pub fn limits(program: &Program) -> Limits {
         max_changes: MAX_CHANGES.get() as usize,
         max_search_steps: MAX_SEARCH_STEPS.get() as u64,
     }
+}
+
+/// Refuses to hold more atoms than `max_changes`.
+pub fn require_few_changes(atoms: usize) -> Result<()> {
+    if atoms > MAX_CHANGES.get() as usize { Err(too_many_changes()) } else { Ok(()) }
+}
+
+pub fn too_many_changes() -> Error {
+    let hint = "Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_changes.";
+    Code::Limit.error(Limit::Changes(MAX_CHANGES.get() as usize).to_string()).hint(hint)
 }

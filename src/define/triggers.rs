@@ -1,10 +1,8 @@
-//! The triggers that a registered table gets, and the DDL that we run for users.
+//! The triggers that a registered table gets, and taking them and our indexes off it.
 
-use crate::catalog::home::{Argument, Home};
-use crate::error::Result;
+use crate::catalog::extension::{Argument, BEFORE_TRIGGER, Extension, FIRST_TRIGGER};
+use crate::pg::error::Result;
 use crate::pg::object::{full_name, quote, quote_name};
-use crate::pg::spi;
-use crate::update::statement::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use pgrx::pg_sys::Oid;
 
 const TRIGGERS: [(&str, &str, &str); 6] = [
@@ -28,19 +26,12 @@ const CLAIMS: &str =
     FROM pg_index JOIN pg_depend ON objid = pg_partition_root(indexrelid) JOIN pg_extension e ON e.oid = refobjid
     WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'";
 
-/// Runs DDL on a table that the caller is known to own. That owner may lack rights on the
-/// table's schema, or on ours. No event trigger fires, so none runs with these rights.
-pub fn run(home: &Home, sql: &str) -> Result<()> {
-    home.privileged(|| spi::run_as_subcommand(sql))
-}
-
 /// Statement triggers fire only on the table that a statement names, so each partition gets them.
-pub fn add_triggers(home: &Home, tables: &[Oid]) -> Result<()> {
+pub fn add_triggers(extension: &Extension, tables: &[Oid]) -> Result<()> {
     for table in tables.iter().filter_map(|table| full_name(*table)) {
         for (name, events, transition) in TRIGGERS {
-            let (name, table, schema) = (quote(name), quote_name(&table), &home.schema);
-            run(
-                home,
+            let (name, table, schema) = (quote(name), quote_name(&table), &extension.schema);
+            extension.run_ddl(
                 &format!(
                     "CREATE OR REPLACE TRIGGER {name} {events} ON {table} {transition} FOR EACH STATEMENT EXECUTE FUNCTION {schema}.chase_statement_trigger()"
                 ),
@@ -51,11 +42,11 @@ pub fn add_triggers(home: &Home, tables: &[Oid]) -> Result<()> {
 }
 
 /// Drops our triggers and indexes from the tables.
-pub fn remove(home: &Home, tables: &[Oid]) -> Result<()> {
-    home.read::<String>(REMOVALS, &[Argument::Tables(tables)])?.iter().try_for_each(|sql| run(home, sql))
+pub fn remove(extension: &Extension, tables: &[Oid]) -> Result<()> {
+    extension.read::<String>(REMOVALS, &[Argument::Tables(tables)])?.iter().try_for_each(|sql| extension.run_ddl(sql))
 }
 
 /// Marks a partition's share of our indexes as ours, so that it is known once detached.
-pub fn claim_indexes(home: &Home, partition: Oid) -> Result<()> {
-    home.read::<String>(CLAIMS, &[Argument::Table(partition)])?.iter().try_for_each(|sql| run(home, sql))
+pub fn claim_indexes(extension: &Extension, partition: Oid) -> Result<()> {
+    extension.read::<String>(CLAIMS, &[Argument::Table(partition)])?.iter().try_for_each(|sql| extension.run_ddl(sql))
 }

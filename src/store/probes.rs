@@ -1,11 +1,11 @@
-//! The ways into a table, and the queries that take them.
+//! Which of a table's indexes answer a probe, and the queries that use them.
 //!
 //! A query names the columns of one index and nothing else; the rest of a probe is checked here.
 //! The planner is thus left no choice that statistics could get wrong.
 
-use crate::catalog::home::{Argument, Home};
+use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::table::Table;
-use crate::error::Result;
+use crate::pg::error::Result;
 use crate::pg::spi::{Mode, Plan};
 use chase_engine::Term;
 use pgrx::pg_sys::Oid;
@@ -13,7 +13,8 @@ use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use smallvec::SmallVec;
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::mem::ManuallyDrop;
+use std::rc::{Rc, Weak};
 
 const MOST_PLANS: usize = 256;
 const YOUNG: &str = "SELECT indexrelid::text FROM pg_index WHERE indrelid = ANY ($1) AND indcheckxmin";
@@ -51,7 +52,7 @@ impl Key {
 }
 
 /// The leading keys of an index that are columns of the relation.
-pub struct Path {
+pub struct Prefix {
     pub index: Index,
     pub keys: Vec<Key>,
     /// The keys are the whole of a unique index.
@@ -67,34 +68,55 @@ pub struct Lookup {
     ordered: bool,
 }
 
-pub struct Access {
-    pub paths: Vec<Path>,
+thread_local! {
+    // Never dropped: at process exit PostgreSQL is in no state to free plans.
+    static KNOWN: ManuallyDrop<RefCell<FxHashMap<Oid, Rc<Probes>>>> = ManuallyDrop::default();
+}
+
+/// A table's indexes and the plans that use them, found when it is first read.
+pub struct Probes {
+    stamp: Weak<()>,
+    pub prefixes: Vec<Prefix>,
     /// The indexes, of any partition, that the planner may hold to be too young to use.
     pub young: Vec<Oid>,
     plans: RefCell<FxHashMap<(Lookup, bool), Rc<Plan>>>,
 }
 
-impl Access {
-    pub fn of(home: &Home, table: &Table) -> Result<Rc<Self>> {
-        if let Some(access) = table.access.borrow().clone() {
-            return Ok(access);
+impl Probes {
+    pub fn of(extension: &Extension, table: &Table) -> Result<Rc<Self>> {
+        let stamp = Rc::downgrade(&table.stamp.borrow());
+        if let Some(known) =
+            KNOWN.with(|known| known.borrow().get(&table.oid).filter(|known| known.stamp.ptr_eq(&stamp)).cloned())
+        {
+            return Ok(known);
         }
-        let indexes: Vec<Index> = home.read(include_str!("indexes.sql"), &[Argument::Table(table.oid)])?;
+        let indexes: Vec<Index> = extension.read(include_str!("indexes.sql"), &[Argument::Table(table.oid)])?;
         let later: Vec<IndexKey> =
             indexes.iter().flat_map(|index| index.keys.iter().skip(1).flatten().copied()).collect();
         let key = |key: &Option<IndexKey>| {
             let key = (*key)?;
             Some(Key { column: table.columns.iter().position(|column| column.number == key.number)?, seed: key.seed })
         };
-        let path = |index: Index| {
+        let prefix = |index: Index| {
             let keys: Vec<Key> = index.keys.iter().map_while(key).collect();
             let contested = index.keys.first().copied().flatten().is_some_and(|first| later.contains(&first));
-            Path { unique: index.unique && keys.len() == index.keys.len(), contested, keys, index }
+            Prefix { unique: index.unique && keys.len() == index.keys.len(), contested, keys, index }
         };
-        let young = home.read(YOUNG, &[Argument::Tables(&table.description.members)])?;
-        let access = Rc::new(Self { young, paths: indexes.into_iter().map(path).collect(), plans: RefCell::default() });
-        table.access.replace(Some(access.clone()));
-        Ok(access)
+        let young = extension.read(YOUNG, &[Argument::Tables(&table.description.members)])?;
+        let probes = Rc::new(Self {
+            stamp,
+            young,
+            prefixes: indexes.into_iter().map(prefix).collect(),
+            plans: RefCell::default(),
+        });
+        KNOWN.with(|known| {
+            let mut known = known.borrow_mut();
+            if known.len() == known.capacity() {
+                known.retain(|_, known| known.stamp.strong_count() > 0);
+            }
+            known.insert(table.oid, probes.clone());
+        });
+        Ok(probes)
     }
 
     /// The lookups worth trying for the probe, and whether the one lookup needs no rival.
@@ -102,10 +124,10 @@ impl Access {
         let bound = probe.iter().flatten().count();
         let term = |key: &Key| Some((*key, probe[key.column]? == Term::Blank));
         let mut lookups: SmallVec<[Lookup; 2]> = SmallVec::new();
-        for path in &self.paths {
-            let lookup = Lookup { keys: path.keys.iter().map_while(term).collect(), ordered: path.contested };
+        for prefix in &self.prefixes {
+            let lookup = Lookup { keys: prefix.keys.iter().map_while(term).collect(), ordered: prefix.contested };
             let one_row =
-                path.unique && lookup.keys.len() == path.keys.len() && lookup.keys.iter().all(|(_, blank)| !blank);
+                prefix.unique && lookup.keys.len() == prefix.keys.len() && lookup.keys.iter().all(|(_, blank)| !blank);
             if lookup.keys.len() == bound || one_row {
                 return ([lookup].into_iter().collect(), true);
             } else if !lookup.keys.is_empty() && !lookups.iter().any(|other| other.covers(&lookup)) {

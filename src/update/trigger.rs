@@ -1,28 +1,23 @@
-//! Plain SQL on a registered table: one update for each statement.
+//! The statement triggers of a registered table, which keep the journal of plain SQL.
 
-use super::journal::{self, Event, Journal, Load};
-use super::net::Net;
-use super::session::Session;
-use super::sweep;
+use crate::catalog::extension::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use crate::catalog::table::{Table, require_all_rows};
+use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog};
-use crate::error::{Code, Result};
 use crate::pg::call::{Call, Reply};
+use crate::pg::error::{Code, Result};
 use crate::pg::rights::Actor;
 use crate::pg::spi::Mode;
 use crate::pg::trigger::{Operation, Trigger};
-use crate::pg::{guard, object};
-use crate::store::stream::{Stream, batch_size, in_one_batch};
-use crate::value::Type;
-use crate::words::too_many_changes;
-use crate::{lock, settings};
+use crate::pg::{guard, object, settings};
+use crate::run::journal::{self, Event, Load};
+use crate::run::lock;
+use crate::run::statement::finish;
+use crate::store::stream::{Stream, batch_size};
 use chase_engine::{Atom, Constants};
 use std::rc::Rc;
 
 const ROWS_PER_FETCH: usize = 1024;
-/// Triggers fire in the order of their names, and this one sorts before users' own.
-pub const FIRST_TRIGGER: &str = "!chase_update_first";
-pub const BEFORE_TRIGGER: &str = "chase_update_before";
 /// Queues the trigger on this table behind all that the statement in progress has yet to fire.
 const RESUME: &str = "DELETE FROM @schema@.chase_turns WHERE false";
 
@@ -32,7 +27,7 @@ pub fn fired(call: &Call) -> Result<Reply> {
         return Ok(Reply::Nothing);
     } else if trigger.is_before() {
         before(&trigger, &catalog)?;
-    } else if trigger.table() != catalog.home.turns {
+    } else if trigger.table() != catalog.extension.turns {
         after(&trigger, &catalog)?;
     } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
         finish(journal::take())?;
@@ -103,64 +98,9 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         finish(journal::take())
     } else {
         // What users' later triggers write is part of this update.
-        journal::open_write((catalog.home.turns, Operation::Delete), Rc::new(Actor::current(None)));
-        catalog.home.run(RESUME, Mode::WriteWithinStatement, &[]).map(drop)
+        journal::open_write((catalog.extension.turns, Operation::Delete), Rc::new(Actor::current(None)));
+        catalog.extension.run(RESUME, Mode::WriteWithinStatement, &[]).map(drop)
     }
-}
-
-fn finish(mut journal: Journal) -> Result<()> {
-    let mut session = Session::new()?;
-    match journal.load.take() {
-        Some(load) => settle_load(&mut session, &journal, &load)?,
-        None => settle(&mut session, &journal, &Net::of(journal.events(), journal.disturbed, &[])?)?,
-    }
-    session.tell_of_given_up()
-}
-
-fn settle(session: &mut Session, journal: &Journal, nets: &[Net]) -> Result<()> {
-    if journal.disturbed {
-        session.distrust();
-    }
-    session.settle(&journal.constants, nets)?;
-    let mut truncations: Vec<&Event> =
-        journal.events().filter(|event| event.operation == Operation::Truncate).collect();
-    while let Some(Event { actor, .. }) = truncations.first().copied() {
-        let own = truncations.extract_if(.., |event| event.actor == *actor).map(|event| event.relation);
-        let relations: Vec<_> = own.collect();
-        actor.run(|| sweep::after_truncation(session, &relations))?;
-    }
-    Ok(())
-}
-
-fn settle_load(session: &mut Session, journal: &Journal, load: &Load) -> Result<()> {
-    let (Load { table, actor, .. }, constants) = (load, journal.constants.clone());
-    let rows = || [Ok(Stream::transition(table, load.rows.clone()))];
-    let with_unknowns = actor.run(|| sweep::index(rows()))?.with_unknowns;
-    let nets = Net::of(journal.events(), journal.disturbed, &[])?;
-    let is_alone =
-        journal.events().all(|event| event.operation != Operation::Truncate && event.old.len() + event.new.len() == 0);
-    let whole = |session: &mut Session| {
-        let new = in_one_batch(rows(), &constants)?;
-        let last =
-            Event { relation: table.id, operation: Operation::Insert, actor: actor.clone(), old: Vec::new(), new };
-        let nets = Net::of(journal.events().chain([&last]), journal.disturbed, &[])?;
-        drop(last);
-        settle(session, journal, &nets)
-    };
-    let order_matters = !is_alone || sweep::order_matters(&[table.id], with_unknowns)?;
-    sweep::whole_or_in_batches(session, order_matters, whole, |session| {
-        session.keeping_out(&constants, &nets, |session| {
-            settle(session, journal, &nets)?;
-            if session.given_up.contains_key(&table.id) {
-                let message =
-                    format!("the statement is too large to both insert rows of {} and give some up", table.name());
-                return Err(Code::Limit
-                    .error(message)
-                    .hint("Delete in a statement of its own, or raise chase_update.max_memory."));
-            }
-            actor.run(|| sweep::in_rounds(session, rows(), &sweep::insert))
-        })
-    })
 }
 
 fn event(trigger: &Trigger, table: &Rc<Table>, actor: Rc<Actor>, constants: &Constants) -> Result<Event> {
@@ -179,9 +119,7 @@ fn event(trigger: &Trigger, table: &Rc<Table>, actor: Rc<Actor>, constants: &Con
         }
         event.old.append(&mut old);
         event.new.append(&mut new);
-        if event.old.len() + event.new.len() > settings::MAX_CHANGES.get() as usize {
-            return Err(too_many_changes());
-        }
+        settings::require_few_changes(event.old.len() + event.new.len())?;
     }
     Ok(event)
 }

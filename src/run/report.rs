@@ -1,9 +1,8 @@
 //! The net change of a call, over all its rounds.
 
 use crate::catalog::Catalog;
-use crate::pg::rights;
-use crate::settings;
-use crate::words::{Words, json_object};
+use crate::format::printer::{Printer, json_object};
+use crate::pg::{rights, settings};
 use chase_engine::{Atom, RelationId, Stats};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
@@ -46,15 +45,15 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn note(&mut self, words: Words, atom: &Atom, inserted: bool) {
+    pub fn note(&mut self, printer: Printer, atom: &Atom, inserted: bool) {
         let (side, opposite) =
             if inserted { (&mut self.inserted, &mut self.deleted) } else { (&mut self.deleted, &mut self.inserted) };
-        let key = (atom.relation, words.constants.fingerprint(&atom.terms));
+        let key = (atom.relation, printer.constants.fingerprint(&atom.terms));
         if !opposite.atoms.remove(&key)
             && side.atoms.insert(key)
             && side.atoms.len() <= settings::REPORT_LIMIT.get() as usize
         {
-            side.listed.push((key, words.json_row(atom)));
+            side.listed.push((key, printer.json_row(atom)));
         }
     }
 

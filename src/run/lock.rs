@@ -1,10 +1,11 @@
 //! One writer at a time.
 
-use crate::catalog::{self, Catalog, home::Home};
-use crate::error::{Result, serialization_failure};
-use crate::pg::heap::{Heap, Visibility, next_command};
+use crate::catalog::extension::Extension;
+use crate::catalog::{self, Catalog};
+use crate::pg::error::{Result, serialization_failure};
+use crate::pg::heap::{Heap, Visibility};
 use crate::pg::lock::{self, Lock, Taken};
-use crate::pg::spi;
+use crate::pg::snapshot::{self, next_command};
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -19,8 +20,8 @@ pub fn writer() -> Result<Rc<Catalog>> {
 }
 
 /// The same without the catalog, which its own tables' triggers would load for every row added.
-pub fn wait_for_turn(home: &Home) -> Result<()> {
-    if Lock::Token(home.turns).take(true) == Taken::Now { take_turn(home) } else { Ok(()) }
+pub fn wait_for_turn(extension: &Extension) -> Result<()> {
+    if Lock::Token(extension.turns).take(true) == Taken::Now { take_turn(extension) } else { Ok(()) }
 }
 
 /// Waits as [`writer`] does, and keeps plain SQL off these tables as well, for a change to their definition.
@@ -28,7 +29,7 @@ pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
     lock::require_writable();
     let catalog = catalog::current()?;
     catalog.require_updated()?;
-    let writer = Lock::Token(catalog.home.turns);
+    let writer = Lock::Token(catalog.extension.turns);
 
     if writer.take(true) == Taken::Before {
         tables.iter().for_each(|table| _ = table.take(true));
@@ -49,11 +50,11 @@ pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
         writer.take(true);
     }
     let now = catalog::current()?;
-    if now.home.turns != catalog.home.turns {
+    if now.extension.turns != catalog.extension.turns {
         // The extension was dropped and made again during the wait.
         return definition(tables);
     }
-    take_turn(&now.home)?;
+    take_turn(&now.extension)?;
     Ok(now)
 }
 
@@ -75,11 +76,11 @@ fn poll(lock: Lock) -> bool {
 /// A lock does not refresh a REPEATABLE READ snapshot, so each writer leaves a mark by which a
 /// later one can tell that its snapshot is too old. The mark is a new row and not an update, so
 /// that finding it stays one index step however long old snapshots keep the earlier ones.
-fn take_turn(home: &Home) -> Result<()> {
+fn take_turn(extension: &Extension) -> Result<()> {
     crate::store::forget_gaps();
-    let open = |visibility| Heap::open(home.turns, &[1], visibility);
-    let seen = lock::snapshot_is_fixed().then(|| {
-        spi::with_fresh_snapshot(|| {
+    let open = |visibility| Heap::open(extension.turns, &[1], visibility);
+    let seen = snapshot::is_fixed().then(|| {
+        snapshot::fresh(|| {
             let mut turns = open(Visibility::Snapshot)?;
             let mut scan = turns.scan(0, &[]);
             let last = scan.last_row().then(|| scan.get(0));

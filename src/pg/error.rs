@@ -1,53 +1,49 @@
 //! Errors, and the one place where they become SQLSTATEs.
 
+use super::encoding::{c_string, string};
 use chase_engine::syntax::{Fault, SyntaxError};
 use pgrx::{PgSqlErrorCode as Sql, pg_sys};
+use std::ffi::c_char;
 use std::fmt::Display;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// Characters of a value that a message shows.
+const MOST_SHOWN: usize = 60;
+/// Items of a list that a message shows.
+const MOST_LISTED: usize = 12;
+
+/// The first items, and how many are left out.
+pub fn list(items: impl ExactSizeIterator<Item = String>, separator: &str) -> String {
+    let more = items.len().saturating_sub(MOST_LISTED);
+    items.take(MOST_LISTED).chain((more > 0).then(|| format!("... ({more} more)"))).collect::<Vec<_>>().join(separator)
+}
+
+pub fn shorten(text: &str) -> String {
+    text.char_indices().nth(MOST_SHOWN).map_or_else(|| text.into(), |(end, _)| format!("{}...", &text[..end]))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
-    BadRequest,
-    Syntax,
-    Unsupported,
-    UnknownRelation,
-    UnknownColumn,
-    UnknownConstraint,
-    DuplicateConstraint,
-    Mismatch,
-    Rejected,
-    Limit,
-    Denied,
-    InUse,
-    NameTooLong,
-    OutOfRange,
-    Serialization,
-    BadState,
+    BadRequest = Sql::ERRCODE_INVALID_PARAMETER_VALUE as isize,
+    Syntax = Sql::ERRCODE_SYNTAX_ERROR as isize,
+    Unsupported = Sql::ERRCODE_FEATURE_NOT_SUPPORTED as isize,
+    UnknownRelation = Sql::ERRCODE_UNDEFINED_TABLE as isize,
+    UnknownColumn = Sql::ERRCODE_UNDEFINED_COLUMN as isize,
+    UnknownConstraint = Sql::ERRCODE_UNDEFINED_OBJECT as isize,
+    DuplicateConstraint = Sql::ERRCODE_DUPLICATE_OBJECT as isize,
+    Mismatch = Sql::ERRCODE_DATATYPE_MISMATCH as isize,
+    Rejected = Sql::ERRCODE_CHECK_VIOLATION as isize,
+    Limit = Sql::ERRCODE_PROGRAM_LIMIT_EXCEEDED as isize,
+    Denied = Sql::ERRCODE_INSUFFICIENT_PRIVILEGE as isize,
+    InUse = Sql::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST as isize,
+    NameTooLong = Sql::ERRCODE_NAME_TOO_LONG as isize,
+    OutOfRange = Sql::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE as isize,
+    Serialization = Sql::ERRCODE_T_R_SERIALIZATION_FAILURE as isize,
+    BadState = Sql::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE as isize,
 }
 
 impl Code {
-    pub fn sqlstate(self) -> Sql {
-        match self {
-            Self::BadRequest => Sql::ERRCODE_INVALID_PARAMETER_VALUE,
-            Self::Syntax => Sql::ERRCODE_SYNTAX_ERROR,
-            Self::Unsupported => Sql::ERRCODE_FEATURE_NOT_SUPPORTED,
-            Self::UnknownRelation => Sql::ERRCODE_UNDEFINED_TABLE,
-            Self::UnknownColumn => Sql::ERRCODE_UNDEFINED_COLUMN,
-            Self::UnknownConstraint => Sql::ERRCODE_UNDEFINED_OBJECT,
-            Self::DuplicateConstraint => Sql::ERRCODE_DUPLICATE_OBJECT,
-            Self::Mismatch => Sql::ERRCODE_DATATYPE_MISMATCH,
-            Self::Rejected => Sql::ERRCODE_CHECK_VIOLATION,
-            Self::Limit => Sql::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
-            Self::Denied => Sql::ERRCODE_INSUFFICIENT_PRIVILEGE,
-            Self::InUse => Sql::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST,
-            Self::NameTooLong => Sql::ERRCODE_NAME_TOO_LONG,
-            Self::OutOfRange => Sql::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE,
-            Self::Serialization => Sql::ERRCODE_T_R_SERIALIZATION_FAILURE,
-            Self::BadState => Sql::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        }
-    }
-
     pub fn error(self, message: impl Into<String>) -> Error {
         Error::Own(Box::new(Problem { code: self, message: message.into(), detail: None, hint: None }))
     }
@@ -104,20 +100,42 @@ impl Error {
         self.edit(|problem| problem.detail = Some(detail.into()))
     }
 
+    fn raised(&mut self) -> Option<&mut pg_sys::ErrorData> {
+        // SAFETY: the data came from `CopyErrorData`, in a context that outlives the call.
+        if let Self::Postgres(data) = self { unsafe { data.as_mut() } } else { None }
+    }
+
     /// Says where in the user's input the error is.
-    pub fn at(self, place: impl Display) -> Self {
-        if let Self::Postgres(data) = self {
-            crate::pg::guard::append_to_message(data, &format!(" at {place}"));
+    pub fn at(mut self, place: impl Display) -> Self {
+        if let Some(data) = self.raised() {
+            // SAFETY: an error has a message.
+            data.message = lasting(&format!("{} at {place}", unsafe { string(data.message) }.unwrap_or_default()));
         }
         self.edit(|problem| problem.message = format!("{} at {place}", problem.message))
     }
 
-    /// Gives PostgreSQL's complaint about a value a code of ours. Other errors stay as they are.
-    pub fn recode_data(self, code: Code, hint: &str) -> Self {
-        if let Self::Postgres(data) = self {
-            crate::pg::guard::recode_data_exception(data, code.sqlstate() as i32, hint);
+    /// Gives PostgreSQL's complaint about a value, of class 22, a code of ours. Other errors stay as they are.
+    pub fn recode_data(mut self, code: Code, hint: &str) -> Self {
+        const CLASS: i32 = (1 << 12) - 1;
+        if let Some(data) = self.raised().filter(|data| data.sqlerrcode & CLASS == Sql::ERRCODE_DATA_EXCEPTION as i32) {
+            (data.sqlerrcode, data.hint) = (code as i32, lasting(hint));
         }
         self
+    }
+
+    /// Takes the detail, which shows a row, off PostgreSQL's error.
+    pub fn without_detail(mut self) -> Self {
+        self.raised().into_iter().for_each(|data| data.detail = std::ptr::null_mut());
+        self
+    }
+
+    /// The message of PostgreSQL's error, if a unique or exclusion constraint raised it.
+    pub fn key_conflict(&mut self) -> Option<String> {
+        let conflicts = [Sql::ERRCODE_UNIQUE_VIOLATION as i32, Sql::ERRCODE_EXCLUSION_VIOLATION as i32];
+        // SAFETY: an error has a message.
+        self.raised()
+            .filter(|data| conflicts.contains(&data.sqlerrcode))
+            .and_then(|data| unsafe { string(data.message) })
     }
 
     /// Hints at the most similar of `names`, if one is close.
@@ -137,6 +155,12 @@ impl Error {
             _ => self,
         }
     }
+}
+
+/// A copy that outlives the call.
+fn lasting(text: &str) -> *mut c_char {
+    // SAFETY: it copies a C string.
+    unsafe { pg_sys::MemoryContextStrdup(pg_sys::CurTransactionContext, c_string(text)) }
 }
 
 impl From<chase_engine::Error> for Error {

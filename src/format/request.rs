@@ -1,19 +1,18 @@
 //! Gives a request's names and values their meaning.
 
-use crate::catalog::Catalog;
 use crate::catalog::column::Column;
-use crate::catalog::constraint;
 use crate::catalog::names::Names;
 use crate::catalog::table::{Table, find_name};
-use crate::error::{Code, Error, Result};
+use crate::catalog::value::Type;
+use crate::catalog::{Catalog, constraint};
+use crate::format::printer::json_string;
 use crate::pg::default::ColumnDefault;
+use crate::pg::error::{Code, Error, Result, shorten};
 use crate::pg::rights::Right;
-use crate::update::session::Engine;
-use crate::value::Type;
-use crate::words::{json_string, shorten, too_many_changes};
-use crate::{settings, watch};
+use crate::pg::{progress, settings};
 use chase_engine::request::{self, Cell, Json, Row, Rows, ShapeError};
 use chase_engine::{Atom, Constants, Kind, NullId, Selector, Term, Wanted};
+use chase_engine::{Store, Update};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
@@ -115,7 +114,7 @@ impl<'r> Request<'r> {
 }
 
 /// For each row of a deletion, the stored atoms that it matches.
-pub fn select(engine: &mut Engine, selectors: &[Selector]) -> Result<Vec<Vec<Atom>>> {
+pub fn select(engine: &mut Update<impl Store>, selectors: &[Selector]) -> Result<Vec<Vec<Atom>>> {
     selectors.iter().map(|selector| Ok(engine.select(selector)?)).collect()
 }
 
@@ -128,11 +127,9 @@ impl<'r> Reached<'_, 'r> {
             let rows = Rows::new(json, table.columns.len(), table.columns.iter().any(|column| column.name == "const"))
                 .map_err(shape)?;
             for row in rows.iter() {
-                watch::tick()?;
+                progress::tick()?;
                 count += 1;
-                if count > settings::MAX_CHANGES.get() {
-                    return Err(too_many_changes());
-                }
+                settings::require_few_changes(count)?;
                 let (place, row) = row.map_err(shape)?;
                 let path = Path { row: place, ..path };
                 take(table, cells(table, &row, path, rows.are_values(), &self.request.long)?, path)?;
@@ -228,7 +225,7 @@ impl Insertion {
     }
 
     /// The atoms, for an engine that has made no null yet.
-    pub fn atoms(&self, engine: &mut Engine) -> Result<Vec<Atom>> {
+    pub fn atoms(&self, engine: &mut Update<impl Store>) -> Result<Vec<Atom>> {
         self.named.iter().for_each(|named| _ = engine.new_null(*named));
         for (label, path) in &self.labels {
             if !engine.occurs(*label)? {

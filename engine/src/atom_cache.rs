@@ -95,7 +95,7 @@ fn spread(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
-pub(crate) struct Table {
+pub(crate) struct AtomCache {
     pub arity: usize,
     terms: Vec<Term>,
     pub states: Vec<State>,
@@ -109,7 +109,7 @@ pub(crate) struct Table {
     pub probes: usize,
 }
 
-impl Table {
+impl AtomCache {
     pub fn new(arity: usize) -> Self {
         Self {
             arity,

@@ -1,12 +1,27 @@
-//! Watches over long work: cancel, memory and progress.
+//! Scratch memory of PostgreSQL's, and the limit on Rust's.
 
-use crate::error::{Code, Result};
-use crate::{pg, settings};
+use super::error::{Code, Error, Result};
+use super::settings;
+use pgrx::pg_sys;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
-use std::time::Instant;
 
-const TICKS_PER_LOOK_AT_THE_CLOCK: u32 = 1 << 12;
+/// Allocations inside `work` are freed after it. pgrx's transient context would be freed after
+/// PostgreSQL's error too, while the failed query still points into it.
+pub fn scratch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: the context is private, and no pointer into it is returned.
+    unsafe {
+        let (outer, first, most) = (pg_sys::CurrentMemoryContext, 8 << 10, 8 << 20);
+        let inner = pg_sys::AllocSetContextCreateInternal(outer, c"chase_update".as_ptr(), 0, first, most);
+        pg_sys::CurrentMemoryContext = inner;
+        let result = work();
+        pg_sys::CurrentMemoryContext = outer;
+        if !Error::needs_abort(&result) {
+            pg_sys::MemoryContextDelete(inner);
+        }
+        result
+    }
+}
 
 /// Rust aborts the process when an allocation fails, and PostgreSQL then restarts every backend.
 /// Counting lets a call stop with an error well before that.
@@ -18,10 +33,6 @@ static ALLOCATOR: Counting = Counting;
 thread_local! {
     static ALLOCATED: Cell<isize> = const { Cell::new(0) };
     static CEILING: Cell<isize> = const { Cell::new(isize::MAX) };
-    static TICKS: Cell<u32> = const { Cell::new(0) };
-    /// When the work began, and when it last gave notice.
-    static CLOCK: Cell<Option<(Instant, Instant)>> = const { Cell::new(None) };
-    static ROWS: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
 }
 
 // SAFETY: every call goes to the system's allocator unchanged.
@@ -42,28 +53,9 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
-/// Starts the watch over an outermost call.
+/// Sets the limit for an outermost call.
 pub fn start() {
     CEILING.set(ALLOCATED.get() + ((settings::MAX_MEMORY_MB.get() as isize) << 20));
-    TICKS.set(0);
-    CLOCK.set(None);
-    ROWS.set((0, 0));
-}
-
-pub fn count_rows(read: usize, written: usize) {
-    let (all_read, all_written) = ROWS.get();
-    ROWS.set((all_read + read as u64, all_written + written as u64));
-}
-
-#[inline]
-pub fn tick() -> Result<()> {
-    pgrx::check_for_interrupts!();
-    let ticks = TICKS.get().wrapping_add(1);
-    TICKS.set(ticks);
-    if ticks.is_multiple_of(TICKS_PER_LOOK_AT_THE_CLOCK) {
-        report_progress();
-    }
-    room_for(0)
 }
 
 /// Refuses unless what the call holds could grow by half.
@@ -82,16 +74,4 @@ pub fn room_for(bytes: usize) -> Result<()> {
     Err(Code::Limit
         .error(message)
         .hint("Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_memory."))
-}
-
-fn report_progress() {
-    let now = Instant::now();
-    let (began, mut told) = CLOCK.get().unwrap_or((now, now));
-    if (1..=(now - told).as_secs()).contains(&(settings::PROGRESS_SECONDS.get() as u64)) {
-        let (read, written) = ROWS.get();
-        let seconds = (now - began).as_secs();
-        pg::guard::notice(&format!("chase_update: {read} rows read and {written} written after {seconds} s"));
-        told = now;
-    }
-    CLOCK.set(Some((began, told)));
 }

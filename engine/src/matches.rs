@@ -1,0 +1,129 @@
+//! Questions about the matches of one constraint: which there are, whether their head holds, and how deep they are.
+
+use crate::constants::OrderKey;
+use crate::instance::{AtomId, Instance};
+use crate::join::{Binding, Slot, project};
+use crate::program::OnBlank;
+use crate::term::nulls;
+use crate::{Atom, Degree, Match, NullId, Result, RuleId, Store, Term, Terms};
+use smallvec::SmallVec;
+use std::cmp::Ordering;
+
+/// A match, reduced to what decides its head.
+#[derive(PartialEq, Eq)]
+pub(crate) struct Trigger {
+    /// The degree of the nulls that it would make.
+    pub degree: Degree,
+    pub rule: RuleId,
+    order: OrderKey,
+    pub parent: Option<NullId>,
+    pub frontier: Terms,
+}
+
+impl Ord for Trigger {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.degree, self.rule, &self.order).cmp(&(other.degree, other.rule, &other.order))
+    }
+}
+
+impl PartialOrd for Trigger {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// The frontiers of the matches that have `id` as atom number `index` of the body.
+pub(crate) fn frontiers<S: Store>(
+    instance: &mut Instance<S>,
+    rule: RuleId,
+    index: usize,
+    id: AtomId,
+) -> Result<SmallVec<[Terms; 1]>> {
+    let compiled = instance.program.rule(rule);
+    let mut binding = compiled.binding(instance.constants, &[], &[]);
+    let mut found = SmallVec::new();
+    if compiled.triggers.bind(index, id, instance.terms(id), &mut binding) {
+        match compiled.body.len() {
+            1 => found.push(project(&binding, &compiled.frontier)),
+            _ => found.extend(compiled.triggers.matches(instance, &mut binding, Some(index))?),
+        }
+    }
+    found.retain(|frontier: &mut Terms| fires(instance, rule, frontier));
+    Ok(found)
+}
+
+/// False where the match would put SQL NULL in a NOT NULL column.
+pub(crate) fn fires<S: Store>(instance: &Instance<S>, rule: RuleId, frontier: &[Term]) -> bool {
+    let skips = |(term, on_blank): (&Term, &OnBlank)| *term == Term::Blank && *on_blank == OnBlank::Skips;
+    !frontier.iter().zip(instance.program.on_blank(rule)).any(skips)
+}
+
+pub(crate) fn head_holds<S: Store>(instance: &mut Instance<S>, rule: RuleId, frontier: &[Term]) -> Result<bool> {
+    let rule = instance.program.rule(rule);
+    let mut binding = rule.binding(instance.constants, &rule.frontier, frontier);
+    for slot in binding.iter_mut().filter(|slot| **slot == Slot::Is(Term::Blank)) {
+        *slot = Slot::Any;
+    }
+    rule.witnesses.holds(instance, binding)
+}
+
+/// The head's atoms, with `new_null` for each existential that becomes a label.
+pub(crate) fn head<S: Store>(
+    instance: &mut Instance<S>,
+    rule: RuleId,
+    frontier: &[Term],
+    mut new_null: impl FnMut(&mut Instance<S>) -> NullId,
+) -> SmallVec<[Atom; 1]> {
+    let compiled = instance.program.rule(rule);
+    let mut binding = compiled.binding(instance.constants, &compiled.frontier, frontier);
+    for (variable, labelled) in compiled.existentials.iter().zip(instance.program.labelled(rule)) {
+        if *labelled {
+            binding[*variable] = Slot::Is(Term::Null(new_null(instance)));
+        }
+    }
+    compiled.head.iter().map(|pattern| pattern.atom(&binding)).collect()
+}
+
+/// The trigger of the shallowest match that extends the binding, which must have one.
+pub(crate) fn trigger<S: Store>(instance: &mut Instance<S>, rule: RuleId, binding: Binding) -> Result<Trigger> {
+    let compiled = instance.program.rule(rule);
+    let frontier = project(&binding, &compiled.frontier);
+    let terms = |binding: &Binding| binding.iter().filter_map(|slot| slot.term()).collect::<Terms>();
+    let mut best = terms(&binding);
+    let mut pending = compiled.body.iter().flat_map(|pattern| &pattern.variables);
+    if pending.any(|variable| binding[*variable] == Slot::Free) {
+        let least = instance.depth(&best);
+        let mut depth = Degree::MAX;
+        loop {
+            let mut witness = binding.clone();
+            if !compiled.triggers.extend(instance, &mut witness, depth)? {
+                break;
+            }
+            best = terms(&witness);
+            match instance.depth(&best) {
+                found if found > least => depth = found - 1,
+                _ => break,
+            }
+        }
+    }
+    let parent = nulls(&best).max_by_key(|null| instance.degree(*null));
+    Ok(Trigger {
+        degree: instance.depth(&best),
+        rule,
+        order: instance.constants.order_key(&frontier),
+        parent,
+        frontier,
+    })
+}
+
+/// One match that extends the binding, which must have one.
+pub(crate) fn witness<S: Store>(instance: &mut Instance<S>, rule: RuleId, mut binding: Binding) -> Result<Match> {
+    let compiled = instance.program.rule(rule);
+    compiled.triggers.extend(instance, &mut binding, Degree::MAX)?;
+    Ok(Match { rule, body: compiled.body.iter().map(|pattern| pattern.atom(&binding)).collect() })
+}
+
+pub(crate) fn witness_of<S: Store>(instance: &mut Instance<S>, rule: RuleId, frontier: &[Term]) -> Result<Match> {
+    let compiled = instance.program.rule(rule);
+    witness(instance, rule, compiled.binding(instance.constants, &compiled.frontier, frontier))
+}

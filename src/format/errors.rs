@@ -1,0 +1,85 @@
+//! Puts the engine's rejections and limits, and a cycle of constraints, into words.
+
+use super::printer::Printer;
+use crate::catalog::Catalog;
+use crate::pg::error::{Code, Error, list};
+use crate::pg::settings::too_many_changes;
+use chase_engine::termination::{self, Step};
+use chase_engine::{Limit, Rejection};
+
+/// The cycle in words, if there is one.
+pub fn cycle(catalog: &Catalog) -> Option<String> {
+    let step = |step: &Step| {
+        let (rule, from, to) =
+            (&catalog.program.rule(step.rule).name, catalog.place(step.from), catalog.place(step.to));
+        if step.makes_null {
+            format!("{rule} makes a null in {to} for a value in {from}")
+        } else {
+            format!("{rule} copies {from} to {to}")
+        }
+    };
+    termination::cycle(&catalog.program).map(|steps| format!("Constraint {}.", list(steps.iter().map(step), "; ")))
+}
+
+impl Printer<'_> {
+    /// Words an error of the engine's; any other passes through.
+    pub fn error(self, error: Error) -> Error {
+        match error {
+            Error::Engine(chase_engine::Error::Rejected(rejection)) => self.for_the_client().rejection(&rejection),
+            Error::Engine(chase_engine::Error::Limit(Limit::Changes(_))) => too_many_changes(),
+            Error::Engine(chase_engine::Error::Limit(reached @ Limit::SearchSteps(_))) => Code::Limit
+                .error(reached.to_string())
+                .hint("Replace some of the linked nulls with values, or raise chase_update.max_search_steps."),
+            other => other,
+        }
+    }
+
+    fn rejection(self, rejection: &Rejection) -> Error {
+        let use_delete = "Delete first and then insert, if the deletion should cascade.";
+        let one_value = "A label stands for one value everywhere.";
+        match rejection {
+            Rejection::TooDeep { bound, chain, atom } => {
+                let chain = if chain.is_empty() {
+                    "the request".into()
+                } else {
+                    list(chain.iter().map(|rule| self.rule(*rule)), " -> ")
+                };
+                Code::Rejected
+                    .error(format!("the update is rejected: the chain of nulls made by {chain} reaches degree {bound}"))
+                    .detail(format!("It would leave {}.", self.atom(atom)))
+                    .hint("Insert facts that close the chain, or raise chase_update.max_null_degree. chase_analyze() shows any cycle.")
+            }
+            Rejection::NeedsRemoved(atom) => Code::Rejected
+                .error(format!("the update is rejected: its new atoms require {}, which it removes", self.atom(atom)))
+                .hint("Keep that atom, or leave out the new ones that need it."),
+            Rejection::WouldGiveUp(found) => Code::Rejected
+                .error(format!("the update is rejected: it breaks {}", self.matched(found)))
+                .detail(format!(
+                    "Only deleting {} would mend that.",
+                    self.atom(&found.body[self.catalog.program.rule(found.rule).marked])
+                ))
+                .hint(use_delete),
+            Rejection::TwoValues(..) if self.reader.is_some() => {
+                Code::Rejected.error("the update is rejected: it gives a label two values").hint(one_value)
+            }
+            Rejection::WouldLose { old, heir, detail, hint } => Code::Rejected
+                .error(format!("the update is rejected: {} would give way to {}", self.atom(old), self.atom(heir)))
+                .detail(detail)
+                .hint(*hint),
+            Rejection::Unpaired(atom) => Code::Rejected
+                .error(format!("the update is rejected: it is not clear which new atom replaces {}", self.atom(atom)))
+                .detail("Its row has other columns, or foreign keys to it, which would go to that atom.")
+                .hint("Replace one atom at a time, or use UPDATE."),
+            Rejection::TwoValues(null, first, second) => Code::Rejected
+                .error(format!(
+                    "the update is rejected: it gives {null} two values, {} and {}",
+                    self.term(*first),
+                    self.term(*second)
+                ))
+                .hint(one_value),
+            Rejection::Ambiguous(atom) => Code::BadRequest
+                .error(format!("more than one new atom could fill in {}", self.atom(atom)))
+                .hint("List old and new rows in matching order, and insert the others apart."),
+        }
+    }
+}

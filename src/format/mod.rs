@@ -1,0 +1,5 @@
+//! JSON and messages: requests on their way in, atoms and errors on their way out.
+
+pub mod errors;
+pub mod printer;
+pub mod request;

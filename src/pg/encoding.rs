@@ -1,0 +1,100 @@
+//! Text to and from the database's encoding, which pgrx takes to be UTF-8. Text is UTF-8 on this side.
+//!
+//! A SQL_ASCII database holds any bytes. Where they must be a `str`, each byte that is not UTF-8
+//! stands as a character of the last private plane, and goes back as the byte that it was.
+
+use pgrx::pg_sys;
+use std::borrow::Cow;
+use std::ffi::{CStr, c_char};
+
+const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
+/// Plus a byte from 128 on, the character that stands for it.
+const RAW_BYTES: u32 = 0x10FF00;
+
+fn convert(bytes: &[u8], function: unsafe fn(*const c_char, i32, i32) -> *mut c_char) -> Cow<'_, [u8]> {
+    // SAFETY: the function reads `bytes` alone, and returns them or a new C string.
+    unsafe {
+        if bytes.is_ascii() || [UTF8, pg_sys::pg_enc::PG_SQL_ASCII as i32].contains(&pg_sys::GetDatabaseEncoding()) {
+            return bytes.into();
+        }
+        let converted = function(bytes.as_ptr().cast(), bytes.len() as i32, UTF8);
+        if converted.cast_const() == bytes.as_ptr().cast() {
+            bytes.into()
+        } else {
+            CStr::from_ptr(converted).to_bytes().to_vec().into()
+        }
+    }
+}
+
+pub fn to_utf8(bytes: &[u8]) -> Cow<'_, [u8]> {
+    let converted = convert(bytes, pg_sys::pg_server_to_any);
+    // Some East Asian encodings have two characters for one of Unicode's.
+    // SAFETY: a plain read.
+    if matches!(converted, Cow::Owned(_))
+        && unsafe { pg_sys::pg_database_encoding_max_length() } > 1
+        && to_server(&converted) != bytes
+    {
+        let shown = &bytes[..bytes.len().min(40)];
+        let message = format!("the text \"{}\" does not survive conversion to UTF8", shown.escape_ascii());
+        pgrx::ereport!(ERROR, pgrx::PgSqlErrorCode::ERRCODE_UNTRANSLATABLE_CHARACTER, message);
+    }
+    converted
+}
+
+fn holds_raw_bytes() -> bool {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_SQL_ASCII as i32 }
+}
+
+fn raw_byte(c: char) -> Option<u8> {
+    u8::try_from(u32::from(c).checked_sub(RAW_BYTES)?).ok().filter(|byte| !byte.is_ascii())
+}
+
+/// What [`to_utf8`] gave, as a string.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    if bytes.is_ascii() || !holds_raw_bytes() {
+        return String::from_utf8_lossy(bytes);
+    }
+    let stand_for = |byte: u8| char::from_u32(RAW_BYTES + u32::from(byte));
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match raw_byte(c) {
+                Some(_) => text.extend(c.to_string().bytes().filter_map(stand_for)),
+                None => text.push(c),
+            }
+        }
+        text.extend(chunk.invalid().iter().copied().filter_map(stand_for));
+    }
+    text.into()
+}
+
+/// Undoes [`decode`].
+pub fn encode(text: &str) -> Cow<'_, [u8]> {
+    if text.is_ascii() || !holds_raw_bytes() {
+        return text.as_bytes().into();
+    }
+    text.chars().flat_map(|c| raw_byte(c).map_or_else(|| c.to_string().into_bytes(), |byte| vec![byte])).collect()
+}
+
+pub(super) fn to_server(bytes: &[u8]) -> Cow<'_, [u8]> {
+    convert(bytes, pg_sys::pg_any_to_server)
+}
+
+/// A copy in the current memory context.
+pub fn c_string(text: &str) -> *mut c_char {
+    let encoded = encode(text);
+    let bytes = to_server(&encoded);
+    // SAFETY: the allocation is zeroed and one byte longer than what is copied.
+    unsafe {
+        let copy = pg_sys::palloc0(bytes.len() + 1).cast::<u8>();
+        copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        copy.cast()
+    }
+}
+
+/// # Safety
+/// `text` is null or a C string.
+pub unsafe fn string(text: *const c_char) -> Option<String> {
+    (!text.is_null()).then(|| decode(&to_utf8(unsafe { CStr::from_ptr(text) }.to_bytes())).into_owned())
+}

@@ -1,0 +1,51 @@
+//! Long work answers a cancel, keeps to its memory, and says how far it is.
+
+use super::error::Result;
+use super::{guard, memory, settings};
+use std::cell::Cell;
+use std::time::Instant;
+
+const TICKS_PER_LOOK_AT_THE_CLOCK: u32 = 1 << 12;
+
+thread_local! {
+    static TICKS: Cell<u32> = const { Cell::new(0) };
+    /// When the work began, and when it last gave notice.
+    static CLOCK: Cell<Option<(Instant, Instant)>> = const { Cell::new(None) };
+    static ROWS: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
+}
+
+/// Starts the counts for an outermost call.
+pub fn start() {
+    memory::start();
+    TICKS.set(0);
+    CLOCK.set(None);
+    ROWS.set((0, 0));
+}
+
+pub fn count_rows(read: usize, written: usize) {
+    let (all_read, all_written) = ROWS.get();
+    ROWS.set((all_read + read as u64, all_written + written as u64));
+}
+
+#[inline]
+pub fn tick() -> Result<()> {
+    pgrx::check_for_interrupts!();
+    let ticks = TICKS.get().wrapping_add(1);
+    TICKS.set(ticks);
+    if ticks.is_multiple_of(TICKS_PER_LOOK_AT_THE_CLOCK) {
+        report_progress();
+    }
+    memory::room_for(0)
+}
+
+fn report_progress() {
+    let now = Instant::now();
+    let (began, mut told) = CLOCK.get().unwrap_or((now, now));
+    if (1..=(now - told).as_secs()).contains(&(settings::PROGRESS_SECONDS.get() as u64)) {
+        let (read, written) = ROWS.get();
+        let seconds = (now - began).as_secs();
+        guard::notice(&format!("chase_update: {read} rows read and {written} written after {seconds} s"));
+        told = now;
+    }
+    CLOCK.set(Some((began, told)));
+}

@@ -1,0 +1,64 @@
+//! The one update that a plain statement's journal comes to.
+
+use super::bulk;
+use super::journal::{Event, Journal, Load};
+use super::rounds::Rounds;
+use super::row_changes::RowChanges;
+use crate::pg::error::{Code, Result};
+use crate::pg::trigger::Operation;
+use crate::store::stream::{Stream, in_one_batch};
+
+pub fn finish(mut journal: Journal) -> Result<()> {
+    let mut rounds = Rounds::new()?;
+    match journal.load.take() {
+        Some(load) => settle_load(&mut rounds, &journal, &load)?,
+        None => settle(&mut rounds, &journal, &RowChanges::of(journal.events(), journal.disturbed, &[])?)?,
+    }
+    rounds.tell_of_given_up()
+}
+
+fn settle(rounds: &mut Rounds, journal: &Journal, changes: &[RowChanges]) -> Result<()> {
+    if journal.disturbed {
+        rounds.distrust();
+    }
+    rounds.settle(&journal.constants, changes)?;
+    let mut truncations: Vec<&Event> =
+        journal.events().filter(|event| event.operation == Operation::Truncate).collect();
+    while let Some(Event { actor, .. }) = truncations.first().copied() {
+        let own = truncations.extract_if(.., |event| event.actor == *actor).map(|event| event.relation);
+        let relations: Vec<_> = own.collect();
+        actor.run(|| bulk::after_truncation(rounds, &relations))?;
+    }
+    Ok(())
+}
+
+fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()> {
+    let (Load { table, actor, .. }, constants) = (load, journal.constants.clone());
+    let rows = || [Ok(Stream::transition(table, load.rows.clone()))];
+    let with_unknowns = actor.run(|| bulk::index(rows()))?.with_unknowns;
+    let changes = RowChanges::of(journal.events(), journal.disturbed, &[])?;
+    let is_alone =
+        journal.events().all(|event| event.operation != Operation::Truncate && event.old.len() + event.new.len() == 0);
+    let whole = |rounds: &mut Rounds| {
+        let new = in_one_batch(rows(), &constants)?;
+        let last =
+            Event { relation: table.id, operation: Operation::Insert, actor: actor.clone(), old: Vec::new(), new };
+        let changes = RowChanges::of(journal.events().chain([&last]), journal.disturbed, &[])?;
+        drop(last);
+        settle(rounds, journal, &changes)
+    };
+    let order_matters = !is_alone || bulk::order_matters(&[table.id], with_unknowns)?;
+    bulk::whole_or_in_batches(rounds, order_matters, whole, |rounds| {
+        rounds.keeping_out(&constants, &changes, |rounds| {
+            settle(rounds, journal, &changes)?;
+            if rounds.given_up.contains_key(&table.id) {
+                let message =
+                    format!("the statement is too large to both insert rows of {} and give some up", table.name());
+                return Err(Code::Limit
+                    .error(message)
+                    .hint("Delete in a statement of its own, or raise chase_update.max_memory."));
+            }
+            actor.run(|| bulk::in_rounds(rounds, rows(), &bulk::insert))
+        })
+    })
+}
