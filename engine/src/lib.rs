@@ -46,6 +46,7 @@ pub use constants::{Constants, Kind, Value};
 pub use error::{Error, Limit, Rejection, Result};
 pub use instance::{Limits, Stats};
 pub use program::{Program, RuleId};
+pub use replace::filled_values;
 pub use rule::{Argument, Pattern, Rule, RuleAtom, Variable};
 pub use schema::{Column, Relation, Unknowns};
 pub use selector::{Selector, Wanted};

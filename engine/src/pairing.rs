@@ -59,6 +59,12 @@ fn grouped(atoms: &[&Atom], chosen: &[bool]) -> FxHashMap<Probe, Vec<usize>> {
     groups
 }
 
+/// The first column with the label that this one has, or itself.
+fn first_with(atom: &Atom, column: usize) -> usize {
+    let term = atom.terms[column];
+    atom.terms.iter().position(|other| *other == term && term.null().is_some()).unwrap_or(column)
+}
+
 fn projected(atom: &Atom, chosen: &[bool]) -> Probe {
     chosen.iter().zip(&atom.terms).map(|(chosen, term)| chosen.then_some(*term)).collect()
 }
@@ -101,7 +107,7 @@ impl<S: Store> Pairing<'_, '_, S> {
     }
 
     fn by_filling(&mut self, listed: bool, doubt: fn(Atom) -> Rejection) -> Result<()> {
-        let mut by_constants: FxHashMap<Vec<bool>, _> = FxHashMap::default();
+        let mut by_shape = FxHashMap::default();
         let mut partners = Vec::new();
         for (index, atom) in self.old.iter().enumerate() {
             self.store.tick()?;
@@ -109,7 +115,16 @@ impl<S: Store> Pairing<'_, '_, S> {
             let mut partner = Some(index).filter(|at| listed && self.old.len() == self.new.len() && fills(at));
             if partner.is_none() && atom.nulls().next().is_some() {
                 let known: Vec<bool> = atom.terms.iter().map(|term| term.is_constant()).collect();
-                let groups = by_constants.entry(known.clone()).or_insert_with(|| grouped(&self.new, &known));
+                // Of the atoms that agree on its constants, only those that repeat a term where it repeats a label.
+                let shape: Vec<usize> = (0..known.len()).map(|at| first_with(atom, at)).collect();
+                let groups = by_shape.entry((known.clone(), shape.clone())).or_insert_with(|| {
+                    let fits = |at: &usize| {
+                        shape.iter().zip(&self.new[*at].terms).all(|(first, term)| self.new[*at].terms[*first] == *term)
+                    };
+                    let mut groups = grouped(&self.new, &known);
+                    groups.values_mut().for_each(|group| group.retain(fits));
+                    groups
+                });
                 let mut candidates = groups.get(&projected(atom, &known)).into_iter().flatten().copied().filter(fills);
                 partner = candidates.next();
                 if candidates.next().is_some() {

@@ -143,7 +143,7 @@ impl Program {
 
     /// Whether chasing atoms of these relations a few at a time can end otherwise than chasing them
     /// all at once. A core does not depend on the order, but a bound on degrees does, and so do
-    /// unique keys and SQL NULL that cannot fold, once two kinds of atom compete for one place.
+    /// triggers. So do keys, checks and SQL NULL that cannot fold, once two kinds of atom compete for one place.
     pub fn order_matters(&self, relations: &[RelationId], bounded: bool, with_unknowns: bool) -> bool {
         let mut reached: FxHashSet<RelationId> = relations.iter().copied().collect();
         let (mut pending, mut rules) = (relations.to_vec(), FxHashSet::default());
@@ -157,7 +157,9 @@ impl Program {
             let writers: Vec<_> = self.in_heads(*id).iter().filter(|(rule, _)| rules.contains(rule)).collect();
             let copies = writers.iter().any(|(rule, _)| self.on_blank(*rule).contains(&OnBlank::Copies));
             let relation = self.relation(*id);
-            (relation.partial || !relation.keys.is_empty()) && (with_unknowns || copies || writers.len() > 1)
+            let minds = relation.partial || relation.checked || !relation.keys.is_empty();
+            (minds && (with_unknowns || copies || writers.len() > 1))
+                || (relation.watched && (with_unknowns || !writers.is_empty()))
         };
         (bounded && rules.iter().any(|rule| self.labelled(*rule).contains(&true))) || reached.iter().any(is_contested)
     }

@@ -2,7 +2,7 @@
 //! labels these values everywhere.
 
 use crate::instance::{AtomId, Instance};
-use crate::{Atom, Cause, NullId, Result, Store, Term};
+use crate::{Atom, Cause, NullId, Rejection, Result, Store, Term};
 use std::collections::BTreeMap;
 
 pub(crate) type Values = BTreeMap<NullId, Term>;
@@ -17,6 +17,17 @@ pub(crate) fn values_given(old: &Atom, new: &Atom) -> Option<Values> {
     });
     images.retain(|_, image| image.is_constant());
     (old.relation == new.relation && fills && !images.is_empty()).then_some(images)
+}
+
+/// The values that the pairs give to labels. Two for one label are a rejection.
+pub fn filled_values<'a>(pairs: impl IntoIterator<Item = &'a (Atom, Atom)>) -> Result<Values> {
+    let mut values = Values::new();
+    for (null, value) in pairs.into_iter().filter_map(|(old, new)| values_given(old, new)).flatten() {
+        if let Some(other) = values.insert(null, value).filter(|other| *other != value) {
+            return Err(Rejection::TwoValues(null, other, value).into());
+        }
+    }
+    Ok(values)
 }
 
 /// Writes the values into every atom, and returns each changed atom with what it became.

@@ -25,7 +25,7 @@ impl Column {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Relation {
     pub columns: Vec<Column>,
     /// The unique keys, each a list of columns.
@@ -34,6 +34,10 @@ pub struct Relation {
     pub partial: bool,
     /// Whether a foreign key points to it.
     pub referenced: bool,
+    /// Whether a CHECK or a foreign key can refuse a row.
+    pub checked: bool,
+    /// Whether triggers see each row that is written.
+    pub watched: bool,
 }
 
 impl Relation {

@@ -7,7 +7,7 @@ use crate::delete::{Cascade, Deletion};
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Origin};
 use crate::replace::fill;
-use crate::replace::{Values, values_given};
+use crate::replace::{filled_values, values_given};
 use crate::{Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, Selector, Stats, Store, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -111,16 +111,9 @@ impl<'a, S: Store> Update<'a, S> {
 
     /// Makes the change, and all that the constraints then call for. Folding waits for [`Self::finish`].
     pub fn apply(&mut self, change: Change) -> Result<()> {
-        let mut values = Values::new();
-        let mut filled = FxHashSet::default();
-        for (old, new) in &change.pairs {
-            for (null, value) in values_given(old, new).into_iter().flatten() {
-                filled.insert(old);
-                if let Some(other) = values.insert(null, value).filter(|other| *other != value) {
-                    return Err(Rejection::TwoValues(null, other, value).into());
-                }
-            }
-        }
+        let values = filled_values(&change.pairs)?;
+        let fills = |(old, new): &&(Atom, Atom)| values_given(old, new).is_some();
+        let filled: FxHashSet<&Atom> = change.pairs.iter().filter(fills).map(|(old, _)| old).collect();
         let mut gone = Vec::new();
         for (atoms, cascade) in [(&change.replaced, Cascade::Refused), (&change.deleted, Cascade::Allowed)] {
             for atom in atoms {

@@ -110,3 +110,12 @@ def test_what_is_too_large_to_chase_at_once_goes_in_batches_and_says_so(db):
     assert db.one("SELECT count(*) FROM b") == 440
     with pytest.raises(psycopg.errors.ProgramLimitExceeded):
         db.execute("DELETE FROM a")
+
+
+def test_a_foreign_key_sees_no_placeholder_that_a_later_row_makes_needless(db):
+    db.execute(
+        "CREATE TABLE town (name text PRIMARY KEY); INSERT INTO town VALUES ('Oslo'); CREATE TABLE home (who text, town text REFERENCES town)"
+    )
+    db.constrain("said(W, _) -> home(W, T). said(W, T), town(T) -> home(W, T)")
+    db.execute("SET chase_update.batch_size = 1; INSERT INTO said VALUES ('Ann', 'Oz'), ('Ann', 'Oslo')")
+    assert db.rows("TABLE home") == [("Ann", "Oslo")]

@@ -194,3 +194,42 @@ def test_chase_replace_does_not_guess_where_foreign_keys_would_follow(db):
         INSERT INTO team VALUES ('A', 'red'), ('B', 'red'); INSERT INTO fee VALUES ('A')""")
     with pytest.raises(errors.CheckViolation, match="not clear which"):
         db.execute("""SELECT chase_replace('{"team": {"colour": "red"}}', '{"team": [["C", "red"], ["D", "red"]]}')""")
+
+
+@pytest.mark.parametrize("arrival", ARRIVALS)
+@pytest.mark.parametrize("action", ["", "ON UPDATE SET NULL"])
+def test_rows_that_refer_to_a_row_that_moves_follow_in_turn(db, arrival, action):
+    teams(db)
+    db.execute(f"""
+        CREATE TABLE season (team text REFERENCES team, year int, PRIMARY KEY (team, year)); INSERT INTO season VALUES ('_:1', 1);
+        CREATE TABLE game (team text, year int, FOREIGN KEY (team, year) REFERENCES season {action}); INSERT INTO game VALUES ('_:1', 1);
+        CREATE RULE told AS ON UPDATE TO game DO ALSO NOTIFY games""")
+    db.execute(arrival)
+    assert db.rows("TABLE game") == [("T1", 1)]
+
+
+def test_a_key_to_a_generated_column_or_to_one_partition_never_acts_on_a_fold(db):
+    teams(db, "id text, colour text, code text GENERATED ALWAYS AS (upper(id)) STORED UNIQUE")
+    db.execute("""
+        CREATE TABLE fee (code text REFERENCES team (code) ON UPDATE SET NULL); INSERT INTO fee VALUES ('_:1');
+        CREATE TABLE van (number int DEFAULT 1, town text) PARTITION BY LIST (town); CREATE TABLE home PARTITION OF van FOR VALUES IN ('Oslo');
+        CREATE TABLE away PARTITION OF van (UNIQUE (number)) DEFAULT; CREATE TABLE fine (van int REFERENCES away (number) ON DELETE CASCADE);
+        SELECT chase_register('van', '{town}'); INSERT INTO van (town) VALUES ('_:9'); INSERT INTO fine VALUES (1)""")
+    for request in {"team": ["t1", "blue"]}, {"van": ["Oslo"]}:
+        with pytest.raises(errors.CheckViolation, match="cannot follow"):
+            db.insert(request)
+
+
+def test_of_two_rows_that_fold_onto_one_the_referenced_one_stays(db):
+    db.execute("""
+        CREATE TABLE t (k int UNIQUE, v int UNIQUE, memo text); SELECT chase_register('t', '{k,v}'); INSERT INTO t VALUES (1, NULL), (NULL, 2);
+        CREATE TABLE r (v int REFERENCES t (v) ON DELETE CASCADE); INSERT INTO r VALUES (2)""")
+    db.insert({"t": [1, 2]})
+    assert db.rows("SELECT k FROM t NATURAL JOIN r") == [(1,)]
+
+
+def test_a_fold_works_where_the_tables_owner_may_not_use_its_schema(db, clerk):
+    db.execute("CREATE SCHEMA shut; SET search_path = shut, public")
+    teams(db, "id text, colour text, motto text")
+    db.execute(f"ALTER TABLE team OWNER TO {clerk.info.user}; {ARRIVALS[0]}")
+    assert db.rows("SELECT id FROM team") == [("T1",)]

@@ -113,3 +113,43 @@ def test_chase_stats_leaves_out_a_schema_that_the_caller_may_not_use(db, clerk):
         "CREATE SCHEMA shut; CREATE TABLE shut.t (x text); SELECT chase_register('shut.t'); GRANT SELECT ON shut.t TO PUBLIC"
     )
     assert clerk.rows("SELECT relation::text FROM chase_stats") == [("own",), ("copy",), (None,)]
+
+
+def test_a_cascade_finds_no_function_of_the_callers(db, clerk, family):
+    db.constrain("child(X) -> seen(X)")
+    db.execute("CREATE FUNCTION greet() RETURNS text RETURN 'public'")
+    db.trigger("greet_trigger", "BEFORE INSERT ON seen", "RAISE NOTICE '%', greet(); RETURN NEW;")
+    clerk.execute("CREATE FUNCTION greet() RETURNS text RETURN 'mine'")
+    assert clerk.hears("UPDATE parent SET id = 'm'") == ["public"]
+
+
+def test_a_cascade_is_not_credited_to_another_write_of_the_statement(db, clerk):
+    clerk.execute("""CREATE TABLE source (id text PRIMARY KEY); INSERT INTO source VALUES ('k'); INSERT INTO own VALUES ('k');
+        ALTER TABLE own ADD FOREIGN KEY (c1) REFERENCES source ON UPDATE CASCADE""")
+    db.constrain("top(X) -> top(X)")
+    (heard,) = db.hears("WITH changed AS (UPDATE mine.source SET id = 'm' RETURNING id) INSERT INTO top TABLE changed")
+    assert heard.startswith(clerk.info.user)
+
+
+def test_a_fold_runs_the_triggers_and_defaults_of_other_owners_as_these(db, clerk):
+    db.execute("""
+        CREATE TABLE team (id text PRIMARY KEY, colour text); SELECT chase_register('team'); INSERT INTO team VALUES ('_:1', 'blue');
+        GRANT REFERENCES ON team TO PUBLIC""")
+    clerk.execute("""
+        CREATE TABLE fan (team text REFERENCES team); INSERT INTO fan VALUES ('_:1');
+        CREATE FUNCTION who_else() RETURNS text IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE '%', current_user; RETURN ''; END $$;
+        CREATE TABLE t (x text, memo text DEFAULT who_else()); SELECT chase_register('t', '{x}'); INSERT INTO t VALUES ('_:2', NULL)""")
+    clerk.trigger("before", "BEFORE UPDATE ON fan", WHO)
+    clerk.trigger("after", "AFTER UPDATE ON fan", WHO)
+    heard = db.hears("INSERT INTO team VALUES ('T1', 'blue'); INSERT INTO mine.t VALUES ('k', NULL)")
+    assert [message.split()[0] for message in heard] == [clerk.info.user] * 3
+
+
+def test_two_roles_cannot_give_one_label_two_values(db, clerk):
+    clerk.execute(
+        "CREATE TABLE t (k int, v text); SELECT chase_register('t'); INSERT INTO t VALUES (1, '_:1'), (2, '_:1')"
+    )
+    body = "UPDATE mine.t SET v = 'w' WHERE k = 2 AND NEW.k = 1; RETURN NULL;"
+    db.trigger("second", "AFTER UPDATE ON mine.t", body, options="SECURITY DEFINER")
+    with pytest.raises(errors.CheckViolation, match="two values"):
+        clerk.execute("UPDATE t SET v = 'v' WHERE k = 1")

@@ -124,3 +124,35 @@ def test_a_not_null_that_was_never_validated_may_hold_sql_null(db):
     assert db.tables() == {"a": [(1, None)], "b": [], "c": [(1, 5)]}
     db.execute("DELETE FROM c")
     assert db.tables()["c"] == [(1, None)]
+
+
+def test_a_call_from_a_trigger_in_the_midst_of_our_writes_meets_the_rest_of_them(db):
+    db.constrain("a(X) -> b(X). b(X), c(X) -> d(X)")
+    db.trigger(
+        "mine", "AFTER INSERT ON a", "PERFORM chase_insert(jsonb_build_object('c', ARRAY[NEW.c1])); RETURN NULL;"
+    )
+    db.insert({"a": ["k"]})
+    assert db.rows("TABLE d") == [("k",)]
+
+
+def test_a_truncation_in_the_midst_of_our_writes_is_checked(db):
+    db.constrain("a(X) -> b(X). c(X) -> d(X)")
+    db.insert({"c": ["k"]})
+    db.trigger("mine", "AFTER INSERT ON b", "TRUNCATE d; RETURN NULL;")
+    with pytest.raises(errors.CheckViolation, match="c_d"):
+        db.execute("INSERT INTO a VALUES ('k')")
+
+
+def test_a_call_from_a_trigger_draws_no_label_that_its_statement_brings(db):
+    db.constrain("a(X, _) -> a(X, _). b(X, _) -> b(X, _)")
+    db.trigger("mine", "AFTER INSERT ON a", """PERFORM chase_insert('{"b": ["m", null]}'); RETURN NULL;""")
+    db.execute("INSERT INTO a VALUES ('k', '_:1')")
+    assert db.rows("TABLE b") == [("m", "_:2")]
+
+
+def test_atoms_that_a_dropped_column_told_apart_fold(db):
+    db.execute(
+        "CREATE TABLE t (x text, y text, z int); SELECT chase_register('t'); INSERT INTO t VALUES ('k', '_:1', 1), ('k', 'v', 2)"
+    )
+    db.execute("ALTER TABLE t DROP z")
+    assert db.rows("TABLE t") == [("k", "v")]

@@ -143,3 +143,23 @@ def test_a_writer_that_waited_through_a_concurrent_reindex_uses_the_new_indexes(
             reindex.result(30)
     waiting.result()
     assert db.tables()["person"] == [("Ann", "_:1"), ("Bo", "Oslo")]
+
+
+def test_a_change_to_a_type_and_a_new_constraint_wait_for_each_other(db, other):
+    db.execute("""
+        CREATE TYPE mood AS ENUM ('sad'); CREATE DOMAIN given AS int NOT NULL;
+        CREATE TABLE a (m mood, n int); CREATE TABLE b (n given); INSERT INTO a VALUES ('sad', NULL)""")
+    db.after(
+        "SELECT chase_add_constraints($$a('sad', N) -> a('sad', N)$$)",
+        other,
+        "ALTER TYPE mood RENAME VALUE 'sad' TO 'low'",
+    )
+    db.after("ALTER DOMAIN given DROP NOT NULL", other, "SELECT chase_add_constraints($$a('low', N) -> b(N)$$)")
+    assert db.rows("TABLE b") == [(None,)]
+
+
+def test_a_check_under_an_old_snapshot_ignores_a_later_constraint(db, other):
+    with db.transaction():
+        db.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        other.constrain("guest(N, _) -> badge(N)")
+        assert db.problems() == []

@@ -26,6 +26,7 @@ SELECT json_build_object(
     'has_triggers', EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND NOT tgisinternal
             AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) <> 'chase_statement_trigger'),
+    'has_checks', EXISTS (SELECT FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype IN ('c', 'x')),
     'has_deferrable_key', EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (tree.members) AND NOT indimmediate),
     'of_type', (SELECT typrelid::int8 FROM pg_type WHERE oid = c.reloftype),
     'keys', ARRAY(

@@ -81,7 +81,7 @@ impl Extension {
     }
 
     /// Runs a fixed statement, privileged. `@schema@` in it is the extension's schema.
-    pub fn run(&self, sql: &'static str, mode: Mode, arguments: &[Argument]) -> Result<Vec<String>> {
+    fn run(&self, sql: &'static str, mode: Mode, arguments: &[Argument]) -> Result<Vec<String>> {
         memory::scratch(|| {
             self.privileged(|| {
                 let (types, values): (Vec<_>, Vec<_>) = arguments.iter().map(|argument| argument.typed()).unzip();
@@ -99,6 +99,13 @@ impl Extension {
     pub fn read_seen<T: DeserializeOwned>(&self, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
         let damaged = |error| Code::BadState.error(format!("a catalog of chase_update is damaged: {error}"));
         self.run(sql, Mode::Read, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
+    }
+
+    /// Queues the trigger on `chase_turns` behind all that the statement in progress has yet to fire.
+    pub fn queue_trigger(&self) -> Result<()> {
+        let sql = format!("DELETE FROM {}.chase_turns WHERE false", self.schema);
+        self.privileged(|| Plan::shared(sql, Vec::new(), Mode::Write)?.run_within_statement(&[], &mut |_| Ok(())))
+            .map(drop)
     }
 
     pub fn write(&self, sql: &'static str, arguments: &[Argument]) -> Result<()> {

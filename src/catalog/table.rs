@@ -48,6 +48,7 @@ pub struct Description {
     pub referenced: Vec<String>,
     /// Users' own, on any member.
     pub has_triggers: bool,
+    has_checks: bool,
     pub has_deferrable_key: bool,
     /// The composite type of a typed table, as a relation.
     pub of_type: Option<Oid>,
@@ -181,6 +182,8 @@ impl Table {
                 .collect(),
             keys: description.keys.iter().filter_map(key).collect(),
             partial: description.attributes.iter().filter(|attribute| !attribute.generated).count() > columns.len(),
+            checked: description.has_checks || !description.references.is_empty(),
+            watched: description.has_triggers,
             referenced: !description.referenced.is_empty(),
         };
         Ok(Self {

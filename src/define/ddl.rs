@@ -73,6 +73,12 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     let (named, alterations) = match call.event()?.1 {
         Command::AlterTable { table: Some(table), alterations } if !alterations.is_empty() => (table, alterations),
         Command::RenameRelation(Some(table)) => (table, Vec::new()),
+        Command::RenameEnumValue { type_oid, .. } | Command::Indirect(Some(type_oid)) => {
+            if type_oid != Oid::INVALID && rights::owns_type(type_oid) {
+                Lock::Type(type_oid, Mode::MAINTAIN).take(true);
+            }
+            return Ok(());
+        }
         _ => return Ok(()),
     };
     // PostgreSQL has not checked ownership yet, and will refuse by itself.
@@ -117,7 +123,7 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
 /// Finds what the command itself did to registered tables: the difference that its own writes make
 /// to one snapshot of the system catalogs. What others did while it waited is on both sides.
 fn ended(start: &Start, command: &Command) -> Result<()> {
-    if matches!(command, Command::Indirect | Command::RenameEnumValue { .. }) {
+    if matches!(command, Command::Indirect(_) | Command::RenameEnumValue { .. }) {
         // No message about a table comes for its schema or its types.
         callbacks::announce_change(start.catalog.extension.constraints);
     }

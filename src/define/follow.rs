@@ -34,6 +34,7 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
         outdated.extend(dropped(change, command)?);
         renamed(change)?;
     }
+    let mut narrowed = outdated.clone();
     if let Command::RenameEnumValue { type_oid, old, new } = command {
         outdated.extend(rename::enum_value(&*catalog::current()?, *type_oid, old, new)?);
     }
@@ -51,6 +52,7 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     for (change, table) in &tables {
         let has_waited = start.descriptions.get(&table.oid) != Some(&change.old);
         let is_retyped = retyped(&now, change, table)?;
+        narrowed.extend(is_retyped.then_some(table.id));
         outdated.extend((is_retyped || has_waited).then_some(table.id));
     }
     // Where SQL NULL folds depends on the tables that it is copied from as well.
@@ -58,14 +60,24 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
         let sources = now.program.in_heads(*id).iter().flat_map(|(rule, _)| &now.program.rule(*rule).body);
         sources.map(|source| source.relation).chain([*id]).any(|id| tables.iter().any(|(_, table)| table.id == id))
     };
-    let refolded = |id: &&RelationId| {
-        start.tables.contains_key(id) && start.program.blank_folds(**id) != now.program.blank_folds(**id)
-    };
+    let refolded = |id: &&RelationId| start.tables.contains_key(id) && folding(start, **id).ne(folding(&now, **id));
     let refolded: Vec<RelationId> = now.tables.keys().filter(refolded).copied().filter(is_reached).collect();
+    // Atoms that differed only in a column that is gone can be redundant now. Where SQL NULL has
+    // begun to fold as well, people's rows would go with them, and the warning leaves that to the user.
+    narrowed.retain(|id| now.tables.contains_key(id) && !refolded.contains(id));
     outdated.extend(&refolded);
     refit(&Vec::from_iter(outdated))?;
     refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
+    if !narrowed.is_empty() {
+        bulk::fold(&mut Rounds::new()?, &Vec::from_iter(narrowed))?;
+    }
     rows_changed(&now, &tables)
+}
+
+/// The numbers of the relation's columns in which SQL NULL folds.
+fn folding(catalog: &Catalog, id: RelationId) -> impl Iterator<Item = i16> {
+    let columns = catalog.table(id).columns.iter().zip(catalog.program.blank_folds(id));
+    columns.filter(|(_, folds)| **folds).map(|(column, _)| column.number)
 }
 
 /// Takes a dropped table or column out of the catalog, and returns the relation if that changed it.

@@ -13,7 +13,7 @@ use crate::pg::error::{Code, Result};
 use crate::pg::lock::{Lock, Mode};
 use crate::pg::{object, rights};
 use crate::run::journal;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{FirstNormalObjectId, Oid};
 use std::rc::Rc;
 
 fn require_owner(table: Oid) -> Result<()> {
@@ -46,8 +46,14 @@ fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<
     loop {
         let (catalog, tables) = (catalog::current()?, find()?);
         tables.iter().try_for_each(|table| require_owner(*table))?;
-        let members = catalog::describe(&catalog.extension, &tables)?.into_iter().flat_map(|table| table.members);
-        let locks: Vec<Lock> = members.map(|member| Lock::Table(member, mode)).collect();
+        let mut locks = Vec::new();
+        for table in catalog::describe(&catalog.extension, &tables)? {
+            locks.extend(table.members.iter().map(|member| Lock::Table(*member, mode)));
+            let types = table.attributes.iter().flat_map(|attribute| [attribute.type_oid, attribute.base]);
+            locks.extend(
+                types.filter(|oid| oid.to_u32() >= FirstNormalObjectId).map(|oid| Lock::Type(oid, Mode::SHARE)),
+            );
+        }
         if locked.as_ref() == Some(&locks) {
             return Ok(catalog);
         }

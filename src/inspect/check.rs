@@ -11,17 +11,22 @@ use crate::run::bulk::first_relations;
 use crate::run::with_engine;
 use crate::store::Census;
 use crate::store::stream::{Batch, Stream, in_batches};
-use chase_engine::Place;
+use chase_engine::{Place, Rule};
 use rustc_hash::FxHashSet;
+
+const SEEN: &str = "SELECT to_json(name)::text FROM @schema@.chase_constraints";
 
 pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
     catalog.require_all_sound()?;
     let (tables, mut rows) = (reach(catalog, catalog.tables.values())?, call.rows());
-    let firsts = first_relations(catalog, &|_| true);
+    // A snapshot that is older than a constraint has none of the rows that it made.
+    let seen: FxHashSet<String> = catalog.extension.read_seen(SEEN, &[])?.into_iter().collect();
+    let chosen = |rule: &Rule| seen.contains(&rule.name);
+    let firsts = first_relations(catalog, &chosen);
     in_batches(firsts.iter().map(|relation| Stream::all(&catalog.tables[relation])), |Batch { constants, atoms }| {
         let printer = Printer::new(catalog, &constants);
         let broken = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
-            Ok(engine.broken_matches(&atoms, &|_| true)?)
+            Ok(engine.broken_matches(&atoms, &chosen)?)
         })?;
         broken.iter().try_for_each(|found| {
             rows.push(&[

@@ -25,8 +25,8 @@ pub enum Command {
     },
     /// Renames or moves a table or a part of one.
     RenameRelation(Option<Oid>),
-    /// Renames or moves anything else, such as a schema, or alters a type.
-    Indirect,
+    /// Renames or moves anything else, such as a schema, or alters this type.
+    Indirect(Option<Oid>),
     /// Makes a table, or a rule on one.
     Create,
     Drop {
@@ -49,6 +49,10 @@ unsafe fn table(name: *const pg_sys::RangeVar) -> Option<Oid> {
     found.filter(|oid| *oid != Oid::INVALID)
 }
 
+unsafe fn type_named(name: *mut pg_sys::List) -> Oid {
+    unsafe { pg_sys::LookupTypeNameOid(std::ptr::null_mut(), pg_sys::makeTypeNameFromNameList(name), true) }
+}
+
 unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> {
     unsafe {
         let command = &*command;
@@ -69,7 +73,7 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
 
 unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
     let renaming = |relation: *mut pg_sys::RangeVar| {
-        if relation.is_null() { Command::Indirect } else { Command::RenameRelation(unsafe { table(relation) }) }
+        if relation.is_null() { Command::Indirect(None) } else { Command::RenameRelation(unsafe { table(relation) }) }
     };
     unsafe {
         Some(match (*node).type_ {
@@ -82,13 +86,14 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             NodeTag::T_AlterObjectSchemaStmt => renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation),
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
-                let name = pg_sys::makeTypeNameFromNameList(statement.typeName);
-                let type_oid = pg_sys::LookupTypeNameOid(std::ptr::null_mut(), name, true);
+                let type_oid = type_named(statement.typeName);
                 string(statement.oldVal)
                     .zip(string(statement.newVal))
-                    .map_or(Command::Indirect, |(old, new)| Command::RenameEnumValue { type_oid, old, new })
+                    .map_or(Command::Indirect(None), |(old, new)| Command::RenameEnumValue { type_oid, old, new })
             }
-            NodeTag::T_AlterDomainStmt => Command::Indirect,
+            NodeTag::T_AlterDomainStmt => {
+                Command::Indirect(Some(type_named((*node.cast::<pg_sys::AlterDomainStmt>()).typeName)))
+            }
             NodeTag::T_CreateStmt
             | NodeTag::T_CreateForeignTableStmt
             | NodeTag::T_CreateSchemaStmt

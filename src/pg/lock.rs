@@ -15,6 +15,8 @@ pub enum Lock {
     /// A lock named after the object that conflicts only with itself, so not with VACUUM.
     Token(Oid),
     Table(Oid, Mode),
+    /// `ALTER TYPE` and `ALTER DOMAIN` take none of their own.
+    Type(Oid, Mode),
 }
 
 /// One of PostgreSQL's modes for tables.
@@ -27,6 +29,8 @@ impl Mode {
     pub const WRITE: Self = Self(pg_sys::RowExclusiveLock);
     /// Keeps schema changes away, as `VACUUM` does.
     pub const MAINTAIN: Self = Self(pg_sys::ShareUpdateExclusiveLock);
+    /// Conflicts with `MAINTAIN`, but not with itself.
+    pub const SHARE: Self = Self(pg_sys::ShareLock);
     /// Keeps writers and schema changes away, as `CREATE TRIGGER` does.
     pub const DEFINE: Self = Self(pg_sys::ShareRowExclusiveLock);
     /// Keeps everyone away, as most of `ALTER TABLE` does.
@@ -52,6 +56,7 @@ impl Lock {
             Self::Token(oid) => {
                 (pg_sys::LockTagType::LOCKTAG_OBJECT, pg_sys::RelationRelationId, oid, pg_sys::ExclusiveLock)
             }
+            Self::Type(oid, mode) => (pg_sys::LockTagType::LOCKTAG_OBJECT, pg_sys::TypeRelationId, oid, mode.0),
             Self::Table(oid, mode) => (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, mode.0),
         };
         let tag = pg_sys::LOCKTAG {

@@ -1,6 +1,7 @@
 //! What a role may do, and working as another role.
 
 use super::error::{Error, Result};
+use super::{encoding, object};
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, Oid};
 use std::cell::Cell;
@@ -10,6 +11,7 @@ use std::ffi::{CStr, CString};
 pub enum Right {
     Select,
     Insert,
+    Update,
     Delete,
     /// INSERT, UPDATE or DELETE. PostgreSQL checks each write that is then made.
     Write,
@@ -42,6 +44,16 @@ pub fn owns(table: Oid) -> bool {
     }
 }
 
+pub fn owns_type(type_oid: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_type_ownercheck(type_oid, current_user());
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_ownercheck(pg_sys::TypeRelationId, type_oid, current_user());
+    }
+}
+
 /// Whether the role has all the rights of the other.
 pub fn includes(role: Oid, other: Oid) -> bool {
     // SAFETY: a catalog lookup.
@@ -59,16 +71,23 @@ pub fn may_create_in(tablespace: Oid) -> bool {
     }
 }
 
-pub fn may_use_schema_of(table: Oid) -> bool {
-    let (user, right) = (current_user(), pg_sys::ACL_USAGE as AclMode);
-    // SAFETY: catalog lookups.
+fn schema_of(table: Oid) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_rel_namespace(table) }
+}
+
+fn may_on_schema(user: Oid, schema: Oid, right: AclMode) -> bool {
+    // SAFETY: a catalog lookup.
     unsafe {
-        let schema = pg_sys::get_rel_namespace(table);
         #[cfg(feature = "pg15")]
         return pg_sys::pg_namespace_aclcheck(schema, user, right) == ACLCHECK_OK;
         #[cfg(not(feature = "pg15"))]
         return pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, user, right) == ACLCHECK_OK;
     }
+}
+
+pub fn may_use_schema_of(table: Oid) -> bool {
+    may_on_schema(current_user(), schema_of(table), pg_sys::ACL_USAGE as _)
 }
 
 /// Whether the user has the right on the table. SELECT on each of these columns will do for
@@ -77,6 +96,7 @@ pub fn may(user: Oid, right: Right, table: Oid, mut columns: impl Iterator<Item 
     let (on_table, on_column) = match right {
         Right::Select => (pg_sys::ACL_SELECT, pg_sys::ACL_SELECT),
         Right::Insert => (pg_sys::ACL_INSERT, pg_sys::ACL_INSERT),
+        Right::Update => (pg_sys::ACL_UPDATE, pg_sys::ACL_UPDATE),
         Right::Delete => (pg_sys::ACL_DELETE, pg_sys::ACL_DELETE),
         Right::Write => {
             (pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE, pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE)
@@ -146,7 +166,9 @@ fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T
 /// Runs `work` as the table's owner, who sees all its rows as a foreign key does. Nothing of the
 /// caller's is on the search path, and the session's state cannot be changed.
 pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let _caller = Restore::switch(owner(table), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
+    // An owner who may not use the table's schema could not name it.
+    let user = Some(owner(table)).filter(|owner| may_on_schema(*owner, schema_of(table), pg_sys::ACL_USAGE as _));
+    let _caller = Restore::switch(user.unwrap_or_else(current_user), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
     let safe = [
         (c"search_path", c"pg_catalog, pg_temp"),
         (c"quote_all_identifiers", c"off"),
@@ -154,6 +176,19 @@ pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
         (c"jit", c"off"),
     ];
     with_settings(&safe, work)
+}
+
+/// The search path without the schemas in which the client could put a function for a lent role to find.
+fn trusted_path() -> CString {
+    let mut schemas = [Oid::INVALID; 64];
+    // SAFETY: the buffer has the length given.
+    let length = unsafe { pg_sys::fetch_search_path_array(schemas.as_mut_ptr(), schemas.len() as i32) } as usize;
+    let is_trusted =
+        |schema: &Oid| includes(client(), current_user()) || !may_on_schema(client(), *schema, pg_sys::ACL_CREATE as _);
+    let names = schemas.into_iter().take(length).filter(is_trusted).filter_map(object::schema_name);
+    let path: String = names.map(|name| object::quote(&name) + ", ").collect();
+    // SAFETY: it is a C string, and is copied.
+    unsafe { CStr::from_ptr(encoding::c_string(&(path + "pg_temp"))) }.into()
 }
 
 /// Who made a write, with all that decides which code runs for them.
@@ -193,6 +228,11 @@ impl Actor {
         Self { user, restricted: flags & RESTRICTED != 0, by_foreign_key, search_path }
     }
 
+    /// The table's owner, as a foreign key's action would lend it.
+    pub fn owner_of(table: Oid) -> Self {
+        Self { user: owner(table), by_foreign_key: true, ..Self::current(None) }
+    }
+
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         struct Lent(Oid);
         impl Drop for Lent {
@@ -206,6 +246,8 @@ impl Actor {
         let restricted = if self.restricted { RESTRICTED } else { 0 };
         let _caller = Restore::switch(self.user, |flags| flags & !AS_FOREIGN_KEY | restricted);
         let _lent = Lent(LENT.replace(if self.by_foreign_key { self.user } else { Oid::INVALID }));
+        let work =
+            || if self.by_foreign_key { with_settings(&[(c"search_path", &trusted_path())], work) } else { work() };
         with_settings(&[(c"search_path", &self.search_path)], work).map_err(Error::without_detail)
     }
 }

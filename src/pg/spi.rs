@@ -35,6 +35,7 @@ unsafe extern "C-unwind" {
         sql: *const c_char,
         options: *const pg_sys::SPIParseOpenOptions,
     ) -> pg_sys::Portal;
+    fn AfterTriggerEndQuery(state: *mut pg_sys::EState);
     fn SPI_cursor_fetch(portal: pg_sys::Portal, forward: bool, count: c_long);
 }
 
@@ -45,6 +46,21 @@ pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         pg_sys::SPI_connect();
         let result = work()?;
         pg_sys::SPI_finish();
+        Ok(result)
+    }
+}
+
+/// Runs `work` as a statement: the AFTER triggers that plans leave to it fire when it ends.
+pub fn as_statement<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: the calls are paired, as in the executor; after an error the abort cleans up.
+    unsafe {
+        pg_sys::AfterTriggerBeginQuery();
+        let result = work()?;
+        let state = pg_sys::CreateExecutorState();
+        snapshot::fresh(|| catch(|| AfterTriggerEndQuery(state)))?;
+        pg_sys::ExecResetTupleTable((*state).es_tupleTable, false);
+        pg_sys::ExecCloseResultRelations(state);
+        pg_sys::FreeExecutorState(state);
         Ok(result)
     }
 }
@@ -105,8 +121,6 @@ pub enum Mode {
     Write,
     /// Writes rows that it finds by their address.
     WriteByAddress,
-    /// Leaves its AFTER triggers to the statement in progress, as a foreign key's action does.
-    WriteWithinStatement,
 }
 
 /// One row of a result.
@@ -262,11 +276,19 @@ impl Plan {
     /// Runs the plan for up to `limit` rows, or all if 0, and returns how many there were.
     /// The arguments must be of the plan's types.
     pub fn run(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<usize> {
+        self.execute(arguments, limit, true, visit)
+    }
+
+    /// Leaves its AFTER triggers to the statement in progress, as a foreign key's action does.
+    pub fn run_within_statement(&self, arguments: &[Option<Datum>], visit: Visit) -> Result<usize> {
+        self.execute(arguments, 0, false, visit)
+    }
+
+    fn execute(&self, arguments: &[Option<Datum>], limit: usize, fires: bool, visit: Visit) -> Result<usize> {
         let (mut values, nulls) = datum::split(arguments);
         let nulls: SmallVec<[u8; 8]> = nulls.iter().map(|null| if *null { b'n' } else { b' ' }).collect();
         let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
         let read_only = matches!(self.mode, Mode::Read | Mode::Probe);
-        let fires = self.mode != Mode::WriteWithinStatement;
         if self.mode == Mode::WriteByAddress {
             self.optimise()?;
         }

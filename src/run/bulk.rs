@@ -194,6 +194,12 @@ pub fn repair(rounds: &mut Rounds) -> Result<()> {
     })
 }
 
+/// Removes the redundant atoms of these relations, and what their going makes redundant.
+pub fn fold(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
+    let tables = reach(|_| relations.into())?;
+    in_rounds(rounds, tables.iter().map(Stream::incomplete), &|engine, atoms| Ok(engine.suspect(&atoms)?))
+}
+
 /// Takes stored atoms in as new ones.
 pub fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
     Ok(engine.apply(Change { inserted, written: true, ..Change::default() })?)

@@ -13,6 +13,7 @@ use crate::pg::trigger::{Operation, Transition};
 use chase_engine::{Atom, Constants, RelationId};
 use pgrx::pg_sys::{Oid, SubTransactionId};
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 /// One trigger's transition tables. For an update, rows are in matching order.
@@ -34,14 +35,25 @@ pub struct Load {
 /// A table and what is done to it.
 pub type Write = (Oid, Operation);
 
+/// A write whose BEFORE trigger has fired, and whose AFTER trigger has not.
+pub struct Open {
+    began: SubTransactionId,
+    write: Write,
+    /// None for the write that queues our own trigger.
+    table: Option<Rc<Table>>,
+    actor: Rc<Actor>,
+}
+
 /// Each part is stamped with its subtransaction, and goes if that rolls back.
 #[derive(Default)]
 pub struct Journal {
     began: SubTransactionId,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
     owned: bool,
-    open: Vec<(SubTransactionId, Write, Rc<Actor>)>,
+    open: Vec<Open>,
     events: Vec<(SubTransactionId, Event)>,
+    /// Those of the events.
+    relations: BTreeSet<RelationId>,
     pub load: Option<Load>,
     pub constants: Rc<Constants>,
     /// A call from a user's trigger changed rows that are not recorded here.
@@ -68,6 +80,7 @@ impl Journal {
     }
 
     pub fn push(&mut self, event: Event) {
+        self.relations.insert(event.relation);
         self.events.push((now(), event));
     }
 
@@ -87,19 +100,39 @@ pub fn in_statement() -> bool {
     JOURNALS.with_borrow(|journals| !journals.is_empty())
 }
 
-pub fn open_write(write: Write, actor: Rc<Actor>) {
-    with_top(|journal| journal.open.push((now(), write, actor)));
+/// Tells the statements in progress that an update runs in their midst, and returns the relations
+/// that they write, whose labels the null index may not know yet.
+pub fn disturb() -> Vec<RelationId> {
+    JOURNALS.with_borrow_mut(|journals| {
+        journals.iter_mut().for_each(|journal| journal.disturbed = true);
+        let open = journals.iter().flat_map(|journal| &journal.open).filter_map(|open| Some(open.table.as_ref()?.id));
+        let loads = journals.iter().filter_map(|journal| Some(journal.load.as_ref()?.table.id));
+        let recorded = journals.iter().flat_map(|journal| journal.relations.iter().copied());
+        Vec::from_iter(open.chain(loads).chain(recorded).collect::<BTreeSet<_>>())
+    })
+}
+
+pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
+    // Rounds follow rows, and a truncation shows none. Within one it is a statement of its own.
+    if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
+        JOURNALS.with_borrow_mut(|journals| journals.push(Journal { began: now(), ..Journal::default() }));
+    }
+    with_top(|journal| journal.open.push(Open { began: now(), write, table, actor }));
 }
 
 /// Returns who made the write, if it was open.
 pub fn close_write(write: Write) -> Option<Rc<Actor>> {
     JOURNALS.with_borrow_mut(|journals| {
         let open = &mut journals.last_mut()?.open;
-        let at = open.iter().rposition(|(_, other, _)| *other == write)?;
-        let (.., actor) = open.remove(at);
-        // A foreign key's action that is still open began within this write, and so is its maker's.
-        for (.., later) in open[at..].iter_mut().filter(|(.., later)| later.by_foreign_key) {
-            *later = actor.clone();
+        let at = open.iter().rposition(|open| open.write == write)?;
+        let Open { table, actor, .. } = open.remove(at);
+        // The action of a foreign key to this table that is still open began within this write.
+        let members = table.as_ref().map_or(&[][..], |table| &table.description.members);
+        let refers = |child: &Rc<Table>| child.description.references.iter().any(|parent| members.contains(parent));
+        for later in
+            open[at..].iter_mut().filter(|later| later.actor.by_foreign_key && later.table.as_ref().is_some_and(refers))
+        {
+            later.actor = actor.clone();
         }
         Some(actor)
     })
@@ -113,7 +146,6 @@ pub fn take() -> Journal {
 /// Runs `write`, and returns what the triggers saw of it.
 pub fn capture<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) -> Result<(T, Journal)> {
     JOURNALS.with_borrow_mut(|journals| {
-        journals.iter_mut().for_each(|outer| outer.disturbed = true);
         journals.push(Journal { began: now(), owned: true, constants: constants.clone(), ..Journal::default() });
     });
     let result = write()?;
@@ -135,7 +167,7 @@ pub fn subtransaction_aborts(id: SubTransactionId) {
         let mut journals = journals.borrow_mut();
         journals.retain(|journal| journal.began < id);
         if let Some(journal) = journals.last_mut() {
-            journal.open.retain(|(opened, ..)| *opened < id);
+            journal.open.retain(|open| open.began < id);
             journal.events.truncate(journal.events.partition_point(|(recorded, _)| *recorded < id));
         }
     });

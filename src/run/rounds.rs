@@ -38,13 +38,15 @@ pub struct Rounds {
     pub given_up: BTreeMap<RelationId, usize>,
     /// A limit that is met before anything is written leaves the work to be done in batches.
     pub tentative: bool,
+    /// The relations that statements in progress write.
+    unindexed: Vec<RelationId>,
     removed_nulls: bool,
     removed_any: bool,
 }
 
 impl Rounds {
     pub fn new() -> Result<Self> {
-        lock::writer().map(|_| Self::default())
+        lock::writer().map(|_| Self { unindexed: journal::disturb(), ..Self::default() })
     }
 
     pub fn reporting() -> Result<Self> {
@@ -132,6 +134,7 @@ impl Rounds {
         for part in changes {
             part.actor.run(|| {
                 with_fresh_engine(constants, |engine| {
+                    chase_engine::filled_values(changes.iter().flat_map(|part| &part.pairs))?;
                     let labelled = sift(engine, part.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
                     Labels::reserve(&engine.store().catalog.extension, &labelled)?;
                     Ok(engine.reindex(&labelled)?)
@@ -192,7 +195,7 @@ impl Rounds {
             if self.tentative {
                 memory::room_to_spare()?;
             }
-            let labels = Labels::draw(engine.store(), &outcome.new_nulls)?;
+            let labels = Labels::draw(engine.store(), &outcome.new_nulls, &self.unindexed)?;
             self.tentative = false;
             engine.update_null_index(&|null| labels.get(null))?;
             let heirs = outcome.heirs.iter_mut().map(|heir| &mut heir.new);

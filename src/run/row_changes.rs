@@ -26,7 +26,7 @@ pub struct RowChanges {
     pub actor: Rc<Actor>,
     /// In the order in which they were first met.
     atoms: Vec<(Atom, Tally)>,
-    pairs: Vec<(Atom, Atom)>,
+    pub pairs: Vec<(Atom, Atom)>,
     /// Rows may have changed again since.
     disturbed: bool,
 }
@@ -39,7 +39,7 @@ impl RowChanges {
         disturbed: bool,
         meant: &[Edit],
     ) -> Result<Vec<Self>> {
-        if events.clone().next().is_none() {
+        if events.clone().next().is_none() && !disturbed {
             return Ok(Vec::new());
         }
         let mut actors = vec![Rc::new(Actor::current(None))];
@@ -67,6 +67,14 @@ impl RowChanges {
         {
             edit.old.into_iter().try_for_each(|atom| count(atom, 1, false, None))?;
             edit.new.into_iter().try_for_each(|atom| count(atom, -1, false, None))?;
+        }
+        // An update in the midst of these writes saw only some of them, so all are looked at again.
+        for edit in meant.iter().filter(|_| disturbed) {
+            for (atom, rows) in edit.old.map(|old| (old, -1)).into_iter().chain(edit.new.map(|new| (new, 1))) {
+                let next = tallies.len();
+                let (_, tally) = tallies.entry(atom).or_insert((next, Tally::default()));
+                tally.rows = if tally.rows == 0 { rows } else { tally.rows };
+            }
         }
         let fills = |old: &Atom| old.nulls().next().is_some() && tallies[old].1.rows < 0;
         let updates = || {

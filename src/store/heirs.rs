@@ -7,10 +7,11 @@ use crate::catalog::table::{Attribute, Table};
 use crate::pg::datum::Typed;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Error, Result};
-use crate::pg::object::{self, quote};
+use crate::pg::object::quote;
 use crate::pg::spi::{self, Address, Mode, Plan};
 use crate::pg::{rights, snapshot};
-use chase_engine::{Atom, Program, Rejection};
+use chase_engine::{Atom, Program, Rejection, Term};
+use std::rc::Rc;
 
 /// How an atom comes to its heir.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +51,7 @@ pub struct Heirs<'t> {
     table: &'t Table,
     /// Each with the value that does not count as a user's, unless none counts.
     left_out: Vec<(&'t Attribute, Option<Option<Typed>>)>,
-    keys: Vec<ForeignKey>,
+    keys: Rc<[ForeignKey]>,
     /// A row stays beside another with the same atom.
     pub twins: bool,
 }
@@ -61,18 +62,23 @@ impl<'t> Heirs<'t> {
         let mut left_out = Vec::new();
         for attribute in description.attributes.iter().filter(|each| !table.registration.columns.contains(&each.name)) {
             let automatic = attribute.generated || !attribute.identity.is_empty();
-            let usual = match if automatic { None } else { ColumnDefault::of(table.oid, attribute.number)? } {
+            let default = || match ColumnDefault::of(table.oid, attribute.number)? {
                 Some(mut default) if default.immutable => {
-                    Some(default.evaluate()?.map(|value| as_base(value, attribute)))
+                    Ok(Some(default.evaluate()?.map(|value| as_base(value, attribute))))
                 }
-                Some(_) => None,
-                None => (!automatic).then_some(None),
+                Some(_) => Ok(None),
+                None => Ok(Some(None)),
             };
+            let usual = if automatic { None } else { rights::as_owner(table.oid, default)? };
             left_out.extend(
                 (usual.is_some() || description.referenced.contains(&attribute.name)).then_some((attribute, usual)),
             );
         }
-        let keys = if table.relation.referenced { ForeignKey::all_to(tables.catalog, table)? } else { Vec::new() };
+        let keys = if table.relation.referenced {
+            ForeignKey::all_to(&tables.catalog.extension, table.oid)?
+        } else {
+            Rc::default()
+        };
         Ok(Self { table, left_out, keys, twins: false })
     }
 
@@ -133,7 +139,15 @@ impl<'t> Heirs<'t> {
         }
         // The row with most to lose takes the place of an heir that is not stored yet.
         let must_stay = |(row, claim): &(Held, Claim)| row.written.is_some() && *claim != Claim::Key;
-        rows.sort_by_key(|row| (!must_stay(row), !share_a_key(program, row.0.atom, heir)));
+        let keeps_references = |old: &Atom| {
+            let mut columns = self.table.columns.iter().zip(old.terms.iter().zip(&heir.terms));
+            columns.any(|(column, (old, new))| {
+                old == new && *old != Term::Blank && self.table.description.referenced.contains(&column.name)
+            })
+        };
+        rows.sort_by_key(|row| {
+            (!must_stay(row), !keeps_references(row.0.atom), !share_a_key(program, row.0.atom, heir))
+        });
         let stored = match succession.is_added || self.keys.is_empty() {
             true => Vec::new(),
             false => self.rows(tables, heir, "KEY SHARE")?,
@@ -186,9 +200,10 @@ impl<'t> Heirs<'t> {
         stays: bool,
         moves: &mut Moves,
     ) -> Result<()> {
-        for key in
-            self.keys.iter().filter(|key| key.parents.contains(&row.address.table) && !(stays && key.follows_updates))
-        {
+        for (at, key) in self.keys.iter().enumerate().filter(|(_, key)| key.parents.contains(&row.address.table)) {
+            // The row may leave the key's partition, or get a generated value that is not known here.
+            let is_partial = key.parents.len() < self.table.description.members.len();
+            let is_unsure = is_partial || key.pairs.iter().any(|pair| pair.is_generated);
             let values = |row, atom| -> Result<Option<Vec<Typed>>> {
                 key.pairs.iter().map(|pair| self.value(tables, row, atom, &pair.referenced)).collect()
             };
@@ -196,15 +211,16 @@ impl<'t> Heirs<'t> {
             let pairs = key.pairs.iter().zip(&old).zip(new.iter().flatten());
             let changes: Vec<_> =
                 pairs.filter(|((_, old), new)| !old.is(**new)).map(|((pair, _), new)| (pair, *new)).collect();
-            if new.is_some() && changes.is_empty() && (stays || !key.acts_on_delete) {
+            let is_safe = if stays { !is_unsure } else { !key.acts_on_delete };
+            if new.is_some() && ((stays && key.follows_updates && !is_partial) || (changes.is_empty() && is_safe)) {
                 continue;
             }
-            let referrers = key.rows(self.table, &old)?;
-            if changes.is_empty() && !referrers.is_empty() {
-                let cause = format!("Rows of {} refer to it, and could not follow.", object::table_name(key.table));
-                return Err(refusal(row.atom, heir, cause, "Point them to another row first."));
+            for referrer in key.rows(&old)? {
+                match changes.is_empty() {
+                    true => moves.pin((&self.keys, at), referrer),
+                    false => moves.add(&tables.catalog.extension, key, referrer, &changes)?,
+                }
             }
-            referrers.into_iter().for_each(|referrer| moves.add(key, self.table, referrer, &changes));
         }
         Ok(())
     }

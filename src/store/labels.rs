@@ -3,8 +3,8 @@
 use super::Tables;
 use crate::catalog::extension::{Argument, Extension};
 use crate::pg::error::{Code, Result};
-use crate::pg::{object, progress};
-use chase_engine::{Atom, NullId, Term};
+use crate::pg::{object, progress, rights};
+use chase_engine::{Atom, NullId, Probe, RelationId, Store, Term};
 use rustc_hash::FxHashMap;
 
 /// The furthest that imported labels move the sequence at once. One beyond this is stepped over
@@ -18,8 +18,22 @@ const ADVANCE: &str = "SELECT setval($1::regclass, $2)::text";
 #[derive(Default)]
 pub struct Labels(FxHashMap<NullId, NullId>);
 
+fn is_held(tables: &mut Tables, label: NullId, relations: &[RelationId]) -> Result<bool> {
+    let (catalog, mut rows) = (tables.catalog, Vec::new());
+    for table in relations.iter().map(|id| catalog.table(*id)).filter(|table| table.is_open_to(rights::current_user()))
+    {
+        for (at, _) in table.columns.iter().enumerate().filter(|(_, column)| column.holds_labels()) {
+            let probe: Probe =
+                (0..table.columns.len()).map(|other| (other == at).then_some(Term::Null(label))).collect();
+            tables.scan(table.id, &probe, 1, &mut rows)?;
+        }
+    }
+    Ok(!rows.is_empty())
+}
+
 impl Labels {
-    pub fn draw(tables: &mut Tables, nulls: &[NullId]) -> Result<Self> {
+    /// The null index may not know the labels in the `unindexed` relations.
+    pub fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
         let mut labels = FxHashMap::default();
         let mut taken = Some(0);
         for null in nulls {
@@ -30,7 +44,8 @@ impl Labels {
                     taken = tables.nulls()?.first_label(number);
                 }
                 let nulls = tables.nulls()?;
-                if taken != Some(number) || NullId::label(number).is_none_or(|label| nulls.places(label).is_empty()) {
+                let Some(label) = NullId::label(number) else { break number };
+                if (taken != Some(number) || nulls.places(label).is_empty()) && !is_held(tables, label, unindexed)? {
                     break number;
                 }
             };

@@ -1,19 +1,20 @@
 //! Rows that refer by a foreign key to a row that folds, and their move to its heir.
 
-use super::statement::{Step, Target, Verb};
-use crate::catalog::Catalog;
-use crate::catalog::extension::Argument;
-use crate::catalog::table::{Table, require_all_rows, require_trusted};
+use super::statement::{Step, Target, Verb, cannot_follow};
+use crate::catalog::extension::{Argument, Extension};
+use crate::catalog::table::require_all_rows;
 use crate::pg::datum::{self, Typed};
-use crate::pg::error::{Result, serialization_failure};
+use crate::pg::error::{Code, Result, serialization_failure};
 use crate::pg::lock::{self, Lock, Taken};
 use crate::pg::object::{self, quote};
-use crate::pg::spi::{Address, Mode, Plan};
-use crate::pg::{rights, snapshot};
+use crate::pg::rights::{self, Actor, Right};
+use crate::pg::snapshot;
+use crate::pg::spi::{self, Address, Mode, Plan};
 use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 /// A row of `foreign_keys.sql`.
 #[derive(Deserialize)]
@@ -32,40 +33,59 @@ pub struct ForeignKey {
 pub struct Pair {
     column: String,
     pub referenced: String,
+    pub is_generated: bool,
+    /// The base type of the referenced column.
+    base: Oid,
     identity: Option<i16>,
     operator: String,
-    types: [Option<String>; 2],
+    types: [String; 2],
     collation: Option<String>,
 }
 
 impl Pair {
     /// The text around a referenced value and the column, in the test that they are equal.
-    fn equality(&self, parent: &Table) -> [String; 3] {
-        let base = parent.description.attribute(&self.referenced).map(|attribute| &attribute.base_name);
-        let [left, right] = self.types.each_ref().map(|name| name.as_ref().or(base).cloned().unwrap_or_default());
-        let collation = self.collation.as_deref().unwrap_or_default();
+    fn equality(&self) -> [String; 3] {
+        let ([left, right], collation) = (&self.types, self.collation.as_deref().unwrap_or_default());
         ["(".into(), format!("::{left} {} ", self.operator), format!("::{right}{collation})")]
     }
 }
 
 impl ForeignKey {
     /// Those that point to the table, with their own tables locked.
-    pub fn all_to(catalog: &Catalog, table: &Table) -> Result<Vec<Self>> {
+    pub fn all_to(extension: &Extension, table: Oid) -> Result<Rc<[Self]>> {
         loop {
-            let members = [Argument::Tables(&table.description.members)];
-            let keys: Vec<Self> = catalog.extension.read(include_str!("foreign_keys.sql"), &members)?;
+            let keys: Vec<Self> = extension.read(include_str!("foreign_keys.sql"), &[Argument::Table(table)])?;
             let is_new = |key: &&Self| Lock::Table(key.table, lock::Mode::LOCK_ROWS).take(true) == Taken::Now;
             if keys.iter().filter(is_new).count() == 0 {
-                return Ok(keys);
+                return Ok(keys.into());
             }
         }
     }
 
+    /// The values that one of this key's rows offers to the key `next`, if the row is still there.
+    fn read(&self, row: Address, next: &[Pair]) -> Result<Option<Vec<Option<Typed>>>> {
+        let names: String = next.iter().map(|pair| format!("{}, ", quote(&pair.referenced))).collect();
+        let sql = format!("SELECT {names}true FROM {} WHERE tableoid = $1 AND ctid = $2", self.name);
+        let mut found = None;
+        rights::as_owner(self.table, || {
+            let plan = Plan::shared(sql, Address::TYPES.into(), Mode::Probe)?;
+            let mut take = |row: spi::Row| {
+                let value = |(at, pair): (usize, &Pair)| {
+                    row.typed(at).map(|value| Typed { type_oid: pair.base, ..value.copied() })
+                };
+                found = Some(next.iter().enumerate().map(value).collect());
+                Ok(())
+            };
+            snapshot::fresh(|| plan.run(&row.datums(), 0, &mut take))
+        })?;
+        Ok(found)
+    }
+
     /// Locks the rows that refer to these values. It reads as the key's own checks do, so the
     /// caller needs no right on a table that has no such row.
-    pub fn rows(&self, parent: &Table, values: &[Typed]) -> Result<Vec<Address>> {
+    pub fn rows(&self, values: &[Typed]) -> Result<Vec<Address>> {
         let test = |(at, pair): (usize, &Pair)| {
-            let [before, between, after] = pair.equality(parent);
+            let [before, between, after] = pair.equality();
             format!("{before}${}{between}t.{}{after}", at + 1, quote(&pair.column))
         };
         let tests: Vec<String> = self.pairs.iter().enumerate().map(test).collect();
@@ -77,6 +97,7 @@ impl ForeignKey {
             plan.run(&arguments, 0, &mut |row| row.address(0).map(|address| found.push(address))).map(|_| found)
         };
         rights::as_owner(self.table, || {
+            require_all_rows(self.table)?;
             let found = find(format!("{sql} FOR UPDATE"), Mode::Write)?;
             if snapshot::is_fixed() && snapshot::latest(|| find(sql, Mode::Read))?.len() != found.len() {
                 return Err(serialization_failure(format_args!("table {}", object::table_name(self.table))));
@@ -90,33 +111,68 @@ struct Move {
     table: Oid,
     name: String,
     values: BTreeMap<String, (Target, Option<Datum>)>,
+    /// It carries an update of the caller's own.
+    merged: bool,
 }
+
+/// One of a list of keys.
+pub type KeyAt<'k> = (&'k Rc<[ForeignKey]>, usize);
 
 /// The new foreign keys of each referring row. A statement can change a row only once.
 #[derive(Default)]
 pub struct Moves {
     places: FxHashMap<Address, usize>,
     moves: Vec<(Address, Option<Move>)>,
+    /// Referring rows on which their key must not act, unless we write them ourselves.
+    pinned: FxHashMap<Address, (Rc<[ForeignKey]>, usize)>,
+    keys_to: FxHashMap<Oid, Rc<[ForeignKey]>>,
 }
 
 impl Moves {
-    /// `values` has the new value for each pair of the key that changes.
-    pub fn add(&mut self, key: &ForeignKey, parent: &Table, row: Address, values: &[(&Pair, Typed)]) {
+    /// Moves the row, and the rows that refer to it by the columns that change. `values` has the
+    /// new value for each pair of the key that changes.
+    pub fn add(
+        &mut self,
+        extension: &Extension,
+        key: &ForeignKey,
+        row: Address,
+        values: &[(&Pair, Typed)],
+    ) -> Result<()> {
         let place = *self.places.entry(row).or_insert_with(|| {
-            self.moves.push((row, Some(Move { table: key.table, name: key.name.clone(), values: BTreeMap::new() })));
+            let pending = Move { table: key.table, name: key.name.clone(), values: BTreeMap::new(), merged: false };
+            self.moves.push((row, Some(pending)));
             self.moves.len() - 1
         });
+        let mut is_new = false;
         for (pair, value) in values {
             let (name, type_oid) = (pair.column.clone(), value.type_oid.to_u32());
-            let target = Target { name, type_oid, identity: pair.identity, check: Some(pair.equality(parent)) };
+            let target = Target { name, type_oid, identity: pair.identity, check: Some(pair.equality()) };
             if let Some(pending) = &mut self.moves[place].1 {
-                pending.values.insert(pair.column.clone(), (target, Some(value.datum)));
+                is_new |= pending.values.insert(pair.column.clone(), (target, Some(value.datum))).is_none();
             }
         }
+        let known = self.keys_to.get(&key.table).cloned();
+        let keys = known.map_or_else(|| ForeignKey::all_to(extension, key.table), Ok)?;
+        self.keys_to.insert(key.table, keys.clone());
+        for next in keys.iter().filter(|next| is_new && next.parents.contains(&row.table)) {
+            let changed =
+                |pair: &Pair| values.iter().find(|(own, _)| own.column == pair.referenced).map(|(_, value)| *value);
+            let changes: Vec<_> = next.pairs.iter().filter_map(|pair| Some((pair, changed(pair)?))).collect();
+            let old = if changes.is_empty() { None } else { key.read(row, &next.pairs)? };
+            if let Some(old) = old.and_then(|old| old.into_iter().collect::<Option<Vec<_>>>()) {
+                next.rows(&old)?.into_iter().try_for_each(|referrer| self.add(extension, next, referrer, &changes))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn pin(&mut self, (keys, at): KeyAt, row: Address) {
+        self.pinned.insert(row, (keys.clone(), at));
     }
 
     /// Drops the move of a row that is deleted anyway.
     pub fn cancel(&mut self, row: Address) {
+        self.pinned.remove(&row);
         if let Some(place) = self.places.get(&row) {
             self.moves[*place].1 = None;
         }
@@ -127,29 +183,57 @@ impl Moves {
         let Some(place) = self.places.get(&row) else { return false };
         let pending = &mut self.moves[*place].1;
         pending.take_if(|pending| pending.values.keys().all(|name| targets.iter().any(|target| target.name == *name)));
-        let own = targets.iter().zip(values).map(|(target, value)| (target.name.clone(), (target.clone(), *value)));
-        pending.as_mut().map(|pending| pending.values.extend(own)).is_some()
+        let Some(pending) = pending else { return false };
+        pending
+            .values
+            .extend(targets.iter().zip(values).map(|(target, value)| (target.name.clone(), (target.clone(), *value))));
+        pending.merged = true;
+        true
     }
 
-    /// The writes are the caller's, and need the caller's rights.
-    pub fn steps(self) -> Result<Vec<Step>> {
+    /// The writes need the caller's rights. Anyone may point a key at a table, so where the caller
+    /// has no reason to trust a table's triggers, each step says to run as its owner instead.
+    pub fn steps(&mut self) -> Result<Vec<(Step, Option<Actor>)>> {
         let mut steps: BTreeMap<_, Step> = BTreeMap::new();
-        for (number, (address, pending)) in self.moves.into_iter().enumerate() {
-            let Some(Move { table, name, values }) = pending else { continue };
+        for (number, (address, pending)) in std::mem::take(&mut self.moves).into_iter().enumerate() {
+            let Some(Move { table, name, values, merged }) = pending else { continue };
+            self.pinned.remove(&address);
             let (targets, values): (Vec<Target>, Vec<_>) = values.into_values().unzip();
             let alone = targets.iter().any(|target| datum::array_type(target.type_oid.into()) == Oid::INVALID);
-            let step = steps.entry((name.clone(), targets.clone(), alone.then_some(number))).or_insert_with(|| Step {
+            let empty = || Step {
                 table,
-                name,
+                name: name.clone(),
                 verb: Verb::Update,
-                targets,
+                targets: targets.clone(),
                 values: Vec::new(),
                 addresses: Vec::new(),
-            });
+            };
+            let step =
+                steps.entry((merged, name.clone(), targets.clone(), alone.then_some(number))).or_insert_with(empty);
             step.values.extend(values);
             step.addresses.push(address);
         }
-        steps.values().try_for_each(|step| require_all_rows(step.table).and_then(|()| require_trusted(step.table)))?;
-        Ok(steps.into_values().collect())
+        let with_actor = |((merged, ..), step): ((bool, _, _, _), Step)| {
+            if !rights::may(rights::current_user(), Right::Update, step.table, std::iter::empty()) {
+                let error =
+                    Code::Denied.error(format!("permission denied for table {}", object::table_name(step.table)));
+                return Err(error.hint("Its rows refer to a row that folds, so the call needs the UPDATE right on it."));
+            }
+            require_all_rows(step.table)?;
+            let is_trusted = merged || rights::includes(rights::owner(step.table), rights::current_user());
+            let owner = (!is_trusted).then(|| Actor::owner_of(step.table));
+            Ok((step, owner))
+        };
+        steps.into_iter().map(with_actor).collect()
+    }
+
+    /// To be called once all is written.
+    pub fn require_pinned(&self) -> Result<()> {
+        for (row, (keys, at)) in &self.pinned {
+            if keys[*at].read(*row, &[])?.is_none() {
+                return Err(cannot_follow(keys[*at].table).hint("Point them to another row first."));
+            }
+        }
+        Ok(())
     }
 }

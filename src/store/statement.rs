@@ -1,8 +1,9 @@
 //! One SQL statement that writes rows to one or more tables.
 
-use crate::pg::error::{Code, Result};
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::object::{self, quote};
-use crate::pg::spi::{Address, Mode, Plan};
+use crate::pg::rights::Actor;
+use crate::pg::spi::{self, Address, Mode, Plan};
 use crate::pg::{datum, progress, relcache};
 use pgrx::pg_sys::{Datum, Oid};
 use std::fmt::Write;
@@ -107,21 +108,36 @@ impl Step {
     }
 }
 
-/// Runs the steps in order. Foreign keys are checked, and act, only after the last.
-pub fn execute(steps: &[Step]) -> Result<()> {
+/// Runs the steps in order, and then the moves of referring rows. Foreign keys are checked, and act,
+/// only after the last.
+pub fn execute(steps: &[Step], moves: &[(Step, Option<Actor>)]) -> Result<()> {
+    let Some(((step, owner), rest)) = moves.split_first() else { return run(steps, false) };
+    spi::as_statement(|| {
+        run(steps, true)?;
+        let follow = || execute(std::slice::from_ref(step), rest);
+        owner.as_ref().map_or_else(follow, |owner| owner.run(follow))
+    })
+}
+
+fn run(steps: &[Step], holds_triggers: bool) -> Result<()> {
     let mut parameters = Parameters::default();
-    let sql = match steps {
+    let (sql, check) = match steps {
         [] => return Ok(()),
-        [step] if step.check().is_none() => step.sql(&mut parameters),
+        [step] => match step.check() {
+            Some(check) => (
+                format!("{} RETURNING ({check})::pg_catalog.int4::pg_catalog.int8", step.sql(&mut parameters)),
+                Some(step),
+            ),
+            None => (step.sql(&mut parameters), None),
+        },
         _ => {
             let (mut with, mut counts) = (Vec::new(), Vec::new());
             for (number, step) in steps.iter().enumerate() {
-                let check = step.check().unwrap_or_else(|| "true".into());
-                with.push(format!("s{number} AS ({} RETURNING {check} AS meant)", step.sql(&mut parameters)));
+                with.push(format!("s{number} AS ({} RETURNING 1)", step.sql(&mut parameters)));
                 // Counting each step's rows makes the steps run in order.
-                counts.push(format!("(SELECT pg_catalog.count(*) FROM s{number} WHERE meant)"));
+                counts.push(format!("(SELECT pg_catalog.count(*) FROM s{number})"));
             }
-            format!("WITH {} SELECT pg_catalog.unnest(ARRAY[{}])", with.join(", "), counts.join(", "))
+            (format!("WITH {} SELECT pg_catalog.unnest(ARRAY[{}])", with.join(", "), counts.join(", ")), None)
         }
     };
     let mode = if steps.iter().all(|step| step.verb >= Verb::Insert) { Mode::Write } else { Mode::WriteByAddress };
@@ -138,14 +154,22 @@ pub fn execute(steps: &[Step]) -> Result<()> {
     };
     progress::count_rows(0, steps.iter().map(Step::rows).sum());
     let mut counts = Vec::new();
-    plan.run(&parameters.values, 0, &mut |row| row.count(0).map(|count| counts.push(count as usize)))?;
-    match steps.iter().zip(counts).find(|(step, count)| *count != step.rows() && step.check().is_some()) {
-        Some((step, _)) => Err(Code::Rejected
-            .error(format!(
-                "the update is rejected: rows of {} cannot follow a row that folds",
-                object::table_name(step.table)
-            ))
-            .hint("A trigger on that table skips or undoes the change of their foreign key.")),
+    let count = &mut |row: spi::Row| row.count(0).map(|count| counts.push(count as usize));
+    if holds_triggers {
+        plan.run_within_statement(&parameters.values, count)?
+    } else {
+        plan.run(&parameters.values, 0, count)?
+    };
+    match check.filter(|step| counts.iter().sum::<usize>() != step.rows()) {
+        Some(step) => {
+            Err(cannot_follow(step.table)
+                .hint("A trigger on that table skips or undoes the change of their foreign key."))
+        }
         None => Ok(()),
     }
+}
+
+pub fn cannot_follow(table: Oid) -> Error {
+    Code::Rejected
+        .error(format!("the update is rejected: rows of {} cannot follow a row that folds", object::table_name(table)))
 }

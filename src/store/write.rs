@@ -6,7 +6,7 @@ use super::heirs::{Claim, Heirs, Succession, share_a_key};
 use super::referrers::Moves;
 use super::statement::{self, Step, Target, Verb};
 use crate::catalog::Catalog;
-use crate::catalog::table::Table;
+use crate::catalog::table::{Description, Table};
 use crate::pg::error::{Code, Result};
 use crate::pg::rights::Right;
 use crate::pg::{memory, progress, snapshot};
@@ -74,8 +74,13 @@ fn is_plain_update(catalog: &Catalog, succession: &Succession) -> bool {
     let ([(old, _)], true) = (&succession.olds[..], succession.is_added) else { return false };
     let mut changed = table.columns.iter().zip(old.terms.iter().zip(&heir.terms)).filter(|(_, (old, new))| old != new);
     let has_room = catalog.program.key_probes(heir).next().is_none() || share_a_key(&catalog.program, old, heir);
-    !table.relation.carries_more()
-        || (has_room && !changed.any(|(column, _)| table.description.referenced.contains(&column.name)))
+    let Description { referenced, partitioned, .. } = &table.description;
+    let is_generated = |name: &String| table.description.attribute(name).is_some_and(|attribute| attribute.generated);
+    let keeps_references = referenced.is_empty()
+        || !(*partitioned
+            || referenced.iter().any(is_generated)
+            || changed.any(|(column, _)| referenced.contains(&column.name)));
+    !table.relation.carries_more() || (has_room && keeps_references)
 }
 
 impl<'a> Writes<'a> {
@@ -221,15 +226,19 @@ fn write<'a>(
             all.push(step(catalog.table(kind.1), constants, kind, edits, &mut moves)?);
             meant.extend(edits);
         }
-        all.extend(moves.steps()?);
         all.retain(|step| step.rows() > 0);
-        statement::execute(&all).map_err(|mut error| match error.key_conflict().filter(|_| twins) {
-            Some(conflict) => Code::Rejected
-                .error("the update is rejected: a row that folds must stay for its other columns, which a key forbids")
-                .detail(format!("PostgreSQL says: {conflict}."))
-                .hint("Clear those columns first, or fill the row in with UPDATE."),
-            None => error,
-        })
+        statement::execute(&all, &moves.steps()?).map_err(|mut error| {
+            match error.key_conflict().filter(|_| twins) {
+                Some(conflict) => Code::Rejected
+                    .error(
+                        "the update is rejected: a row that folds must stay for its other columns, which a key forbids",
+                    )
+                    .detail(format!("PostgreSQL says: {conflict}."))
+                    .hint("Clear those columns first, or fill the row in with UPDATE."),
+                None => error,
+            }
+        })?;
+        moves.require_pinned()
     })
 }
 

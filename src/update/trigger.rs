@@ -7,7 +7,6 @@ use crate::catalog::{self, Catalog};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
 use crate::pg::rights::Actor;
-use crate::pg::spi::Mode;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{guard, object, settings};
 use crate::run::journal::{self, Event, Load};
@@ -18,8 +17,6 @@ use chase_engine::{Atom, Constants};
 use std::rc::Rc;
 
 const ROWS_PER_FETCH: usize = 1024;
-/// Queues the trigger on this table behind all that the statement in progress has yet to fire.
-const RESUME: &str = "DELETE FROM @schema@.chase_turns WHERE false";
 
 pub fn fired(call: &Call) -> Result<Reply> {
     let (trigger, catalog) = (call.trigger()?, catalog::current()?);
@@ -57,11 +54,11 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         return Ok(());
     };
     // Taken before the statement locks any row, so that writers cannot deadlock over rows.
-    registered(&*lock::writer()?, root)?;
+    let table = registered(&*lock::writer()?, root)?.clone();
     require_all_rows(root)?;
     let may_cascade = matches!(trigger.operation(), Operation::Update | Operation::Delete);
     let actor = Actor::current(may_cascade.then(|| trigger.table()));
-    journal::open_write((trigger.table(), trigger.operation()), Rc::new(actor));
+    journal::open_write((trigger.table(), trigger.operation()), Some(table), Rc::new(actor));
     Ok(())
 }
 
@@ -98,8 +95,8 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         finish(journal::take())
     } else {
         // What users' later triggers write is part of this update.
-        journal::open_write((catalog.extension.turns, Operation::Delete), Rc::new(Actor::current(None)));
-        catalog.extension.run(RESUME, Mode::WriteWithinStatement, &[]).map(drop)
+        journal::open_write((catalog.extension.turns, Operation::Delete), None, Rc::new(Actor::current(None)));
+        catalog.extension.queue_trigger()
     }
 }
 

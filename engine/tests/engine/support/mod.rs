@@ -52,10 +52,7 @@ impl Database {
         let rules = syntax::parse_constraints(rules).unwrap().into_iter().map(rule).collect();
         let column = Column { unknowns: Unknowns::Label, nullable: true, holds_blanks: true };
         let relation = |(name, arity): &(&str, usize)| {
-            (
-                id(&names, name),
-                Relation { columns: vec![column.clone(); *arity], keys: Vec::new(), partial: false, referenced: false },
-            )
+            (id(&names, name), Relation { columns: vec![column.clone(); *arity], ..Relation::default() })
         };
         Self {
             program: Program::new(relations.iter().map(relation), rules),
