@@ -23,9 +23,7 @@ TABLE customers;
 SELECT chase_delete('{"customers": {"id": 42}}') \gset
 TABLE orders;
 
-\echo 'In plain SQL the foreign key must wait for the placeholder, and ON CONFLICT fills it in.'
-ALTER TABLE orders ALTER CONSTRAINT orders_customer_id_fkey DEFERRABLE INITIALLY DEFERRED;
+\echo 'Plain SQL does the same: the order comes first, and the customer takes the placeholder''s place.'
 INSERT INTO orders (customer_id, total) VALUES (7, 12.50);
-INSERT INTO customers VALUES (7, 'Bo', '1985-05-06')
-ON CONFLICT (id) DO UPDATE SET name = excluded.name, born = excluded.born;
+INSERT INTO customers VALUES (7, 'Bo', '1985-05-06');
 TABLE customers;

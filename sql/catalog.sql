@@ -2,23 +2,29 @@ CREATE TABLE chase_relations (
     id integer PRIMARY KEY CHECK (id > 0),
     relation regclass NOT NULL UNIQUE,
     columns text[] NOT NULL,
-    unknowns jsonb NOT NULL DEFAULT '{}'
+    unknowns jsonb NOT NULL DEFAULT '{}',
+    stand_ins jsonb NOT NULL DEFAULT '{}',
+    adopted boolean NOT NULL DEFAULT false
 );
 COMMENT ON TABLE chase_relations IS 'The registered tables. Change it with chase_register and chase_unregister.';
 COMMENT ON COLUMN chase_relations.id IS 'Names the relation in chase_nulls.';
 COMMENT ON COLUMN chase_relations.relation IS 'The table.';
 COMMENT ON COLUMN chase_relations.columns IS 'The columns that make up an atom, in order.';
 COMMENT ON COLUMN chase_relations.unknowns IS 'The columns for which "label" or "null" was chosen.';
+COMMENT ON COLUMN chase_relations.stand_ins IS 'The text of each stand-in that was given, by column.';
+COMMENT ON COLUMN chase_relations.adopted IS 'Whether chase_adopt registered the table, so that text holds no labels by default.';
 
 CREATE TABLE chase_constraints (
     name text PRIMARY KEY,
     rule text NOT NULL,
-    relations regclass[]
+    relations regclass[],
+    search_path text
 );
 COMMENT ON TABLE chase_constraints IS 'The constraints. Change it with chase_add_constraints and chase_drop_constraint.';
 COMMENT ON COLUMN chase_constraints.name IS 'Unique in the database. Matches are taken in the order of these names.';
 COMMENT ON COLUMN chase_constraints.rule IS 'The constraint, without its name.';
 COMMENT ON COLUMN chase_constraints.relations IS 'The table of each atom, body first. Filled in when left out.';
+COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted foreign key, which acts under this search path.';
 
 -- src/store/null_index.rs reads and writes this table directly, by column position.
 CREATE TABLE chase_nulls (
@@ -32,6 +38,11 @@ CREATE INDEX chase_nulls_by_label ON chase_nulls (label, relation, place, atom);
 CREATE INDEX chase_nulls_by_pattern ON chase_nulls (pattern) WHERE pattern IS NOT NULL;
 COMMENT ON TABLE chase_nulls IS 'Internal: where each null occurs, and hashes of the atoms around it. chase_repair rebuilds it.';
 
+-- src/store/placeholders.rs reads and writes this table directly.
+CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, facts text NOT NULL);
+CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
+COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_placeholders lists them.';
+
 -- src/run/lock.rs reads and writes this table directly.
 CREATE TABLE chase_turns (turn bigint NOT NULL);
 CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
@@ -39,6 +50,7 @@ COMMENT ON TABLE chase_turns IS 'Internal: counts writing transactions, so that 
 
 -- Without this, a publication FOR ALL TABLES would refuse deletions from them.
 ALTER TABLE chase_nulls REPLICA IDENTITY FULL;
+ALTER TABLE chase_waiting REPLICA IDENTITY FULL;
 ALTER TABLE chase_turns REPLICA IDENTITY FULL;
 
 CREATE SEQUENCE chase_labels MAXVALUE 999999999999999999;
@@ -49,4 +61,5 @@ GRANT SELECT ON chase_relations, chase_constraints, chase_labels TO PUBLIC;
 SELECT pg_catalog.pg_extension_config_dump('chase_relations', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_constraints', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_nulls', '');
+SELECT pg_catalog.pg_extension_config_dump('chase_waiting', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_labels', '');

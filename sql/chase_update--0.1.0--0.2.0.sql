@@ -1,5 +1,48 @@
 \echo Use "ALTER EXTENSION chase_update UPDATE" to load this file. \quit
 
+ALTER TABLE chase_relations ADD stand_ins jsonb NOT NULL DEFAULT '{}', ADD adopted boolean NOT NULL DEFAULT false;
+COMMENT ON COLUMN chase_relations.stand_ins IS 'The text of each stand-in that was given, by column.';
+COMMENT ON COLUMN chase_relations.adopted IS 'Whether chase_adopt registered the table, so that text holds no labels by default.';
+ALTER TABLE chase_constraints ADD search_path text;
+COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted foreign key, which acts under this search path.';
+
+CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, facts text NOT NULL);
+CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
+COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_placeholders lists them.';
+ALTER TABLE chase_waiting REPLICA IDENTITY FULL;
+SELECT pg_catalog.pg_extension_config_dump('chase_waiting', '');
+
+DROP FUNCTION chase_register(regclass, text[], jsonb);
+CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_register IS
+'Makes a table a relation, or restores its triggers and indexes. Changes no row.';
+
+CREATE FUNCTION chase_adopt(tbl regclass DEFAULT NULL, foreign_key name DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
+RETURNS TABLE(foreign_key name, child regclass, parent regclass, rule text, placeholder jsonb)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_adopt IS
+'Lets the child rows of foreign keys come before their parents, which get placeholders.';
+
+CREATE FUNCTION chase_placeholders(tbl regclass DEFAULT NULL)
+RETURNS TABLE(relation regclass, key jsonb, constraint_name text, made timestamptz)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_placeholders IS
+'The placeholders that are still waiting, in the tables that the caller may read.';
+
+CREATE FUNCTION chase_hash(value anyelement, seed bigint)
+RETURNS bigint
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_hash IS
+'Internal: what the indexes of chase_update hold of a value that may be too long for a b-tree.';
+
+CREATE FUNCTION chase_row_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_row_trigger IS
+'Internal: makes parents before foreign keys are checked, and room for rows that arrive.';
+
 DROP EVENT TRIGGER chase_ddl_drop;
 COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Locks registered tables for a schema change, and refuses what could not be undone.';
 COMMENT ON EVENT TRIGGER chase_ddl_end IS 'Follows a schema change to registered tables, or refuses it.';
@@ -27,3 +70,7 @@ $$;
 
 -- Has every backend read the catalog, and so the version, again.
 DELETE FROM chase_relations WHERE false;
+
+CREATE FUNCTION chase_add_row_triggers() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
+SELECT chase_add_row_triggers();
+DROP FUNCTION chase_add_row_triggers();

@@ -32,13 +32,19 @@ LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_add_constraints IS
 'Adds all the constraints or none, registers their tables and chases the stored data.';
 
+CREATE FUNCTION chase_adopt(tbl regclass DEFAULT NULL, foreign_key name DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
+RETURNS TABLE(foreign_key name, child regclass, parent regclass, rule text, placeholder jsonb)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_adopt IS
+'Lets the child rows of foreign keys come before their parents, which get placeholders.';
+
 CREATE FUNCTION chase_drop_constraint(name text)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_drop_constraint IS
 'Drops a constraint and leaves the rows.';
 
-CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL)
+CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_register IS
@@ -57,6 +63,12 @@ RETURNS TABLE(problem text, constraint_name text, atoms jsonb)
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_check IS
 'Lists broken matches and redundant atoms, from scratch. No rows means all is well.';
+
+CREATE FUNCTION chase_placeholders(tbl regclass DEFAULT NULL)
+RETURNS TABLE(relation regclass, key jsonb, constraint_name text, made timestamptz)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_placeholders IS
+'The placeholders that are still waiting, in the tables that the caller may read.';
 
 CREATE FUNCTION chase_is_null(value text)
 RETURNS boolean
@@ -124,7 +136,19 @@ LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_count IS
 'The rows of the view chase_stats.';
 
--- Triggers
+-- Indexes and triggers
+
+CREATE FUNCTION chase_hash(value anyelement, seed bigint)
+RETURNS bigint
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_hash IS
+'Internal: what the indexes of chase_update hold of a value that may be too long for a b-tree.';
+
+CREATE FUNCTION chase_row_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_row_trigger IS
+'Internal: makes parents before foreign keys are checked, and room for rows that arrive.';
 
 CREATE FUNCTION chase_statement_trigger()
 RETURNS trigger

@@ -30,6 +30,8 @@ entry_points! {
     chase_repair => update::repair,
     chase_add_constraints => define::constraints::add,
     chase_drop_constraint => define::constraints::drop,
+    chase_adopt => define::adopt::adopt,
+    chase_add_row_triggers => define::triggers::add_all_row_triggers,
     chase_register => define::register::register,
     chase_unregister => define::register::unregister,
     chase_statement_trigger => update::trigger::fired,
@@ -45,11 +47,15 @@ entry_points! {
     chase_analyze => |call| inspect::enter(call, inspect::analyze::analyze),
     chase_graph => |call| inspect::enter(call, inspect::graph::graph),
     chase_diagram => |call| inspect::enter(call, inspect::diagram::diagram),
+    chase_placeholders => |call| inspect::enter(call, inspect::waiting::placeholders),
     chase_count => |call| inspect::enter(call, inspect::stats::count),
 }
 
 entry_points! {
-    bare chase_is_null => inspect::is_null,
+    bare
+    chase_is_null => inspect::is_null,
+    chase_hash => inspect::hash,
+    chase_row_trigger => update::trigger::fired_for_row,
 }
 
 #[pgrx::pg_guard]

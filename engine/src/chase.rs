@@ -75,7 +75,7 @@ impl Chase {
         self.add_head(instance, rule, &trigger.frontier, Origin { degree, rule: Some(rule), parent })
     }
 
-    fn add_head<S: Store>(
+    pub fn add_head<S: Store>(
         &mut self,
         instance: &mut Instance<S>,
         rule: RuleId,
@@ -89,6 +89,9 @@ impl Chase {
             if !instance.state(id).present {
                 instance.add(id)?;
                 self.atoms.push(id);
+                if !instance.program.relation(id.relation).keys.is_empty() || atom.terms.contains(&Term::Blank) {
+                    instance.makers.insert(id, rule);
+                }
                 if let Some(reason) = &reason {
                     instance.explain(id, |_| Cause::Required(reason.clone()));
                 }

@@ -16,10 +16,34 @@ pub struct Kind(pub u32);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Value {
     pub kind: Kind,
-    /// The same bytes for all equal values of a kind.
+    /// The same bytes for all equal values of a kind, unless the value is `loose`.
     pub key: Vec<u8>,
     /// How to write the value where the key loses something, as `1.00` is keyed `1`; else empty.
     pub spelling: Vec<u8>,
+    pub loose: Option<Loose>,
+}
+
+/// For a value whose equals can have other keys, as `1 day` has `24 hours`: how to tell them.
+#[derive(Clone, Copy, Debug)]
+pub struct Loose {
+    /// The same for equal values, in every process and release.
+    pub hash: u64,
+    /// Compares two keys of the kind.
+    pub equal: fn(Kind, &[u8], &[u8]) -> bool,
+}
+
+impl PartialEq for Loose {
+    fn eq(&self, other: &Self) -> bool {
+        self.hash == other.hash
+    }
+}
+
+impl Eq for Loose {}
+
+impl std::hash::Hash for Loose {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.hash.hash(state);
+    }
 }
 
 struct Span {
@@ -52,9 +76,18 @@ pub struct Constants(RefCell<Pool>);
 impl Constants {
     /// The constant with this key. Of equal values, the first spelling stays.
     pub fn intern(&self, kind: Kind, key: &[u8], spelling: &[u8]) -> Term {
+        self.find_or_add(kind, key, spelling, None)
+    }
+
+    fn find_or_add(&self, kind: Kind, key: &[u8], spelling: &[u8], loose: Option<Loose>) -> Term {
         let Pool { bytes, spans, ids } = &mut *self.0.borrow_mut();
-        let hash = xxh3_64(key);
-        let same = |id: &u32| spans[*id as usize].kind == kind && spans[*id as usize].key(bytes) == key;
+        let hash = loose.map_or_else(|| xxh3_64(key), |loose| loose.hash);
+        let same = |id: &u32| {
+            let (span, other) = (&spans[*id as usize], spans[*id as usize].key(bytes));
+            span.kind == kind
+                && span.hash == hash
+                && (other == key || loose.is_some_and(|loose| (loose.equal)(kind, key, other)))
+        };
         let id = ids.find(hash, same).copied().unwrap_or_else(|| {
             let id = spans.len() as u32;
             let start = bytes.len();
@@ -73,7 +106,7 @@ impl Constants {
     }
 
     pub fn term(&self, value: &Value) -> Term {
-        self.intern(value.kind, &value.key, &value.spelling)
+        self.find_or_add(value.kind, &value.key, &value.spelling, value.loose)
     }
 
     /// Shows the constant's spelling, or its key if it has none, to `read`, which must not intern.
@@ -93,10 +126,20 @@ impl Constants {
 
     /// A hash of the terms that is the same in every process and release.
     pub fn fingerprint(&self, terms: &[Term]) -> u64 {
+        self.hash_with(terms, |id| self.stable_hash(id))
+    }
+
+    /// The same from the keys themselves, which tells apart loose values whose own hashes collide.
+    pub fn identity(&self, terms: &[Term]) -> u64 {
+        let pool = self.0.borrow();
+        self.hash_with(terms, |id| xxh3_64(pool.spans[id.0 as usize].key(&pool.bytes)))
+    }
+
+    fn hash_with(&self, terms: &[Term], constant: impl Fn(ConstantId) -> u64) -> u64 {
         let mut bytes = SmallVec::<[u8; 128]>::new();
         for term in terms {
             let (tag, number) = match *term {
-                Term::Constant(id) => (0, self.stable_hash(id)),
+                Term::Constant(id) => (0, constant(id)),
                 Term::Null(null) => (1, null.number()),
                 Term::Blank => (2, 0),
             };

@@ -30,6 +30,8 @@ pub enum Rejection {
     NeedsRemoved(Atom),
     /// A match would have to give up its marked atom, which this update may not cause.
     WouldGiveUp(Match),
+    /// A match of a `[!]` constraint would be broken.
+    Restricted(Match),
     /// One label is given two values.
     TwoValues(NullId, Term, Term),
     /// An old atom with labels could be filled in by either of two new ones.

@@ -1,6 +1,6 @@
 //! Questions about the stored atoms.
 
-use crate::delete::broken::{broken_among, served_by};
+use crate::delete::broken::{broken_among, served_among};
 use crate::matches::{frontiers, head_holds, witness};
 use crate::{Atom, Match, Result, Rule, Store, Update};
 use rustc_hash::FxHashSet;
@@ -51,7 +51,8 @@ impl<S: Store> Update<'_, S> {
     pub fn requiring(&mut self, atom: &Atom) -> Result<Vec<Match>> {
         let instance = &mut self.instance;
         let id = instance.stored(atom.relation, &atom.terms);
-        let served = served_by(instance, id)?;
+        let adopted = instance.program.adopted_to(id.relation).iter().map(|rule| (*rule, 0));
+        let served = served_among(instance, id, instance.program.in_heads(id.relation).iter().copied().chain(adopted))?;
         instance.remove(id)?;
         let mut broken = broken_among(instance, served)?;
         broken.sort_by_cached_key(|(rule, values)| (*rule, instance.constants.order_key(values)));

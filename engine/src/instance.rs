@@ -78,6 +78,8 @@ pub(crate) struct Instance<'a, S> {
     /// Every atom that was ever added or removed, in the order of the first time.
     pub touched: Vec<AtomId>,
     pub origins: Vec<Origin>,
+    /// The constraint that last added each atom, where the store may need to know.
+    pub makers: FxHashMap<AtomId, RuleId>,
     pub hide_replacements: bool,
     /// Filled while it is `Some`.
     pub reads: Option<Reads>,
@@ -97,6 +99,7 @@ impl<'a, S: Store> Instance<'a, S> {
             stats: Stats::default(),
             touched: Vec::new(),
             origins: Vec::new(),
+            makers: FxHashMap::default(),
             hide_replacements: false,
             reads: None,
             causes: None,

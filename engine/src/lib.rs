@@ -42,12 +42,12 @@ pub mod termination;
 mod update;
 
 pub use cause::{Cause, Match, Obstacle};
-pub use constants::{Constants, Kind, Value};
+pub use constants::{Constants, Kind, Loose, Value};
 pub use error::{Error, Limit, Rejection, Result};
 pub use instance::{Limits, Stats};
 pub use program::{Program, RuleId};
 pub use replace::filled_values;
-pub use rule::{Argument, Pattern, Rule, RuleAtom, Variable};
+pub use rule::{Argument, OnBreak, Pattern, Rule, RuleAtom, Variable};
 pub use schema::{Column, Relation, Unknowns};
 pub use selector::{Selector, Wanted};
 pub use store::{Entry, NullIndex, Place, Store};

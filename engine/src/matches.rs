@@ -52,9 +52,10 @@ pub(crate) fn frontiers<S: Store>(
     Ok(found)
 }
 
-/// False where the match would put SQL NULL in a NOT NULL column.
+/// False where the match would put SQL NULL in a NOT NULL column, or copy it from one: there it is
+/// a value that the store has yet to make up.
 pub(crate) fn fires<S: Store>(instance: &Instance<S>, rule: RuleId, frontier: &[Term]) -> bool {
-    let skips = |(term, on_blank): (&Term, &OnBlank)| *term == Term::Blank && *on_blank == OnBlank::Skips;
+    let skips = |(term, on_blank): (&Term, &OnBlank)| *term == Term::Blank && *on_blank != OnBlank::Copies;
     !frontier.iter().zip(instance.program.on_blank(rule)).any(skips)
 }
 

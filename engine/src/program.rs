@@ -1,6 +1,6 @@
 //! The relations and constraints, with all that follows from them alone.
 
-use crate::{Atom, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
+use crate::{Atom, Column, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::smallvec;
 
@@ -29,6 +29,8 @@ struct Uses {
     relation: Relation,
     in_bodies: Vec<(RuleId, usize)>,
     in_heads: Vec<(RuleId, usize)>,
+    /// The adopted constraints with the relation in their body, and in their head.
+    adopted: [Vec<RuleId>; 2],
     blank_folds: Vec<bool>,
 }
 
@@ -43,7 +45,16 @@ impl Program {
         let uses = |(id, relation): (RelationId, Relation)| {
             let chosen = |unknowns| !relation.partial && unknowns == Unknowns::Blank { chosen: true };
             let blank_folds = relation.columns.iter().map(|column| chosen(column.unknowns)).collect();
-            (id, Uses { relation, in_bodies: Vec::new(), in_heads: Vec::new(), blank_folds })
+            (
+                id,
+                Uses {
+                    relation,
+                    in_bodies: Vec::new(),
+                    in_heads: Vec::new(),
+                    adopted: Default::default(),
+                    blank_folds,
+                },
+            )
         };
         let relations = relations.into_iter().map(uses).collect();
         let mut program = Self { relations, rules: Vec::new(), terminates: true };
@@ -59,9 +70,19 @@ impl Program {
         let id = RuleId(self.rules.len() as u32);
         let on_blank: Vec<_> = rule.frontier.iter().map(|variable| self.judge_blank(&rule, *variable)).collect();
         let column = |(relation, column): (RelationId, usize)| &self.relation(relation).columns[column];
-        let labelled = |variable: &Variable| Rule::places(&rule.head, *variable).all(|p| column(p).holds_labels());
+        let labelled = |variable: &Variable| match Rule::places(&rule.head, *variable).map(column).collect::<Vec<_>>()[..]
+        {
+            _ if rule.is_adopted() => false,
+            [only] => only.holds_labels() && !only.has_stand_in,
+            ref shared => shared.iter().all(|column| column.holds_labels()),
+        };
         let labelled: Vec<_> = rule.existentials.iter().map(labelled).collect();
 
+        if rule.is_adopted() {
+            self.uses(rule.body[0].relation).adopted[0].push(id);
+            self.uses(rule.head[0].relation).adopted[1].push(id);
+            return self.rules.push(Compiled { rule, on_blank, labelled });
+        }
         for (index, pattern) in rule.body.iter().enumerate() {
             self.uses(pattern.relation).in_bodies.push((id, index));
         }
@@ -73,7 +94,8 @@ impl Program {
                 let copied = rule.frontier.binary_search(variable).is_ok_and(|at| on_blank[at] == OnBlank::Copies);
                 // Rows with a key are people's records: a copied NULL is no reason to drop one.
                 let written = made || (copied && uses.relation.keys.is_empty());
-                uses.blank_folds[column] |= written && !uses.relation.partial;
+                let stays_blank = uses.relation.columns[column].nullable && !uses.relation.columns[column].has_stand_in;
+                uses.blank_folds[column] |= written && stays_blank && !uses.relation.partial;
             }
         }
         self.rules.push(Compiled { rule, on_blank, labelled });
@@ -126,6 +148,39 @@ impl Program {
         &self.relations[&relation].in_heads
     }
 
+    /// The adopted constraints whose foreign key is on the relation.
+    pub fn adopted_on(&self, relation: RelationId) -> &[RuleId] {
+        &self.relations[&relation].adopted[0]
+    }
+
+    /// Those whose foreign key points to it.
+    pub fn adopted_to(&self, relation: RelationId) -> &[RuleId] {
+        &self.relations[&relation].adopted[1]
+    }
+
+    /// Whether no change to the relation's rows calls for an update: none can fold, and only
+    /// adopted constraints name it.
+    pub fn is_inert(&self, relation: RelationId) -> bool {
+        let Uses { relation, in_bodies, in_heads, blank_folds, .. } = &self.relations[&relation];
+        in_bodies.is_empty()
+            && in_heads.is_empty()
+            && !blank_folds.contains(&true)
+            && !relation.columns.iter().any(Column::holds_labels)
+    }
+
+    /// The relations that the chase can reach from these, themselves included, and the constraints on the way.
+    pub fn reach(&self, relations: &[RelationId]) -> (FxHashSet<RelationId>, FxHashSet<RuleId>) {
+        let mut reached: FxHashSet<RelationId> = relations.iter().copied().collect();
+        let (mut pending, mut rules) = (relations.to_vec(), FxHashSet::default());
+        while let Some(relation) = pending.pop() {
+            for (rule, _) in self.in_bodies(relation).iter().filter(|(rule, _)| rules.insert(*rule)) {
+                let heads = self.rule(*rule).head.iter().map(|pattern| pattern.relation);
+                pending.extend(heads.filter(|head| reached.insert(*head)));
+            }
+        }
+        (reached, rules)
+    }
+
     /// For each column, whether SQL NULL there lets a row fold away.
     pub fn blank_folds(&self, relation: RelationId) -> &[bool] {
         &self.relations[&relation].blank_folds
@@ -145,14 +200,7 @@ impl Program {
     /// all at once. A core does not depend on the order, but a bound on degrees does, and so do
     /// triggers. So do keys, checks and SQL NULL that cannot fold, once two kinds of atom compete for one place.
     pub fn order_matters(&self, relations: &[RelationId], bounded: bool, with_unknowns: bool) -> bool {
-        let mut reached: FxHashSet<RelationId> = relations.iter().copied().collect();
-        let (mut pending, mut rules) = (relations.to_vec(), FxHashSet::default());
-        while let Some(relation) = pending.pop() {
-            for (rule, _) in self.in_bodies(relation).iter().filter(|(rule, _)| rules.insert(*rule)) {
-                let heads = self.rule(*rule).head.iter().map(|pattern| pattern.relation);
-                pending.extend(heads.filter(|head| reached.insert(*head)));
-            }
-        }
+        let (reached, rules) = self.reach(relations);
         let is_contested = |id: &RelationId| {
             let writers: Vec<_> = self.in_heads(*id).iter().filter(|(rule, _)| rules.contains(rule)).collect();
             let copies = writers.iter().any(|(rule, _)| self.on_blank(*rule).contains(&OnBlank::Copies));

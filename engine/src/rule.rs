@@ -30,12 +30,24 @@ pub struct Pattern {
     pub variables: Vec<Variable>,
 }
 
+/// What a deletion does to a match that it breaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum OnBreak {
+    /// Replaces its head, or gives up its marked atom.
+    Mend,
+    Reject,
+    /// A foreign key decides. The chase leaves such a constraint alone as well: its matches fire
+    /// through [`Update::supply`](crate::Update::supply), when their rows are written.
+    LeaveToKey,
+}
+
 pub struct Rule {
     pub name: String,
     pub body: Vec<Pattern>,
     pub head: Vec<Pattern>,
     /// The body atom that a deletion gives up.
     pub marked: usize,
+    pub on_break: OnBreak,
     /// The variables that body and head share.
     pub frontier: Vec<Variable>,
     pub existentials: Vec<Variable>,
@@ -109,6 +121,7 @@ impl Rule {
             body,
             head,
             marked,
+            on_break: OnBreak::Mend,
             frontier,
             existentials,
             constants,
@@ -118,7 +131,11 @@ impl Rule {
 
     /// The same for two constraints exactly when only their names and variable names differ.
     pub fn meaning(&self) -> impl Eq + std::hash::Hash + use<> {
-        (self.body.clone(), self.marked, self.head.clone(), self.constants.clone())
+        (self.body.clone(), (self.marked, self.on_break), self.head.clone(), self.constants.clone())
+    }
+
+    pub fn is_adopted(&self) -> bool {
+        self.on_break == OnBreak::LeaveToKey
     }
 
     /// The relation and column of each use of the variable.

@@ -17,6 +17,8 @@ pub struct Column {
     pub nullable: bool,
     /// SQL NULL may be stored, which a NOT NULL that was never validated allows too.
     pub holds_blanks: bool,
+    /// The user gave a value for the store to write where a head leaves this column unknown.
+    pub has_stand_in: bool,
 }
 
 impl Column {

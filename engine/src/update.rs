@@ -6,9 +6,12 @@ use crate::delete::broken::served_by;
 use crate::delete::{Cascade, Deletion};
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Origin};
+use crate::matches::head_holds;
 use crate::replace::fill;
 use crate::replace::{filled_values, values_given};
-use crate::{Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, Selector, Stats, Store, Term};
+use crate::{
+    Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, RuleId, Selector, Stats, Store, Term,
+};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// What a caller asks for, or what a statement did.
@@ -43,6 +46,11 @@ pub struct Outcome {
     pub added: Vec<Atom>,
     /// For each added atom, whether the request has it.
     pub asked: Vec<bool>,
+    /// The added atoms that a constraint made, by their place in the list, if they have a unique
+    /// key or SQL NULL.
+    pub made: Vec<(usize, RuleId)>,
+    /// The atoms of the request that were stored already.
+    pub confirmed: Vec<Atom>,
     pub removed: Vec<Atom>,
     pub heirs: Vec<Heir>,
     /// The removed atoms that were the marked atoms of broken matches.
@@ -59,6 +67,7 @@ pub struct Update<'a, S> {
     pub(crate) fold: Fold,
     /// What each atom that took other values became.
     rewritten: FxHashMap<AtomId, AtomId>,
+    confirmed: Vec<Atom>,
 }
 
 impl<'a, S: Store> Update<'a, S> {
@@ -67,6 +76,7 @@ impl<'a, S: Store> Update<'a, S> {
             instance: Instance::new(program, constants, store, limits),
             fold: Fold::default(),
             rewritten: FxHashMap::default(),
+            confirmed: Vec::new(),
         }
     }
 
@@ -164,6 +174,8 @@ impl<'a, S: Store> Update<'a, S> {
         if written || !instance.state(id).present {
             instance.explain(id, |_| Cause::Requested);
             instance.add(id)?;
+        } else if instance.state(id).stored {
+            self.confirmed.push(atom.clone());
         }
         Ok(())
     }
@@ -183,6 +195,21 @@ impl<'a, S: Store> Update<'a, S> {
             }
         }
         chase.run(instance)
+    }
+
+    /// Whether the constraint's head holds for these values of its frontier.
+    pub fn is_satisfied(&mut self, rule: RuleId, frontier: &[Term]) -> Result<bool> {
+        head_holds(&mut self.instance, rule, frontier)
+    }
+
+    /// Fires the constraint for these values of its frontier, unless its head holds, and chases the result.
+    pub fn supply(&mut self, rule: RuleId, frontier: &[Term]) -> Result<()> {
+        if self.is_satisfied(rule, frontier)? {
+            return Ok(());
+        }
+        let mut chase = Chase::default();
+        chase.add_head(&mut self.instance, rule, frontier, Origin { degree: 0, rule: Some(rule), parent: None })?;
+        chase.run(&mut self.instance)
     }
 
     /// Has the fold try these stored atoms as well.
@@ -206,7 +233,7 @@ impl<'a, S: Store> Update<'a, S> {
         self.fold.suspect_changes(instance)?;
         let folded: FxHashMap<AtomId, AtomId> = self.fold.run(instance)?.into_iter().collect();
 
-        let mut outcome = Outcome::default();
+        let mut outcome = Outcome { confirmed: std::mem::take(&mut self.confirmed), ..Outcome::default() };
         let mut survives = vec![false; instance.origins.len()];
         let changed =
             instance.touched.iter().copied().filter(|id| instance.state(*id).present != instance.state(*id).stored);
@@ -227,6 +254,8 @@ impl<'a, S: Store> Update<'a, S> {
                 return Err(rejection.into());
             } else {
                 instance.nulls(id).iter().filter_map(|null| null.new_index()).for_each(|index| survives[index] = true);
+                let maker = instance.makers.get(&id).filter(|_| !instance.state(id).asked);
+                outcome.made.extend(maker.map(|rule| (outcome.added.len(), *rule)));
                 outcome.added.push(instance.atom(id));
                 outcome.asked.push(instance.state(id).asked);
             }

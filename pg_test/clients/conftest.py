@@ -50,6 +50,17 @@ def clerk(server, db):
 
 
 @pytest.fixture
+def shop(db):
+    """Orders that refer to customers, by a foreign key that is adopted."""
+    db.execute("""
+        CREATE TABLE customers (id int PRIMARY KEY, name text NOT NULL, email text UNIQUE);
+        CREATE TABLE orders (id int PRIMARY KEY, customer int REFERENCES customers ON DELETE CASCADE ON UPDATE CASCADE);
+        SELECT chase_adopt('orders')""")
+    yield db
+    assert db.problems() == []
+
+
+@pytest.fixture
 def checked(db):
     """Fails a test that does not leave a consistent core."""
     yield

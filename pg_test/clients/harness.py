@@ -71,6 +71,10 @@ class Client(psycopg.Connection):
     def problems(self):
         return self.rows("SELECT * FROM chase_check()")
 
+    def waiting(self):
+        """The table and key of each placeholder."""
+        return self.rows("SELECT relation::text, key FROM chase_placeholders() ORDER BY 1, 2")
+
     def tables(self):
         """The sorted rows of each relation."""
         names = [name for (name,) in self.rows("SELECT relation::text FROM chase_relations")]

@@ -33,7 +33,7 @@ CREATE TABLE odd (a int, b point);
 INSERT INTO odd VALUES (-3);
 CREATE VIEW seen AS TABLE odd;
 SELECT fails('SELECT ' || call) FROM (VALUES
-    ($$chase_register('loose')$$), ($$chase_register('odd')$$), ($$chase_register('odd', '{a}', '{"a": "label"}')$$),
+    ($$chase_register('loose')$$), ($$chase_register('odd', '{a,b}')$$), ($$chase_register('odd', '{a}', '{"a": "label"}')$$),
     ($$chase_register('odd', '{a}', '{"a": "maybe"}')$$), ($$chase_register('seen')$$), ($$chase_unregister('authors')$$)
 ) AS c (call);
 -- Limits

@@ -1,6 +1,7 @@
 //! A column of a relation, and how it stores terms.
 
 use crate::catalog::value::{Type, integer, integer_key};
+use crate::pg::datum::Typed;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, literal};
 use crate::pg::rights;
@@ -30,6 +31,13 @@ pub struct Column {
     pub unknowns: Unknowns,
     pub nullable: bool,
     pub holds_blanks: bool,
+    pub has_default: bool,
+    /// The user gave one.
+    pub has_stand_in: bool,
+    /// The type's `=`, for SQL text.
+    pub equals: String,
+    /// For SQL text, if our indexes hold a hash of the value.
+    pub hash_function: Option<String>,
 }
 
 impl Column {
@@ -61,7 +69,10 @@ impl Column {
         let term = |key: &[u8], spelling: &[u8]| {
             self.label(key).map_or_else(|| constants.intern(self.type_.kind(), key, spelling), Term::Null)
         };
-        datum.map_or(Term::Blank, |datum| self.type_.decode(datum, term))
+        datum.map_or(Term::Blank, |datum| match self.type_ {
+            Type::Other(_) => constants.term(&self.type_.value(datum)),
+            _ => self.type_.decode(datum, term),
+        })
     }
 
     /// Refuses a constant that would not come back as itself.
@@ -89,6 +100,14 @@ impl Column {
                 self.type_.encode(bytes).map(Some)
             }),
         }
+    }
+
+    /// The text that SQL reads as the stored form of the term, under any settings.
+    pub fn sql_text(&self, term: Term, constants: &Constants) -> Result<Option<String>> {
+        Ok(match term {
+            Term::Constant(id) => Some(constants.read(id, |_, bytes| self.type_.text(bytes).into_owned())),
+            _ => self.write(term, constants)?.map(|datum| Typed { type_oid: self.type_.carrier(), datum }.output()),
+        })
     }
 
     /// As [`Self::write`], for a term that is to be stored. It must come back as itself.
@@ -141,7 +160,12 @@ impl Column {
             return format!("{first}. Only text, integer, bigint and uuid columns can hold labels.");
         }
         let unknowns = literal(&serde_json::json!({ &self.name: "label" }).to_string());
-        format!("{first}, or call chase_register with unknowns => {unknowns}.")
+        let cost = if matches!(self.type_, Type::Integer { .. }) {
+            " Every negative number in the column is then an unknown."
+        } else {
+            ""
+        };
+        format!("{first}, or call chase_register with unknowns => {unknowns}.{cost}")
     }
 
     /// The column of `alias`, or of no alias if that is empty, as a value of its base type.

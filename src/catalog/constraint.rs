@@ -1,12 +1,13 @@
 //! Checks a constraint against its tables and compiles it.
 
 use super::column::Column;
+use super::stand_in;
 use super::table::Table;
 use crate::catalog::value::Type;
-use crate::pg::error::{Code, Error, Result, list, shorten};
+use crate::pg::error::{Code, Result, list, shorten};
 use crate::pg::object;
 use chase_engine::syntax::{self, Position, Term};
-use chase_engine::{Argument, Rule, RuleAtom, Value};
+use chase_engine::{Argument, OnBreak, Rule, RuleAtom, Value};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -18,6 +19,8 @@ pub struct Constraint {
     pub syntax: syntax::Constraint,
     /// The table of each atom.
     pub tables: Vec<Oid>,
+    /// If it is an adopted foreign key, the search path under which it acts.
+    pub search_path: Option<String>,
 }
 
 impl Constraint {
@@ -40,7 +43,14 @@ pub fn columns_of(atom: &syntax::Atom, table: &Table) -> Result<Vec<usize>> {
     let (given, arity) = (atom.arguments.len(), table.columns.len());
     let positional = atom.arguments.iter().take_while(|argument| argument.column.is_none()).count();
     if positional > arity || (positional == given && given < arity) {
-        let error = Code::Mismatch.error(format!("{} has {arity} columns but is given {positional}", table.name()));
+        let left_out = table.description.attributes.iter().filter(|attribute| !attribute.has_equality());
+        let left_out: String = left_out
+            .map(|attribute| {
+                format!("; {} is left out, since its type has no equality", object::quote(&attribute.name))
+            })
+            .collect();
+        let error =
+            Code::Mismatch.error(format!("{} has {arity} columns but is given {positional}{left_out}", table.name()));
         return Err(error
             .at(atom.position)
             .hint(format!("Its columns are {}. Name the ones you need, as in column: X.", table.column_list())));
@@ -92,44 +102,81 @@ pub fn require_same_type(variable: &str, first: &Column, other: &Column) -> Resu
 #[derive(Default)]
 struct Uses<'t> {
     body: Vec<&'t Column>,
-    head: Vec<(&'t Column, Position)>,
+    head: Vec<Use<'t>>,
 }
 
-impl Uses<'_> {
-    /// Refuses what would turn a label into SQL NULL, or put SQL NULL in a NOT NULL column.
-    fn check(&self, variable: &str) -> Result<()> {
-        let refuse = |message: String, column: &Column, position, cure: &str| -> Error {
-            Code::Mismatch.error(message).at(position).hint(column.label_hint(cure))
-        };
-        for (column, position) in self.head.iter().filter(|(column, _)| !column.holds_labels()) {
+type Use<'t> = (&'t Column, Position, &'t Table);
+
+/// All that is wrong with the columns of a head, so that one error can tell of it.
+#[derive(Default)]
+struct Faults<'t> {
+    /// Each with its hint.
+    labels: Vec<(String, String)>,
+    /// Left unknown, with nothing to write there.
+    unknown: Vec<Use<'t>>,
+}
+
+impl<'t> Uses<'t> {
+    /// Finds what would turn a label into SQL NULL, or put SQL NULL in a NOT NULL column.
+    fn check(&self, variable: &str, faults: &mut Faults<'t>) {
+        let mut shared = std::collections::BTreeSet::new();
+        for place @ (column, position, _) in self.head.iter().filter(|(column, ..)| !column.holds_labels()) {
             let title = &column.title;
             if !self.body.is_empty() && self.body.iter().all(|source| source.holds_labels()) {
                 let cure = format!("Register {} with \"null\" unknowns", self.body[0].title);
-                return Err(refuse(
-                    format!("variable {variable} may be a label, which {title} cannot hold"),
-                    column,
-                    position,
-                    &cure,
-                ));
+                let message = format!("variable {variable} may be a label, which {title} cannot hold at {position}");
+                faults.labels.push((message, column.label_hint(&cure)));
             } else if self.body.is_empty() && self.head.len() > 1 {
-                let message =
-                    format!("the unknown {variable} is shared, so it needs a label, which {title} cannot hold");
-                return Err(refuse(message, column, position, "Use it once"));
-            } else if self.body.is_empty() && !column.nullable {
-                let message = format!("the head leaves {title} unknown, but it is NOT NULL and holds no labels");
-                let cure = "Give it a value, leave it out of the relation with chase_register(columns => ...) so that it takes its default";
-                return Err(refuse(message, column, position, cure));
+                let message = format!(
+                    "the unknown {variable} is shared, so it needs a label, which {title} cannot hold at {position}"
+                );
+                faults.labels.extend(shared.insert(title).then(|| (message, column.label_hint("Use it once"))));
+            } else if self.body.is_empty() && !column.nullable && !column.has_default && !column.has_stand_in {
+                faults.unknown.push(*place);
             }
         }
-        Ok(())
     }
 }
 
+impl Faults<'_> {
+    fn refuse(mut self) -> Result<()> {
+        if let Some((first, position, _)) = self.unknown.first() {
+            let titles: Vec<&str> = self.unknown.iter().map(|(column, ..)| column.title.as_str()).collect();
+            let verb = if titles.len() > 1 { "they are NOT NULL and hold" } else { "it is NOT NULL and holds" };
+            let message = format!("the head leaves {} unknown, but {verb} no labels at {position}", titles.join(", "));
+            let call = stand_in_call(self.unknown.iter().map(|(column, _, table)| (*table, column.name.as_str())));
+            self.labels.insert(
+                0,
+                (message, format!("Give stand-ins: {call} {}", first.label_hint("Or give a value or a default"))),
+            );
+        }
+        let (messages, hints): (Vec<_>, Vec<_>) = self.labels.into_iter().unzip();
+        hints.into_iter().next().map_or(Ok(()), |hint| Err(Code::Mismatch.error(messages.join("; ")).hint(hint)))
+    }
+}
+
+/// The statement that gives these columns their usual stand-ins.
+pub fn stand_in_call<'t>(columns: impl Iterator<Item = (&'t Table, &'t str)>) -> String {
+    let mut tables: BTreeMap<String, BTreeMap<&str, String>> = BTreeMap::new();
+    for (table, name) in columns {
+        let value = table.description.attribute(name).and_then(stand_in::plain).unwrap_or_else(|| "...".into());
+        tables.entry(table.name()).or_default().insert(name, value);
+    }
+    let call = |(table, values): (String, _)| {
+        format!(
+            "chase_register({}, stand_ins => {})",
+            object::literal(&table),
+            object::literal(&serde_json::json!(values).to_string())
+        )
+    };
+    format!("SELECT {};", tables.into_iter().map(call).collect::<Vec<_>>().join(", "))
+}
+
 /// `tables` has the table of each atom. Constants are rewritten to read the same under any settings.
-pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>]) -> Result<Rule> {
+pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>], adopted: bool) -> Result<Rule> {
     let in_body = constraint.body.len();
     let mut uses: BTreeMap<String, Uses> = BTreeMap::new();
-    let mut atoms = Vec::new();
+    let (mut atoms, mut faults) = (Vec::new(), Faults::default());
     for (index, (atom, table)) in constraint.atoms_mut().zip(tables).enumerate() {
         let mut arguments = vec![Argument::Anonymous; table.columns.len()];
         for (at, argument) in columns_of(atom, table)?.into_iter().zip(&mut atom.arguments) {
@@ -138,12 +185,15 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
                 Term::Anonymous => continue,
                 Term::Variable(variable) => {
                     let uses = uses.entry(variable.clone()).or_default();
-                    let first = uses.body.first().or(uses.head.first().map(|(first, _)| first)).unwrap_or(&column);
-                    require_same_type(variable, first, column).map_err(|error| error.at(argument.position))?;
+                    let first = uses.body.first().or(uses.head.first().map(|(first, ..)| first)).unwrap_or(&column);
+                    // A foreign key can join any types that its operator takes.
+                    if !adopted {
+                        require_same_type(variable, first, column).map_err(|error| error.at(argument.position))?;
+                    }
                     if index < in_body {
                         uses.body.push(column)
                     } else {
-                        uses.head.push((column, argument.position))
+                        uses.head.push((column, argument.position, table))
                     }
                     Argument::Named(variable.clone())
                 }
@@ -151,7 +201,7 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
                     let value =
                         constant(text, column, if index < in_body { -1 } else { column.typmod }, Code::Mismatch)
                             .map_err(|error| error.at(argument.position))?;
-                    if matches!(column.type_, Type::Date | Type::Timestamp | Type::TimestampTz) {
+                    if matches!(column.type_, Type::Date | Type::Timestamp | Type::TimestampTz | Type::Other(_)) {
                         argument.term = Term::Text(column.type_.text(&value.key).into());
                     }
                     Argument::Constant(value)
@@ -164,11 +214,19 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
             .zip(&arguments)
             .filter(|(_, argument)| index >= in_body && matches!(argument, Argument::Anonymous))
         {
-            Uses { body: Vec::new(), head: vec![(column, atom.position)] }.check("_")?;
+            Uses { body: Vec::new(), head: vec![(column, atom.position, table)] }.check("_", &mut faults);
         }
         atoms.push(RuleAtom { relation: table.id, arguments });
     }
-    uses.iter().try_for_each(|(variable, uses)| uses.check(variable))?;
+    uses.iter().for_each(|(variable, uses)| uses.check(variable, &mut faults));
+    faults.unknown.retain(|_| !adopted);
+    faults.refuse()?;
     let head = atoms.split_off(in_body);
-    Ok(Rule::new(name.into(), atoms, constraint.marked, head))
+    let mut rule = Rule::new(name.into(), atoms, constraint.marked, head);
+    rule.on_break = match (adopted, constraint.restricts) {
+        (true, _) => OnBreak::LeaveToKey,
+        (_, true) => OnBreak::Reject,
+        _ => OnBreak::Mend,
+    };
+    Ok(rule)
 }

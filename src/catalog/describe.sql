@@ -7,7 +7,7 @@ SELECT json_build_object(
     'refusal', CASE
         WHEN c.relkind NOT IN ('r', 'p') THEN 'is not a table'
         WHEN n.nspname IN ('pg_catalog', 'information_schema')
-            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_turns') THEN 'is a catalog'
+            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_turns', 'chase_waiting') THEN 'is a catalog'
         WHEN c.relispartition THEN 'is a partition, and only a whole partitioned table can be a relation'
         WHEN c.relkind = 'r' AND (cardinality(tree.members) > 1 OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid))
             THEN 'takes part in inheritance'
@@ -17,7 +17,32 @@ SELECT json_build_object(
         WHEN tree.foreign_rows THEN 'has a foreign partition'
         WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = ANY (tree.members)) THEN 'has rewrite rules'
     END,
-    'guarded', ARRAY(SELECT tgrelid::int8 FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgname = 'chase_update_before' ORDER BY 1),
+    'leaves', tree.leaves::int8[],
+    'triggers', ARRAY(
+        SELECT json_build_array(tgrelid::int8, tgname) FROM pg_trigger
+        WHERE tgrelid = ANY (tree.members) AND tgname ~ '^[!~]?chase_update_' ORDER BY tgrelid, tgname),
+    'foreign_keys', ARRAY(
+        SELECT json_build_object(
+            'oid', oid::int8, 'name', conname, 'parent', confrelid::int8, 'referenced', confkey, 'deferred', condeferred,
+            'cascades', confdeltype = 'c',
+            'holds', convalidated AND conrelid = c.oid,
+            'columns', ARRAY(
+                SELECT attname FROM unnest(conkey) WITH ORDINALITY k (attnum, n) JOIN pg_attribute USING (attnum)
+                WHERE attrelid = conrelid ORDER BY n))
+        FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f' AND conparentid = 0 ORDER BY conname, oid),
+    'unique', ARRAY(
+        SELECT DISTINCT jsonb_build_object(
+            'is_plain', indexprs IS NULL AND indpred IS NULL AND generated = '', 'nulls_equal', indnullsnotdistinct,
+            'columns', ARRAY(
+                SELECT attname FROM pg_attribute WHERE attrelid = indrelid AND attnum > 0
+                    AND (attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1]) OR concat(indexprs, generated) ~ (':varattno ' || attnum || ' '))
+                ORDER BY attname))
+        FROM pg_index, LATERAL (
+            SELECT coalesce(string_agg(adbin::text, ' '), '') AS generated
+            FROM pg_attrdef JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
+            WHERE adrelid = indrelid AND attgenerated <> '' AND adnum = ANY ((indkey::int2[])[0:indnkeyatts - 1])) sources
+        WHERE indrelid = ANY (tree.members) AND indisunique ORDER BY 1),
+    'deferrable', (SELECT bool_and(tgisinternal) FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgdeferrable),
     'references', ARRAY(SELECT DISTINCT confrelid::int8 FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f' ORDER BY 1),
     'referenced', ARRAY(
         SELECT DISTINCT attname FROM pg_trigger t JOIN pg_constraint f ON f.oid = tgconstraint
@@ -25,7 +50,7 @@ SELECT json_build_object(
         WHERE tgrelid = ANY (tree.members) AND contype = 'f' AND confrelid = tgrelid ORDER BY 1),
     'has_triggers', EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND NOT tgisinternal
-            AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) <> 'chase_statement_trigger'),
+            AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) NOT IN ('chase_statement_trigger', 'chase_row_trigger')),
     'has_checks', EXISTS (SELECT FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype IN ('c', 'x')),
     'has_deferrable_key', EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (tree.members) AND NOT indimmediate),
     'of_type', (SELECT typrelid::int8 FROM pg_type WHERE oid = c.reloftype),
@@ -40,6 +65,12 @@ SELECT json_build_object(
             'type_oid', a.atttypid::int8, 'not_null', base.not_null, 'generated', a.attgenerated <> '', 'identity', a.attidentity,
             'not_validated', a.attnotnull AND EXISTS (
                 SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype = 'n' AND conkey = ARRAY[a.attnum] AND NOT convalidated),
+            'category', base.typcategory, 'has_default', a.atthasdef OR a.attidentity <> ''
+                OR (SELECT typdefaultbin IS NOT NULL FROM pg_type WHERE oid = a.atttypid),
+            'element_values', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.typelem ORDER BY enumsortorder),
+            'element_category', (SELECT typcategory FROM pg_type WHERE oid = base.typelem),
+            'fields', (SELECT count(*) FROM pg_attribute WHERE attrelid = base.typrelid AND attnum > 0 AND NOT attisdropped),
+            'is_multirange', base.typtype = 'm',
             'enum_values', CASE WHEN base.typtype = 'e' THEN ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) END,
             'loose_collation', (SELECT collname FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic))
         FROM pg_attribute a, LATERAL (
@@ -48,7 +79,7 @@ SELECT json_build_object(
                 UNION ALL
                 SELECT t.typbasetype, t.typtypmod, step.not_null OR t.typnotnull
                 FROM step JOIN pg_type t ON t.oid = step.oid WHERE t.typtype = 'd')
-            SELECT step.*, t.typtype, t.typname, (SELECT nspname FROM pg_namespace WHERE oid = t.typnamespace)
+            SELECT step.*, t.typtype, t.typcategory, t.typelem, t.typrelid, t.typname, (SELECT nspname FROM pg_namespace WHERE oid = t.typnamespace)
             FROM step, LATERAL (SELECT * FROM pg_type WHERE oid = step.oid OFFSET 0) t WHERE t.typtype <> 'd') base
         WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
         ORDER BY a.attnum)
@@ -59,5 +90,6 @@ FROM unnest($1) AS wanted (oid),
     LATERAL (
         WITH RECURSIVE member (oid) AS (SELECT c.oid UNION SELECT inhrelid FROM pg_inherits, member WHERE inhparent = member.oid)
         SELECT array_agg(member.oid ORDER BY member.oid) AS members,
+            coalesce(array_agg(member.oid ORDER BY member.oid) FILTER (WHERE relkind = 'r'), '{}') AS leaves,
             bool_or(relpersistence <> 'p') AS volatile, bool_or(relkind = 'f') AS foreign_rows
         FROM member, LATERAL (SELECT relpersistence, relkind FROM pg_class WHERE oid = member.oid OFFSET 0) kind) tree

@@ -9,6 +9,8 @@ use serde::de::DeserializeOwned;
 
 /// Triggers fire in the order of their names, and this one sorts before users' own.
 pub const FIRST_TRIGGER: &str = "!chase_update_first";
+/// This one sorts after them.
+pub const ARRIVAL_TRIGGER: &str = "~chase_update_arrival";
 pub const BEFORE_TRIGGER: &str = "chase_update_before";
 
 #[derive(Clone, Copy)]
@@ -42,6 +44,8 @@ pub struct Extension {
     pub nulls: Oid,
     pub turns: Oid,
     pub labels: Oid,
+    /// Missing until the extension is updated.
+    pub waiting: Option<Oid>,
 }
 
 impl Extension {
@@ -60,12 +64,14 @@ impl Extension {
             nulls: find("chase_nulls")?,
             turns: find("chase_turns")?,
             labels: find("chase_labels")?,
+            waiting: object::find_in(schema, "chase_waiting"),
         })
     }
 
     /// False once the extension is dropped or its schema renamed.
     pub fn is_current(&self) -> bool {
-        Self::find().is_ok_and(|now| (&now.schema, now.relations) == (&self.schema, self.relations))
+        Self::find()
+            .is_ok_and(|now| (&now.schema, now.relations, now.waiting) == (&self.schema, self.relations, self.waiting))
     }
 
     /// Runs `work` as the extension's owner, with nothing of the caller's on the search path.

@@ -3,8 +3,10 @@
 mod cache;
 pub mod column;
 pub mod constraint;
+pub mod description;
 pub mod extension;
 pub mod names;
+pub mod stand_in;
 pub mod table;
 pub mod value;
 
@@ -12,11 +14,13 @@ pub use cache::{current, relation_changed, with_current};
 
 use crate::pg::error::{Code, Error, Problem, Result, serialization_failure};
 use crate::pg::lock::{self, Lock};
+use crate::pg::rights::Actor;
 use crate::pg::rights::{self, Right};
 use crate::pg::{object, relcache, snapshot};
 use chase_engine::syntax::{self, Name};
 use chase_engine::{Place, Program, RelationId, Rule};
 use constraint::Constraint;
+use description::Description;
 use extension::{Argument, Extension};
 use names::Names;
 use pgrx::pg_sys::Oid;
@@ -24,13 +28,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use table::{Description, Registration, Table};
+use table::{Registration, Table};
 
-const RELATIONS: &str =
-    "SELECT json_build_object('id', id, 'relation', relation::int8, 'columns', columns, 'unknowns', unknowns)::text
-    FROM @schema@.chase_relations ORDER BY id";
-const CONSTRAINTS: &str =
-    "SELECT json_build_array(name, rule, relations::int8[])::text FROM @schema@.chase_constraints ORDER BY name";
+// Whole rows, so that those of an extension that is not updated yet can be read too.
+const RELATIONS: &str = "SELECT (to_jsonb(r) || jsonb_build_object('relation', relation::int8))::text
+    FROM @schema@.chase_relations r ORDER BY id";
+const CONSTRAINTS: &str = "SELECT json_build_array(name, rule, relations::int8[], to_jsonb(c) -> 'search_path')::text
+    FROM @schema@.chase_constraints c ORDER BY name";
 const TABLES: &str =
     "SELECT oid::text FROM pg_class WHERE relkind IN ('r', 'p') AND relpersistence = 'p' AND oid >= 16384";
 const VERSION: &str = "SELECT to_json(extversion)::text FROM pg_extension WHERE extname = 'chase_update'";
@@ -120,9 +124,11 @@ impl Catalog {
             }
         }
         let mut rules = Vec::new();
-        for (name, rule, tables) in catalog.extension.read::<(String, String, Option<Vec<Oid>>)>(CONSTRAINTS, &[])? {
+        for (name, rule, tables, search_path) in
+            catalog.extension.read::<(String, String, Option<Vec<Oid>>, _)>(CONSTRAINTS, &[])?
+        {
             crate::pg::progress::tick()?;
-            match catalog.compile(&name, &rule, tables.clone()) {
+            match catalog.compile(&name, &rule, tables.clone(), search_path) {
                 Ok(rule) => rules.push(rule),
                 Err(error) => catalog.note_fault(
                     tables.unwrap_or_default(),
@@ -142,15 +148,27 @@ impl Catalog {
         Ok(())
     }
 
-    fn compile(&mut self, name: &str, rule: &str, tables: Option<Vec<Oid>>) -> Result<Rule> {
+    fn compile(
+        &mut self,
+        name: &str,
+        rule: &str,
+        tables: Option<Vec<Oid>>,
+        search_path: Option<String>,
+    ) -> Result<Rule> {
+        let adopted = search_path.is_some();
         let mut syntax = parse_one(rule)?;
         let tables = match tables.filter(|tables| tables.len() == syntax.atoms().count()) {
             Some(tables) => tables,
             None => syntax.atoms().map(|atom| self.only_table_named(&atom.relation)).collect::<Result<_>>()?,
         };
-        self.constraints.push(Constraint { name: name.into(), syntax: syntax.clone(), tables: tables.clone() });
+        self.constraints.push(Constraint {
+            name: name.into(),
+            syntax: syntax.clone(),
+            tables: tables.clone(),
+            search_path,
+        });
         let tables = tables.iter().map(|oid| self.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
-        constraint::compile(name, &mut syntax, &tables)
+        constraint::compile(name, &mut syntax, &tables, adopted)
     }
 
     /// For a constraint that was written before its tables were there. No search path applies.
@@ -251,6 +269,27 @@ impl Catalog {
 
     pub fn table(&self, id: RelationId) -> &Table {
         &self.tables[&id]
+    }
+
+    /// The tables in which adopted keys make rows: their parents, and those that these cannot do without.
+    pub fn adopted_parents(&self) -> FxHashSet<Oid> {
+        let adopted = self.constraints.iter().filter(|constraint| constraint.search_path.is_some());
+        let (mut pending, mut found): (Vec<Oid>, _) =
+            (adopted.filter_map(|constraint| constraint.tables.last().copied()).collect(), FxHashSet::default());
+        while let Some(table) = pending.pop() {
+            if let Some(description) = self.descriptions.get(&table).filter(|_| found.insert(table)) {
+                pending.extend(description.required_keys().map(|key| key.parent));
+            }
+            found.insert(table);
+        }
+        found
+    }
+
+    /// Who makes the placeholders of this constraint in the table.
+    pub fn maker_in(&self, table: Oid, constraint: &str) -> Actor {
+        let path =
+            self.constraints.iter().find(|other| other.name == constraint).and_then(|it| it.search_path.as_ref());
+        path.map_or_else(|| Actor::owner_of(table), |path| Actor::adopter_of(table, path))
     }
 
     /// "authors.paper"

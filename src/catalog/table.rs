@@ -1,11 +1,12 @@
-//! A registered table: what the system catalogs say of it, and the relation made of that.
+//! A registered table, and the relation made of it.
 
 use super::column::{Column, LABEL_WIDTH};
+use super::description::{Attribute, Description};
 use super::names::Names;
 use crate::catalog::value::Type;
-use crate::pg::error::{Code, Error, Result};
-use crate::pg::object;
+use crate::pg::error::{Code, Error, Result, list};
 use crate::pg::rights::{self, Right};
+use crate::pg::{object, types};
 use chase_engine::{Relation, RelationId, Unknowns};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
@@ -27,51 +28,12 @@ pub struct Registration {
     pub relation: Oid,
     pub columns: Vec<String>,
     pub unknowns: BTreeMap<String, Choice>,
-}
-
-/// A row of `describe.sql`.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct Description {
-    pub oid: Oid,
-    /// With its schema, and quoted.
-    pub name: String,
-    pub partitioned: bool,
-    /// The table and all its partitions.
-    pub members: Vec<Oid>,
-    /// Why it cannot be a relation.
-    pub refusal: Option<String>,
-    /// The members that have our triggers.
-    guarded: Vec<Oid>,
-    /// The tables that its foreign keys point to.
-    pub references: Vec<Oid>,
-    /// The columns that foreign keys point to.
-    pub referenced: Vec<String>,
-    /// Users' own, on any member.
-    pub has_triggers: bool,
-    has_checks: bool,
-    pub has_deferrable_key: bool,
-    /// The composite type of a typed table, as a relation.
-    pub of_type: Option<Oid>,
-    keys: Vec<Vec<i16>>,
-    pub attributes: Vec<Attribute>,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct Attribute {
-    pub name: String,
-    pub number: i16,
-    type_name: String,
-    pub type_oid: Oid,
-    pub base: Oid,
-    pub base_name: String,
-    pub typmod: i32,
-    pub not_null: bool,
-    not_validated: bool,
-    pub generated: bool,
-    /// "a" for ALWAYS, "d" for BY DEFAULT, else empty.
-    pub identity: String,
-    pub enum_values: Option<Vec<String>>,
-    loose_collation: Option<String>,
+    /// The text of each value that the user gave.
+    #[serde(default)]
+    pub stand_ins: BTreeMap<String, String>,
+    /// An adoption registered it, so a column holds labels only if `unknowns` says so.
+    #[serde(default)]
+    pub adopted: bool,
 }
 
 pub struct Table {
@@ -100,43 +62,20 @@ pub fn find_name<'a>(
 }
 
 impl Description {
-    /// False during a restore, which adds our triggers last and, with --clean, drops them first.
-    pub fn is_guarded(&self) -> bool {
-        self.guarded.contains(&self.oid)
-    }
-
-    pub fn attribute(&self, name: &str) -> Option<&Attribute> {
-        self.attributes.iter().find(|attribute| attribute.name == name)
-    }
-
-    pub fn unknown_column(&self, name: &str) -> Error {
-        let names = self.attributes.iter().map(|attribute| object::display(&attribute.name));
-        Code::UnknownColumn.error(format!("{} has no column {}", self.name, object::quote(name))).nearest(name, names)
-    }
-
-    fn column(&self, name: &str, choice: Option<Choice>) -> Result<Column> {
+    fn column(&self, name: &str, registration: &Registration) -> Result<Column> {
         let attribute = self.attribute(name).ok_or_else(|| self.unknown_column(name))?;
-        let title = format!("column {} of {}", object::quote(name), self.name);
-        let refuse = |what: String| {
-            Code::Unsupported
-                .error(format!("{title} {what}"))
-                .hint("Leave it out of the relation: chase_register(table, columns => ...).")
-        };
+        let (title, choice) = (self.title(name), registration.unknowns.get(name).copied());
         let Attribute { type_name, typmod, .. } = attribute;
-        let type_ = Type::of(attribute.base, attribute.enum_values.is_some())
-            .ok_or_else(|| refuse(format!("has the unsupported type {type_name}")))?;
-        if let Some(collation) = &attribute.loose_collation {
-            return Err(refuse(format!("has the nondeterministic collation {collation}")));
-        } else if attribute.generated {
-            return Err(refuse("is generated".into()));
-        }
+        let type_ = Type::of(attribute.base, attribute.enum_values.is_some()).expect("the column is fit");
         let unknowns = match (choice, type_) {
             (Some(Choice::Label), Type::Text | Type::Uuid | Type::Integer { bits: 32 | 64 }) => Unknowns::Label,
             (Some(Choice::Label), _) => {
                 let error = Code::BadRequest.error(format!("{title} has type {type_name}, which cannot hold labels"));
                 return Err(error.hint("Only text, integer, bigint and uuid columns can."));
             }
-            (None, Type::Text) if Column::width(type_, *typmod).is_none_or(|width| width >= LABEL_WIDTH) => {
+            (None, Type::Text)
+                if !registration.adopted && Column::width(type_, *typmod).is_none_or(|width| width >= LABEL_WIDTH) =>
+            {
                 Unknowns::Label
             }
             _ => Unknowns::Blank { chosen: choice.is_some() },
@@ -146,6 +85,10 @@ impl Description {
             title,
             number: attribute.number,
             type_,
+            equals: types::equality(type_.carrier()).unwrap_or_default(),
+            hash_function: type_.hash_function(),
+            has_default: attribute.has_default,
+            has_stand_in: registration.stand_ins.contains_key(name),
             type_oid: attribute.type_oid,
             type_name: type_name.clone(),
             typmod: *typmod,
@@ -166,7 +109,14 @@ impl Table {
             let error = Code::Unsupported.error(format!("{} {refusal}", description.name));
             return Err(error.hint("A relation is an ordinary or partitioned table that is logged and has no rules."));
         }
-        let column = |name: &String| description.column(name, registration.unknowns.get(name).copied());
+        let unfit =
+            |name: &String| Some(format!("{} {}", description.title(name), description.attribute(name)?.unfitness()?));
+        let unfit: Vec<String> = registration.columns.iter().filter_map(unfit).collect();
+        if !unfit.is_empty() {
+            let error = Code::Unsupported.error(list(unfit.into_iter(), "; "));
+            return Err(error.hint("Leave it out of the relation: chase_register(table, columns => ...)."));
+        }
+        let column = |name: &String| description.column(name, &registration);
         let columns = registration.columns.iter().map(column).collect::<Result<Vec<_>>>()?;
         let key = |numbers: &Vec<i16>| {
             numbers.iter().map(|number| columns.iter().position(|column| column.number == *number)).collect()
@@ -178,6 +128,7 @@ impl Table {
                     unknowns: column.unknowns,
                     nullable: column.nullable,
                     holds_blanks: column.holds_blanks,
+                    has_stand_in: column.has_stand_in,
                 })
                 .collect(),
             keys: description.keys.iter().filter_map(key).collect(),
@@ -212,12 +163,19 @@ impl Table {
         object::table_name(self.oid)
     }
 
+    pub fn position(&self, column: &str) -> Option<usize> {
+        self.columns.iter().position(|other| other.name == column)
+    }
+
     pub fn column_list(&self) -> String {
         self.columns.iter().map(|column| object::quote(&column.name)).collect::<Vec<_>>().join(", ")
     }
 
     pub fn unknown_column(&self, name: &str) -> Error {
-        if self.description.attribute(name).is_some() {
+        if let Some(unfitness) = self.description.attribute(name).and_then(Attribute::unfitness) {
+            let error = Code::Unsupported.error(format!("{} {unfitness}", self.description.title(name)));
+            return error.hint("Such a column is left out of its relation.");
+        } else if self.description.attribute(name).is_some() {
             let error = Code::UnknownColumn.error(format!(
                 "column {} is not part of the relation {}",
                 object::quote(name),

@@ -1,11 +1,12 @@
-//! The supported types, and their values as datums, constants and JSON.
+//! Types, and their values as datums, constants and JSON.
 //!
-//! A constant's key is equal exactly where the type's `=` says so, and depends on no setting.
+//! A constant's key depends on no setting. For the common types it is equal exactly where the type's
+//! `=` says so; for all others it is the value's text, and PostgreSQL's hash and `=` decide.
 //! Keys are hashed into the null index, so their form is fixed.
 
 use crate::pg::error::{Code, Result};
-use crate::pg::{datum, encoding, memory};
-use chase_engine::{Kind, Value};
+use crate::pg::{call, datum, encoding, memory, object, types};
+use chase_engine::{Kind, Loose, Value};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::borrow::Cow;
@@ -13,7 +14,9 @@ use std::borrow::Cow;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {
     Text,
-    Integer { bits: u32 },
+    Integer {
+        bits: u32,
+    },
     Numeric,
     Float4,
     Float8,
@@ -24,6 +27,8 @@ pub enum Type {
     Uuid,
     Enum(Oid),
     Jsonb,
+    /// Any other type with a default equality.
+    Other(Oid),
 }
 
 const SIGN: u64 = 1 << 63;
@@ -75,6 +80,17 @@ fn trim_json_zeros(json: &str) -> String {
     trimmed
 }
 
+/// Whether two keys of a type that is not among the common ones are of equal values.
+fn equal(kind: Kind, left: &[u8], right: &[u8]) -> bool {
+    let read = |key| types::from_text(kind.0.into(), &String::from_utf8_lossy(key));
+    memory::scratch(|| Ok(types::equal(read(left)?, read(right)?))).expect("a type reads its own output")
+}
+
+/// What our indexes hold of such a value. Without a hash of the type's own, it is that of its text.
+pub fn index_hash(value: datum::Typed) -> u64 {
+    types::hash(value).unwrap_or_else(|| xxhash_rust::xxh3::xxh3_64(types::to_text(value).as_bytes()))
+}
+
 impl Type {
     pub fn of(base: Oid, is_enum: bool) -> Option<Self> {
         Some(match base {
@@ -92,7 +108,7 @@ impl Type {
             pg_sys::UUIDOID => Self::Uuid,
             pg_sys::JSONBOID => Self::Jsonb,
             _ if is_enum => Self::Enum(base),
-            _ => return None,
+            _ => types::equality(base).map(|_| Self::Other(base))?,
         })
     }
 
@@ -109,7 +125,7 @@ impl Type {
             Self::Timestamp => pg_sys::TIMESTAMPOID,
             Self::TimestampTz => pg_sys::TIMESTAMPTZOID,
             Self::Uuid => pg_sys::UUIDOID,
-            Self::Enum(oid) => oid,
+            Self::Enum(oid) | Self::Other(oid) => oid,
             Self::Jsonb => pg_sys::JSONBOID,
         }
     }
@@ -119,17 +135,37 @@ impl Type {
     }
 
     pub fn of_kind(kind: Kind) -> Self {
-        Self::of(kind.0.into(), false).unwrap_or(Self::Enum(kind.0.into()))
+        // An enum and any other type print alike.
+        Self::of(kind.0.into(), true).expect("an enum is a type")
     }
 
     /// For types whose values can be too long for a b-tree, the function whose result is indexed.
-    pub fn hash_function(self) -> Option<&'static str> {
+    pub fn hash_function(self) -> Option<String> {
         match self {
-            Self::Text => Some("pg_catalog.hashtextextended"),
-            Self::Numeric => Some("pg_catalog.hash_numeric_extended"),
-            Self::Jsonb => Some("pg_catalog.jsonb_hash_extended"),
+            Self::Text => Some("pg_catalog.hashtextextended".into()),
+            Self::Numeric => Some("pg_catalog.hash_numeric_extended".into()),
+            Self::Jsonb => Some("pg_catalog.jsonb_hash_extended".into()),
+            Self::Other(oid) if !types::fits_btree(oid) => object::schema_name(call::extension_schema())
+                .map(|schema| format!("{}.chase_hash", object::quote(&schema))),
             _ => None,
         }
+    }
+
+    /// The datum, which must be of this type, outside any update.
+    pub fn value(self, datum: Datum) -> Value {
+        let hash = match self {
+            Self::Other(type_oid) if !types::is_array_of_enums(type_oid) => {
+                types::hash(datum::Typed { type_oid, datum })
+            }
+            _ => None,
+        };
+        let loose = hash.map(|hash| Loose { hash, equal });
+        self.decode(datum, |key, spelling| Value {
+            kind: self.kind(),
+            key: key.into(),
+            spelling: spelling.into(),
+            loose,
+        })
     }
 
     /// Shows the key and spelling of a datum, which must be of this type, to `take`.
@@ -150,6 +186,7 @@ impl Type {
                 let key = float_key(if value.is_nan() { f64::from_bits(0x7ff8 << 48) } else { value + 0.0 });
                 return if value == 0.0 { take(&key, &float_key(value)) } else { take(&key, b"") };
             }
+            Self::Other(_) => (types::to_text(value).into_bytes().into(), Vec::new()),
             Self::Enum(_) => (text().into_bytes().into(), Vec::new()),
             Self::Numeric | Self::Jsonb => {
                 let text = text();
@@ -171,16 +208,20 @@ impl Type {
             Self::Float4 => ((float(bytes) as f32).to_bits() as i32).into(),
             Self::Float8 => float(bytes).to_bits().into(),
             Self::Uuid => pgrx::Uuid::from_slice(bytes).ok().into_datum().expect("a uuid has 16 bytes"),
-            Self::Numeric | Self::Jsonb | Self::Enum(_) => {
-                datum::input(self.carrier(), -1, &String::from_utf8_lossy(bytes))?
+            Self::Numeric | Self::Jsonb | Self::Enum(_) | Self::Other(_) => {
+                types::from_text(self.carrier(), &String::from_utf8_lossy(bytes))?.datum
             }
         })
     }
 
     /// Reads text as SQL would, and rounds it to `typmod` where the type does that.
     pub fn parse(self, typmod: i32, text: &str) -> Result<Value> {
-        let value =
-            |key: &[u8], spelling: &[u8]| Value { kind: self.kind(), key: key.into(), spelling: spelling.into() };
+        let value = |key: &[u8], spelling: &[u8]| Value {
+            kind: self.kind(),
+            key: key.into(),
+            spelling: spelling.into(),
+            loose: None,
+        };
         match self {
             Self::Text => Ok(value(&encoding::encode(text), b"")),
             Self::Integer { .. } => match trim_zeros(text.trim()).parse() {
@@ -188,7 +229,7 @@ impl Type {
                 Err(_) => Ok(Self::Integer { bits: 64 }.decode(datum::input(self.carrier(), -1, text)?, value)),
             },
             _ if text.contains('\0') => Err(Code::BadRequest.error("a value holds a zero byte")),
-            _ => memory::scratch(|| Ok(self.decode(datum::input(self.carrier(), typmod, text)?, value))),
+            _ => memory::scratch(|| Ok(self.value(datum::input(self.carrier(), typmod, text)?))),
         }
     }
 
@@ -198,15 +239,16 @@ impl Type {
             return Ok(true);
         }
         let (text, base) = (self.text(bytes), if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() });
-        let key = |typmod| Result::Ok(self.decode(datum::input(base, typmod, &text)?, |key, _| key.to_vec()));
-        memory::scratch(|| Result::Ok(key(typmod)? == key(-1)?))
+        let read =
+            |typmod| datum::input(base, typmod, &text).map(|datum| datum::Typed { type_oid: self.carrier(), datum });
+        memory::scratch(|| Ok(types::equal(read(typmod)?, read(-1)?)))
     }
 
     /// Text that `parse` reads back as the same value under any settings.
     pub fn text(self, bytes: &[u8]) -> Cow<'_, str> {
         match self {
             Self::Text => encoding::decode(bytes),
-            Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
+            Self::Numeric | Self::Enum(_) | Self::Jsonb | Self::Other(_) => String::from_utf8_lossy(bytes),
             Self::Integer { .. } => integer(bytes).to_string().into(),
             Self::Bool => (integer(bytes) != 0).to_string().into(),
             Self::Date | Self::Timestamp | Self::TimestampTz => datum::iso_8601(self.carrier(), integer(bytes)).into(),

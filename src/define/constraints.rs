@@ -1,6 +1,6 @@
 //! Adding and dropping constraints.
 
-use super::{indexes, lock_found, lock_owned, register};
+use super::{indexes, lock_found, lock_owned, register, triggers};
 use crate::catalog::constraint::{Constraint, compile};
 use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::names::{Names, warn_of_mixed_styles};
@@ -20,15 +20,22 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
 
-const INSERT: &str = "INSERT INTO @schema@.chase_constraints VALUES ($1, $2, $3::regclass[])";
+const INSERT: &str = "INSERT INTO @schema@.chase_constraints VALUES ($1, $2, $3::regclass[], nullif($4, ''))";
 const DELETE: &str = "DELETE FROM @schema@.chase_constraints WHERE name = $1";
 const EXISTS: &str = "SELECT 'true' FROM @schema@.chase_constraints WHERE name = $1";
 
 pub fn save(extension: &Extension, constraint: &Constraint) -> Result<()> {
     let rule = constraint.syntax.to_string();
     delete(extension, &constraint.name)?;
-    extension
-        .write(INSERT, &[Argument::Text(&constraint.name), Argument::Text(&rule), Argument::Tables(&constraint.tables)])
+    extension.write(
+        INSERT,
+        &[
+            Argument::Text(&constraint.name),
+            Argument::Text(&rule),
+            Argument::Tables(&constraint.tables),
+            Argument::Text(constraint.search_path.as_deref().unwrap_or_default()),
+        ],
+    )
 }
 
 pub fn delete(extension: &Extension, name: &str) -> Result<()> {
@@ -98,7 +105,7 @@ fn store(
         progress::tick()?;
         let tables: Vec<Oid> = syntax.atoms().map(|atom| oids[&atom.relation]).collect();
         let relations = tables.iter().map(|oid| catalog.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
-        let meaning = Rc::new(compile("", &mut syntax, &relations)?.meaning());
+        let meaning = Rc::new(compile("", &mut syntax, &relations, false)?.meaning());
         let is_new = known.insert(meaning.clone());
         let name = match syntax.name.clone() {
             Some(name) => name,
@@ -120,7 +127,7 @@ fn store(
                     .hint("Choose another name, or drop that one with chase_drop_constraint."));
             }
         };
-        save(&catalog.extension, &Constraint { name, syntax, tables })?;
+        save(&catalog.extension, &Constraint { name, syntax, tables, search_path: None })?;
     }
     Ok(added)
 }
@@ -137,7 +144,12 @@ fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
             && before.program.blank_folds(table.id) == now.program.blank_folds(table.id);
         outdated.extend((!same).then_some(table.id));
     }
+    triggers::add_row_triggers(tables, false)?;
     bulk::reindex(&outdated)?;
+    for table in tables.iter().filter_map(|table| now.registered(*table).ok()) {
+        let is_new_head = !before.tables.contains_key(&table.id) || before.program.in_heads(table.id).is_empty();
+        register::warn_of_required(&now, table, |_| is_new_head);
+    }
     outdated.iter().try_for_each(|relation| register::warn_of_folding(before, &now, now.table(*relation)))?;
     catalog::current()
 }
@@ -249,7 +261,7 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let registered = register::register_missing(&before, &distinct(tables.iter().copied()))?;
     let now = catalog::current()?;
     let relations = tables.iter().map(|oid| now.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
-    compile("", &mut syntax, &relations)?;
+    compile("", &mut syntax, &relations, false)?;
     registered.iter().try_for_each(|relation| indexes::provide(&now, now.table(*relation), false))?;
     bulk::reindex(&registered)?;
     let tables = datum::array(pg_sys::REGCLASSOID, &tables.iter().map(|oid| Some((*oid).into())).collect::<Vec<_>>());

@@ -9,7 +9,8 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::event::{Alteration, Command, Event};
 use crate::pg::lock::{Lock, Mode, Taken};
-use crate::pg::{callbacks, object, rights, snapshot};
+use crate::pg::{callbacks, object, rights, snapshot, types};
+use crate::store::placeholders::Placeholders;
 use follow::Change;
 use pgrx::pg_sys::{CommandId, Oid};
 use rustc_hash::FxHashMap;
@@ -76,6 +77,11 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
         Command::RenameEnumValue { type_oid, .. } | Command::Indirect(Some(type_oid)) => {
             if type_oid != Oid::INVALID && rights::owns_type(type_oid) {
                 Lock::Type(type_oid, Mode::MAINTAIN).take(true);
+                let has_type = |table: &&Rc<Table>| {
+                    let is_of = |base| base == type_oid || types::element(base) == Some(type_oid);
+                    table.description.is_guarded() && table.description.attributes.iter().any(|it| is_of(it.base))
+                };
+                catalog.tables.values().filter(has_type).try_for_each(|table| forget_edited(&catalog, table))?;
             }
             return Ok(());
         }
@@ -101,11 +107,12 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     let locked: Vec<Oid> = typed.chain([named]).collect();
     let catalog =
         lock_found(mode, || Ok(locked.iter().copied().filter(|oid| object::full_name(*oid).is_some()).collect()))?;
+    altered(&catalog, named).into_iter().try_for_each(|table| forget_edited(&catalog, table))?;
     for (table, alteration) in
         altered(&catalog, named).into_iter().flat_map(|table| alterations.iter().map(move |each| (table, each)))
     {
         match alteration {
-            Alteration::Retype(name) => {
+            Alteration::Retype(name, _) => {
                 let Some(column) = table.columns.iter().position(|column| column.name == *name) else { continue };
                 require_unused(&catalog, table, name)?;
                 indexes::drop_on(&catalog, table, column)?;
@@ -116,6 +123,17 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
             }
             _ => {}
         }
+    }
+    Ok(())
+}
+
+/// After the command, a placeholder that was edited with triggers off could not be told from the others.
+fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
+    let extension = &catalog.extension;
+    if extension.waiting.is_some() && Placeholders::with(extension, |placeholders| Ok(placeholders.may_have(table.id)))?
+    {
+        crate::run::lock::writer()?;
+        Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
     }
     Ok(())
 }
@@ -150,12 +168,13 @@ fn ended(start: &Start, command: &Command) -> Result<()> {
             {
                 alterations
                     .iter()
-                    .filter_map(|each| if let Alteration::Retype(name) = each { Some(name.clone()) } else { None })
+                    .filter_map(|each| if let Alteration::Retype(name, _) = each { Some(name.clone()) } else { None })
                     .collect()
             }
             _ => Vec::new(),
         };
-        let change = Change { new: news.remove(&old.oid), old, retyped };
+        let converts = matches!(command, Command::AlterTable { alterations, .. } if alterations.iter().any(|each| matches!(each, Alteration::Retype(_, true))));
+        let change = Change { new: news.remove(&old.oid), old, retyped, converts };
         // An index that is dropped concurrently stops counting in an earlier transaction of the command.
         let lost_index = matches!(command, Command::Drop { concurrently: true, .. })
             && start.catalog.descriptions.get(&change.old.oid) != Some(&change.old)

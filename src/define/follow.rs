@@ -1,8 +1,9 @@
 //! Brings the catalog and the rows in line with a schema change, or refuses it.
 
 use super::register::{self, constraints_on, constraints_using, in_use, require_unused};
-use super::{constraints, indexes, rename, require_between_statements, triggers};
-use crate::catalog::table::{Description, Table};
+use super::{adopt, constraints, indexes, rename, require_between_statements, triggers};
+use crate::catalog::description::{Attribute, Description};
+use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Result, list};
 use crate::pg::event::{Alteration, Command};
@@ -10,6 +11,7 @@ use crate::pg::guard;
 use crate::pg::object::{self, quote};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, lock};
+use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -22,6 +24,8 @@ pub struct Change {
     pub new: Option<Description>,
     /// The columns that were given a type, even the same one: their values may all be new.
     pub retyped: Vec<String>,
+    /// The command has a `USING` that is more than a cast.
+    pub converts: bool,
 }
 
 /// `start` is the catalog from before the command, and before any wait of the command's.
@@ -29,6 +33,7 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     if changes.is_empty() {
         return Ok(());
     }
+    changes.iter().try_for_each(|change| adopt::drop_with_keys(&change.old, change.new.as_ref()))?;
     let mut outdated = BTreeSet::new();
     for change in changes {
         outdated.extend(dropped(change, command)?);
@@ -68,9 +73,23 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     outdated.extend(&refolded);
     refit(&Vec::from_iter(outdated))?;
     refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
+    for (change, table) in &tables {
+        placeholders(&now, change, table, command)?;
+        let is_news = |column: &Attribute| {
+            !change.old.attributes.iter().any(|was| was.number == column.number && was.not_null && !was.has_default)
+        };
+        register::warn_of_required(&now, table, is_news);
+    }
+    let mut fitted: Vec<Oid> = tables.iter().map(|(_, table)| table.oid).collect();
+    fitted.extend(adopt::register_new_parents(&fitted)?);
     if !narrowed.is_empty() {
         bulk::fold(&mut Rounds::new()?, &Vec::from_iter(narrowed))?;
     }
+    for (change, table) in &tables {
+        let came = table.description.members.iter().filter(|member| !change.old.members.contains(member));
+        triggers::add_triggers(&now.extension, &came.copied().collect::<Vec<_>>())?;
+    }
+    triggers::add_row_triggers(&fitted, false)?;
     rows_changed(&now, &tables)
 }
 
@@ -125,6 +144,7 @@ fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
                 kept.columns.retain(|column| column != name);
                 kept.unknowns.remove(name);
             }
+            kept.stand_ins.retain(|name, _| !is_gone(&name));
             if kept.columns.is_empty() {
                 triggers::remove(&catalog.extension, &new.members)?;
             }
@@ -154,6 +174,50 @@ fn renamed(change: &Change) -> Result<()> {
                 .registration(new.oid)
                 .map_or(Ok(()), |registration| rename::column(&catalog, registration, &was.name, &is.name))?;
         }
+    }
+    Ok(())
+}
+
+/// Keeps the table's placeholders known where the command changed what their atoms or keys are called.
+fn placeholders(now: &Catalog, change: &Change, table: &Table, command: &Command) -> Result<()> {
+    let is_now = |was: &Attribute| table.description.attributes.iter().find(|is| is.number == was.number);
+    let is_same = |was: &Attribute| {
+        is_now(was).is_some_and(|is| {
+            is.name == was.name
+                && is
+                    .enum_values
+                    .iter()
+                    .flatten()
+                    .chain(&is.element_values)
+                    .zip(was.enum_values.iter().flatten().chain(&was.element_values))
+                    .all(|(is, was)| is == was)
+        })
+    };
+    if now.extension.waiting.is_none() || change.retyped.is_empty() && change.old.attributes.iter().all(is_same) {
+        return Ok(());
+    }
+    let renamed =
+        |name: &String| change.old.attribute(name).and_then(is_now).map_or_else(|| name.clone(), |is| is.name.clone());
+    let respelled = |name: &String, text: &String| match command {
+        Command::RenameEnumValue { type_oid, old, new }
+            if text == old && change.old.attribute(name).is_some_and(|was| was.base == *type_oid) =>
+        {
+            new.clone()
+        }
+        _ => text.clone(),
+    };
+    if Placeholders::with(&now.extension, |placeholders| Ok(placeholders.may_have(table.id)))? {
+        lock::writer()?;
+        Placeholders::with(&now.extension, |placeholders| {
+            // New values under its key could lead an entry to a real row.
+            let has_new_keys =
+                table.relation.keys.iter().flatten().any(|at| change.retyped.contains(&table.columns[*at].name))
+                    && change.converts;
+            placeholders.rename(table.id, Some(table).filter(|_| !has_new_keys), |facts| {
+                facts.key = facts.key.iter().map(|(name, text)| (renamed(name), respelled(name, text))).collect();
+                facts.supplied = facts.supplied.iter().map(renamed).collect();
+            })
+        })?;
     }
     Ok(())
 }
@@ -189,7 +253,6 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
         };
         let (mut came, went) =
             (lacking(&table.description.members, &old.members), lacking(&old.members, &table.description.members));
-        triggers::add_triggers(&now.extension, &came)?;
         came.retain(|partition| object::pages(*partition) > 0);
         if !came.is_empty() {
             bulk::after_attachment(&mut Rounds::new()?, table, &came)?;

@@ -19,6 +19,10 @@ type Columns = BTreeSet<usize>;
 /// The sets of columns by which updates look rows up, largest first.
 fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
     let program = &catalog.program;
+    if table.registration.adopted && program.is_inert(table.id) {
+        // An adopted key looks only for parents, by their own unique index.
+        return Vec::new();
+    }
     let all = 0..table.columns.len();
     let one = |column| Columns::from([column]);
     // A whole atom; and the atoms that hold a label, or that one might map to.

@@ -1,12 +1,13 @@
 //! Registering tables, adding constraints, and following schema changes.
 
+pub mod adopt;
 pub mod constraints;
 pub mod ddl;
 mod follow;
 mod indexes;
 pub mod register;
 mod rename;
-mod triggers;
+pub mod triggers;
 
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Code, Result};

@@ -1,26 +1,30 @@
 //! Making a table a relation, and ending that.
 
 use super::{indexes, lock_owned, triggers};
-use crate::catalog::constraint::Constraint;
+use crate::catalog::constraint::{Constraint, stand_in_call};
+use crate::catalog::description::{Attribute, Description};
 use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::names::Names;
-use crate::catalog::table::{Choice, Description, Registration, Table, find_name};
+use crate::catalog::table::{Choice, Registration, Table, find_name};
 use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog};
+use crate::format::request;
 use crate::pg::call::{Call, Reply};
-use crate::pg::error::{Code, Error, Result, list};
+use crate::pg::error::{Code, Error, Result, list, shorten};
 use crate::pg::object::{self, literal};
 use crate::pg::rights::Right;
 use crate::pg::spi::{Mode, Plan};
-use crate::pg::{guard, snapshot};
+use crate::pg::{datum, guard, snapshot, types};
 use crate::run::bulk;
+use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
+use chase_engine::request::Json;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 
-const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns
-    FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb)
-    ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns";
+const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns, stand_ins, adopted
+    FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb, stand_ins jsonb, adopted bool)
+    ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns, stand_ins = excluded.stand_ins";
 const FORGET: &str = "DELETE FROM @schema@.chase_relations WHERE id = $1";
 
 pub fn save(extension: &Extension, registration: &Registration) -> Result<()> {
@@ -28,6 +32,7 @@ pub fn save(extension: &Extension, registration: &Registration) -> Result<()> {
 }
 
 pub fn forget(extension: &Extension, registration: &Registration) -> Result<()> {
+    Placeholders::with(extension, |placeholders| placeholders.rename(RelationId(registration.id), None, |_| {}))?;
     extension.write(FORGET, &[Argument::Int(registration.id.into())])
 }
 
@@ -53,7 +58,8 @@ pub fn constraints_using(catalog: &Catalog, registration: &Registration, column:
     let uses = |constraint: &mut Constraint| {
         constraint.arguments(registration.relation, &registration.columns).any(|(name, _)| name == column)
     };
-    let constraints = catalog.constraints.iter().cloned();
+    // An adopted one follows its foreign key.
+    let constraints = catalog.constraints.iter().filter(|constraint| constraint.search_path.is_none()).cloned();
     constraints.filter_map(|mut constraint| uses(&mut constraint).then_some(constraint.name)).collect()
 }
 
@@ -64,23 +70,89 @@ pub fn require_unused(catalog: &Catalog, table: &Table, column: &str) -> Result<
     if users.is_empty() { Ok(()) } else { Err(in_use(&what, &users)) }
 }
 
-fn whole_table(id: u32, description: &Description) -> Registration {
-    let columns = description
-        .attributes
-        .iter()
-        .filter(|attribute| !attribute.generated)
-        .map(|attribute| attribute.name.clone())
-        .collect();
-    Registration { id, relation: description.oid, columns, unknowns: BTreeMap::new() }
+/// With all the columns that a relation can have. Only an adoption leaves out one whose collation is at fault.
+pub fn whole_table(id: u32, description: &Description, adopted: bool) -> Registration {
+    let fits = |column: &&Attribute| {
+        if adopted { column.unfitness().is_none() } else { !column.generated && column.has_equality() }
+    };
+    let columns = description.attributes.iter().filter(fits).map(|column| column.name.clone()).collect();
+    Registration {
+        id,
+        relation: description.oid,
+        columns,
+        unknowns: BTreeMap::new(),
+        stand_ins: BTreeMap::new(),
+        adopted,
+    }
 }
 
-fn next_id(catalog: &Catalog) -> u32 {
+/// Takes in a JSON object of stand-ins by column. A null takes one away.
+pub fn choose_stand_ins(registration: &mut Registration, description: &Description, json: &str) -> Result<()> {
+    let bad = |message: String| {
+        Code::BadRequest
+            .error(message)
+            .hint(r#"A table's stand-ins look like this: {"name": "Unknown", "is_stub": true}."#)
+    };
+    let given: BTreeMap<String, Json> = serde_json::from_str(json)
+        .map_err(|_| bad(format!("the stand-ins of {} are not an object", description.name)))?;
+    for (key, json) in given {
+        let at = find_name(&key, description.attributes.iter().map(|column| &column.name), &Names::default())?;
+        let column = &description.attributes[at.ok_or_else(|| description.unknown_column(&key))?];
+        let title = description.title(&column.name);
+        registration.stand_ins.remove(&column.name);
+        if json.get() == "null" {
+            continue;
+        }
+        let text = request::sql_text(json, column.base).filter(|_| !column.generated);
+        let text = text.ok_or_else(|| bad(format!("{title} cannot take {} as a stand-in", shorten(json.get()))))?;
+        let datum = datum::input(column.base, column.typmod, &text);
+        let datum = datum.map_err(|error| {
+            error.recode_data(Code::BadRequest, &format!("The type of {title} is {}.", column.type_name))
+        })?;
+        registration
+            .stand_ins
+            .insert(column.name.clone(), types::to_text(datum::Typed { type_oid: column.base, datum }));
+    }
+    Ok(())
+}
+
+/// Refuses a stand-in that would read as a label.
+pub fn check_stand_ins(table: &Table) -> Result<()> {
+    let given =
+        table.columns.iter().filter_map(|column| Some((column, table.registration.stand_ins.get(&column.name)?)));
+    given
+        .filter(|(column, _)| column.holds_labels())
+        .try_for_each(|(column, text)| column.accepts(&column.type_.parse(-1, text)?.key))
+}
+
+/// Warns if the constraints that are written by hand cannot make a row of the table without a trigger's help.
+pub fn warn_of_required(catalog: &Catalog, table: &Table, is_news: impl Fn(&Attribute) -> bool) {
+    let is_required = |column: &&Attribute| {
+        let is_filled =
+            column.has_default || column.generated || table.registration.stand_ins.contains_key(&column.name);
+        column.not_null && !is_filled && table.position(&column.name).is_none() && is_news(column)
+    };
+    let names: Vec<&str> =
+        table.description.attributes.iter().filter(is_required).map(|column| column.name.as_str()).collect();
+    if !names.is_empty() && !catalog.program.in_heads(table.id).is_empty() {
+        let titles = list(names.iter().map(|name| table.description.title(name)), ", ");
+        guard::warn(
+            &format!("constraints have no value for {titles}"),
+            "A column that is left out, NOT NULL and without a default refuses their rows, unless a trigger fills it.",
+            &format!("Give stand-ins: {}", stand_in_call(names.iter().map(|name| (table, *name)))),
+        );
+    }
+}
+
+pub fn next_id(catalog: &Catalog) -> u32 {
     catalog.registrations.last().map_or(1, |last| last.id + 1)
 }
 
 /// Refuses stored values that would start to read as labels without the user's say-so.
 pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
-    table.require(Right::Select)?;
+    if table.columns.iter().any(|column| column.holds_labels()) || !table.registration.adopted {
+        table.require(Right::Select)?;
+    }
     let held_labels = |name: &str| {
         before.is_some_and(|old| old.columns.iter().any(|column| column.name == name && column.holds_labels()))
     };
@@ -115,7 +187,7 @@ pub fn register_missing(catalog: &Catalog, tables: &[Oid]) -> Result<Vec<Relatio
     let missing: Vec<Oid> = tables.iter().copied().filter(|table| catalog.registration(*table).is_none()).collect();
     let mut added = Vec::new();
     for (id, description) in (next_id(catalog)..).zip(catalog::describe(&catalog.extension, &missing)?) {
-        let table = Table::new(whole_table(id, &description), description)?;
+        let table = Table::new(whole_table(id, &description, false), description)?;
         bulk::require_rows_seen(table.oid)?;
         check_stored(&table, None)?;
         save(&catalog.extension, &table.registration)?;
@@ -176,8 +248,9 @@ pub fn register(call: &Call) -> Result<Reply> {
         .pop()
         .ok_or_else(|| catalog.unknown_relation(&object::table_name(oid)))?;
     let before = catalog.registration(oid);
-    let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description));
+    let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description, false));
     choose(&mut registration, &description, call.texts(1), call.json(2))?;
+    call.json(3).map_or(Ok(()), |json| choose_stand_ins(&mut registration, &description, &json))?;
     if before.is_some_and(|before| before.columns != registration.columns) {
         let by_position = |(atom, table): (&chase_engine::syntax::Atom, &Oid)| {
             *table == oid && atom.arguments.iter().any(|argument| argument.column.is_none())
@@ -192,6 +265,7 @@ pub fn register(call: &Call) -> Result<Reply> {
         }
     }
     let table = Table::new(registration, description)?;
+    check_stand_ins(&table)?;
     bulk::require_rows_seen(oid)?;
     check_stored(&table, catalog.registered(oid).ok().map(|table| &**table))?;
     let changed = before != Some(&table.registration);
@@ -206,8 +280,10 @@ pub fn register(call: &Call) -> Result<Reply> {
         .find(|fault| fault.tables.contains(&oid) && changed)
         .map_or(Ok(()), |fault| Err(fault.error()))?;
     indexes::provide(&now, now.registered(oid)?, true)?;
+    triggers::add_row_triggers(&[oid], true)?;
     if changed {
         bulk::reindex(&[table.id])?;
+        Placeholders::with(&now.extension, |placeholders| placeholders.rename(table.id, Some(&table), |_| {}))?;
     }
     Ok(Reply::Nothing)
 }

@@ -7,7 +7,7 @@ use crate::catalog::constraint::Constraint;
 use crate::catalog::table::Registration;
 use crate::catalog::value::Type;
 use crate::pg::error::Result;
-use crate::pg::object;
+use crate::pg::{object, types};
 use chase_engine::RelationId;
 use chase_engine::syntax::{Name, Term};
 use pgrx::pg_sys::Oid;
@@ -36,6 +36,8 @@ pub fn column(catalog: &Catalog, registration: &Registration, old: &str, new: &s
     renamed.columns.iter_mut().filter(|name| *name == old).for_each(|name| *name = new.into());
     let choice = renamed.unknowns.remove(old);
     renamed.unknowns.extend(choice.map(|choice| (new.into(), choice)));
+    let stand_in = renamed.stand_ins.remove(old);
+    renamed.stand_ins.extend(stand_in.map(|text| (new.into(), text)));
     register::save(&catalog.extension, &renamed)
 }
 
@@ -54,7 +56,20 @@ pub fn table(catalog: &Catalog, table: Oid) -> Result<()> {
 /// Returns the relations that have the value, whose null index is then out of date.
 pub fn enum_value(catalog: &Catalog, type_oid: Oid, old: &str, new: &str) -> Result<Vec<RelationId>> {
     let was_renamed = |column: &Column| column.type_ == Type::Enum(type_oid);
-    let tables: Vec<_> = catalog.tables.values().filter(|table| table.columns.iter().any(was_renamed)).collect();
+    let holds = |column: &Column| was_renamed(column) || types::element(column.type_.carrier()) == Some(type_oid);
+    let tables: Vec<_> = catalog.tables.values().filter(|table| table.columns.iter().any(holds)).collect();
+    for table in catalog.tables.values() {
+        let mut registration = table.registration.clone();
+        let is_of_type = |name: &str| table.description.attribute(name).is_some_and(|column| column.base == type_oid);
+        registration
+            .stand_ins
+            .iter_mut()
+            .filter(|(name, text)| is_of_type(name) && *text == old)
+            .for_each(|(_, text)| *text = new.into());
+        if registration != table.registration {
+            register::save(&catalog.extension, &registration)?;
+        }
+    }
     edit_constraints(catalog, |constraint| {
         for table in &tables {
             for (name, argument) in constraint.arguments(table.oid, &table.registration.columns) {

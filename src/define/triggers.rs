@@ -1,9 +1,12 @@
 //! The triggers that a registered table gets, and taking them and our indexes off it.
 
-use crate::catalog::extension::{Argument, BEFORE_TRIGGER, Extension, FIRST_TRIGGER};
+use crate::catalog;
+use crate::catalog::extension::{ARRIVAL_TRIGGER, Argument, BEFORE_TRIGGER, Extension, FIRST_TRIGGER};
+use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::object::{full_name, quote, quote_name};
 use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
 
 const TRIGGERS: [(&str, &str, &str); 6] = [
     (FIRST_TRIGGER, "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
@@ -16,7 +19,7 @@ const TRIGGERS: [(&str, &str, &str); 6] = [
 
 /// The statements that drop our triggers and indexes from these tables.
 const REMOVALS: &str = "SELECT to_json(format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass))::text
-    FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid WHERE tgrelid = ANY ($1) AND proname = 'chase_statement_trigger'
+    FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid WHERE tgrelid = ANY ($1) AND proname IN ('chase_statement_trigger', 'chase_row_trigger')
     UNION ALL SELECT to_json(format('DROP INDEX %s', indexrelid::regclass))::text
     FROM pg_index JOIN pg_depend ON objid = indexrelid JOIN pg_extension e ON e.oid = refobjid
     WHERE indrelid = ANY ($1) AND deptype = 'x' AND extname = 'chase_update'
@@ -28,14 +31,68 @@ const CLAIMS: &str =
 
 /// Statement triggers fire only on the table that a statement names, so each partition gets them.
 pub fn add_triggers(extension: &Extension, tables: &[Oid]) -> Result<()> {
-    for table in tables.iter().filter_map(|table| full_name(*table)) {
-        for (name, events, transition) in TRIGGERS {
-            let (name, table, schema) = (quote(name), quote_name(&table), &extension.schema);
-            extension.run_ddl(
-                &format!(
-                    "CREATE OR REPLACE TRIGGER {name} {events} ON {table} {transition} FOR EACH STATEMENT EXECUTE FUNCTION {schema}.chase_statement_trigger()"
-                ),
-            )?;
+    for (table, (name, events, transition)) in tables.iter().flat_map(|table| TRIGGERS.map(|trigger| (*table, trigger)))
+    {
+        create(extension, table, name, events, &format!("{transition} FOR EACH STATEMENT"), "chase_statement_trigger")?;
+    }
+    Ok(())
+}
+
+fn create(extension: &Extension, table: Oid, name: &str, events: &str, each: &str, function: &str) -> Result<()> {
+    let Some(table) = full_name(table) else { return Ok(()) };
+    let (name, table, schema) = (quote(name), quote_name(&table), &extension.schema);
+    extension.run_ddl(&format!(
+        "CREATE OR REPLACE TRIGGER {name} {events} ON {table} {each} EXECUTE FUNCTION {schema}.{function}()"
+    ))
+}
+
+/// Gives the tables the row triggers that they need and lack, or `again` all that they need. None is
+/// taken away, since placeholders outlive their constraints.
+pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
+    let catalog = catalog::current()?;
+    // Then the upgrade script is still to come, and adds them.
+    if catalog.extension.waiting.is_none() {
+        return Ok(());
+    }
+    let (program, parents) = (&catalog.program, catalog.adopted_parents());
+    let has_members: FxHashSet<Oid> = parents
+        .iter()
+        .filter_map(|parent| catalog.descriptions.get(parent))
+        .flat_map(|parent| parent.required_keys().map(|key| key.parent))
+        .collect();
+    for table in
+        tables.iter().filter_map(|table| catalog.registered(*table).ok()).filter(|table| table.description.is_guarded())
+    {
+        let (description, is_parent) = (&table.description, parents.contains(&table.oid));
+        let is_child = !program.in_bodies(table.id).is_empty() || !program.adopted_on(table.id).is_empty();
+        let has_parents =
+            (is_child && !description.foreign_keys.is_empty()) || (is_parent && description.deferrable.is_some());
+        let waits = !table.relation.keys.is_empty() && (is_parent || !program.in_heads(table.id).is_empty());
+        // Those after a write sort before the triggers of foreign keys, which are named RI_.
+        let wanted = [
+            (has_parents, "!chase_update_inserted", "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
+            (
+                has_parents,
+                "!chase_update_updated",
+                "AFTER UPDATE",
+                "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows",
+            ),
+            (has_members.contains(&table.oid), "!chase_update_deleted", "AFTER DELETE", ""),
+            (waits, ARRIVAL_TRIGGER, "BEFORE INSERT", ""),
+        ];
+        for (_, name, event, transition) in wanted.into_iter().filter(|(is_wanted, ..)| *is_wanted) {
+            // A partition's row triggers can have no transition table.
+            let transition = if description.partitioned { "" } else { transition };
+            for leaf in description.leaves.iter().filter(|leaf| again || !description.has_trigger(**leaf, name)) {
+                create(
+                    &catalog.extension,
+                    *leaf,
+                    name,
+                    event,
+                    &format!("{transition} FOR EACH ROW"),
+                    "chase_row_trigger",
+                )?;
+            }
         }
     }
     Ok(())
@@ -49,4 +106,10 @@ pub fn remove(extension: &Extension, tables: &[Oid]) -> Result<()> {
 /// Marks a partition's share of our indexes as ours, so that it is known once detached.
 pub fn claim_indexes(extension: &Extension, partition: Oid) -> Result<()> {
     extension.read::<String>(CLAIMS, &[Argument::Table(partition)])?.iter().try_for_each(|sql| extension.run_ddl(sql))
+}
+
+/// For the upgrade script, which runs as a superuser.
+pub fn add_all_row_triggers(_: &Call) -> Result<Reply> {
+    let tables: Vec<Oid> = catalog::current()?.tables.values().map(|table| table.oid).collect();
+    add_row_triggers(&tables, false).map(|()| Reply::Nothing)
 }

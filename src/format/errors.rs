@@ -62,6 +62,10 @@ impl Printer<'_> {
             Rejection::TwoValues(..) if self.reader.is_some() => {
                 Code::Rejected.error("the update is rejected: it gives a label two values").hint(one_value)
             }
+            Rejection::Restricted(found) => Code::Rejected
+                .error(format!("the update is rejected: it breaks {}", self.matched(found)))
+                .detail("The constraint is marked [!], so nothing is replaced or given up for it.")
+                .hint("Delete the atoms of its body first, or in the same update."),
             Rejection::WouldLose { old, heir, detail, hint } => Code::Rejected
                 .error(format!("the update is rejected: {} would give way to {}", self.atom(old), self.atom(heir)))
                 .detail(detail)

@@ -3,23 +3,25 @@
 use crate::catalog::column::Column;
 use crate::catalog::names::Names;
 use crate::catalog::table::{Table, find_name};
-use crate::catalog::value::Type;
 use crate::catalog::{Catalog, constraint};
 use crate::format::printer::json_string;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Code, Error, Result, shorten};
 use crate::pg::rights::Right;
-use crate::pg::{progress, settings};
+use crate::pg::{progress, settings, types};
 use chase_engine::request::{self, Cell, Json, Row, Rows, ShapeError};
 use chase_engine::{Atom, Constants, Kind, NullId, Selector, Term, Wanted};
 use chase_engine::{Store, Update};
+use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 use std::fmt::{self, Display, Formatter};
 use std::rc::Rc;
 
+const MOST_DIMENSIONS: usize = 6;
 const SHAPE: &str = r#"A request looks like this: {"authors": [["Elin", "P269"], {"author": "Nils", "paper": null}]}."#;
 
 /// A JSON path into the request.
@@ -83,8 +85,29 @@ fn bad(message: impl Into<String>) -> Error {
     Code::BadRequest.error(message)
 }
 
+/// The text from which SQL would read the value as this type.
+pub fn sql_text(json: Json<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
+    match types::element(type_oid) {
+        _ if [pg_sys::JSONBOID, pg_sys::JSONOID].contains(&type_oid) => Some(json.get().into()),
+        Some(element) if json.get().starts_with('[') => array_literal(json, element, MOST_DIMENSIONS).map(Cow::Owned),
+        _ => request::scalar(json),
+    }
+}
+
+fn array_literal(json: Json, element: Oid, dimensions: usize) -> Option<String> {
+    let item = |item: Json| match item.get() {
+        "null" => Some("NULL".into()),
+        text if text.starts_with('[') && element != pg_sys::JSONBOID => {
+            array_literal(item, element, dimensions.checked_sub(1)?)
+        }
+        _ => Some(format!("\"{}\"", sql_text(item, element)?.replace('\\', "\\\\").replace('"', "\\\""))),
+    };
+    let items: Vec<Json> = serde_json::from_str(json.get()).ok()?;
+    Some(format!("{{{}}}", items.into_iter().map(item).collect::<Option<Vec<_>>>()?.join(",")))
+}
+
 fn constant(json: Json, column: &Column, typmod: i32, constants: &Constants) -> Result<Term> {
-    let text = if column.type_ == Type::Jsonb { Some(json.get().into()) } else { request::scalar(json) };
+    let text = sql_text(json, column.type_.carrier());
     let not_scalar = || {
         bad(format!("{} cannot take {}", column.title, request::describe(json)))
             .hint(format!("Its type is {}.", column.type_name))

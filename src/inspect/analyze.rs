@@ -31,6 +31,7 @@ pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
     let gives_up: Map<String, Value> = catalog
         .constraints
         .iter()
+        .filter(|constraint| !constraint.syntax.restricts)
         .map(|constraint| {
             (constraint.name.clone(), constraint.syntax.body[constraint.syntax.marked].to_string().into())
         })

@@ -8,7 +8,7 @@ use crate::pg::error::Result;
 use crate::pg::heap::Visibility;
 use crate::pg::progress;
 use crate::run::bulk::first_relations;
-use crate::run::with_engine;
+use crate::run::{supply, with_engine};
 use crate::store::Census;
 use crate::store::stream::{Batch, Stream, in_batches};
 use chase_engine::{Place, Rule};
@@ -37,7 +37,28 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
         })
     })?;
 
-    let incomplete = || tables.iter().copied().map(Stream::incomplete);
+    for (id, rule) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted() && chosen(rule)) {
+        in_batches([Stream::all(&catalog.tables[&rule.body[0].relation])], |Batch { constants, atoms }| {
+            with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
+                for atom in &atoms {
+                    if let Some(key) = supply::wanted(catalog, id, atom, &constants)?
+                        && !engine.is_satisfied(id, &key)?
+                    {
+                        let atoms = Printer::new(catalog, &constants).json_atoms(std::slice::from_ref(atom));
+                        rows.push(&[
+                            Reply::Text("broken match".into()),
+                            Reply::Text(rule.name.clone()),
+                            Reply::Json(atoms),
+                        ])?;
+                    }
+                }
+                Ok(())
+            })
+        })?;
+    }
+
+    let incomplete =
+        || tables.iter().copied().filter(|table| !catalog.program.is_inert(table.id)).map(Stream::incomplete);
     let mut census = Census::default();
     in_batches(incomplete(), |Batch { atoms, .. }| {
         for atom in &atoms {
@@ -58,8 +79,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
             engine.store().census = Some(&census);
             Ok(engine.redundant_atoms(&atoms)?)
         })?;
-        for atom in
-            redundant.into_iter().filter(|atom| listed.insert((atom.relation, constants.fingerprint(&atom.terms))))
+        for atom in redundant.into_iter().filter(|atom| listed.insert((atom.relation, constants.identity(&atom.terms))))
         {
             rows.push(&[Reply::Text("redundant atom".into()), Reply::Null, Reply::Json(printer.json_atoms(&[atom]))])?;
         }

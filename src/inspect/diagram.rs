@@ -5,7 +5,7 @@ use crate::catalog::Catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result, shorten};
-use chase_engine::{Atom, Pattern, RelationId, Term};
+use chase_engine::{Atom, OnBreak, Pattern, RelationId, Term};
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
 
@@ -98,7 +98,12 @@ fn constraints(catalog: &Catalog) -> Drawing {
             drawing.edges.push((
                 from,
                 node,
-                if index == rule.marked && rule.body.len() > 1 { "[-]" } else { "" }.into(),
+                match index == rule.marked {
+                    true if rule.on_break != OnBreak::Mend => "[!]",
+                    true if rule.body.len() > 1 => "[-]",
+                    _ => "",
+                }
+                .into(),
                 false,
             ));
         }

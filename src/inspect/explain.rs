@@ -6,8 +6,10 @@ use crate::format::printer::Printer;
 use crate::format::request::{Reached, Request, select};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
+use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
-use crate::store::Engine;
+use crate::run::supply;
+use crate::store::{Engine, placeholders};
 use chase_engine::{Cause, Change, NullId, Obstacle};
 use std::collections::BTreeMap;
 
@@ -41,7 +43,14 @@ fn preview(call: &Call, catalog: &Catalog, ask: fn(Reached, &mut Engine) -> Resu
     read(catalog, |engine, printer| {
         engine.keep_causes();
         let (change, names) = ask(request.reach(catalog, Right::Select)?, engine)?;
+        let inserted = change.inserted.clone();
         engine.apply(change)?;
+        for (rule, atom) in inserted
+            .iter()
+            .flat_map(|atom| catalog.program.adopted_on(atom.relation).iter().map(move |rule| (*rule, atom)))
+        {
+            supply::wanted(catalog, rule, atom, printer.constants)?.map_or(Ok(()), |key| engine.supply(rule, &key))?;
+        }
         let printer = printer.with_names(&names);
         engine.finish().map_err(|error| printer.error(error.into()))?;
         engine.explanation().iter().try_for_each(|(atom, inserted, cause)| {
@@ -66,7 +75,10 @@ pub fn insert(call: &Call, catalog: &Catalog) -> Result<Reply> {
 
 pub fn delete(call: &Call, catalog: &Catalog) -> Result<Reply> {
     preview(call, catalog, |request, engine| {
-        let barred = request.selectors(engine.store().constants)?;
-        Ok((Change { deleted: select(engine, &barred)?.concat(), barred, ..Change::default() }, BTreeMap::new()))
+        let (catalog, constants) = (engine.store().catalog, engine.store().constants);
+        let mut barred = request.selectors(constants)?;
+        let deleted = select(engine, &barred)?.concat();
+        barred.extend(placeholders::selectors(catalog, Visibility::Snapshot, &deleted, constants)?);
+        Ok((Change { deleted, barred, ..Change::default() }, BTreeMap::new()))
     })
 }

@@ -2,7 +2,6 @@
 
 use super::{block, reach, read};
 use crate::catalog::Catalog;
-use crate::catalog::value::Type;
 use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
@@ -23,15 +22,16 @@ impl Writer {
     }
 
     fn atom(&mut self, printer: Printer, atom: &Atom) -> Result<()> {
-        let fingerprint = printer.constants.fingerprint(&atom.terms);
+        let fingerprint = printer.constants.identity(&atom.terms);
         if !self.seen.insert((atom.relation.0, fingerprint)) {
             return Ok(());
         }
         let (id, table) = (format!("a{}-{fingerprint:016x}", atom.relation.0), printer.catalog.table(atom.relation));
         self.node("atom", &id, Reply::Text(table.name()), Reply::Json(printer.json_row(atom)))?;
         for (rank, (term, column)) in atom.terms.iter().zip(&table.columns).enumerate() {
-            let family = if let Type::Enum(_) = column.type_ { 0 } else { column.type_.kind().0 };
-            let hash = printer.constants.fingerprint(&[*term]);
+            let family =
+                if column.type_.kind().0 >= pgrx::pg_sys::FirstNormalObjectId { 0 } else { column.type_.kind().0 };
+            let hash = printer.constants.identity(&[*term]);
             let (kind, target, is_new) = match term {
                 Term::Blank => ("null", format!("{id}-{rank}"), true),
                 Term::Null(null) => ("null", format!("n{}", null.number()), self.seen.insert((0, hash))),

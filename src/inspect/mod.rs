@@ -7,6 +7,7 @@ pub mod explain;
 pub mod graph;
 pub mod query;
 pub mod stats;
+pub mod waiting;
 pub mod why;
 
 use crate::catalog::table::Table;
@@ -49,6 +50,11 @@ fn block(engine: &mut Engine, label: &str) -> Result<Vec<Atom>> {
 
 pub fn is_null(call: &Call) -> Result<Reply> {
     Ok(call.text(0).map_or(Reply::Null, |text| Reply::Bool(NullId::parse(text.as_bytes()).is_some())))
+}
+
+/// The seed only keeps one of our indexes from looking to the planner like another.
+pub fn hash(call: &Call) -> Result<Reply> {
+    Ok(call.any(0).map_or(Reply::Null, |value| Reply::Int(catalog::value::index_hash(value) as i64)))
 }
 
 pub fn linked_nulls(call: &Call, catalog: &Catalog) -> Result<Reply> {

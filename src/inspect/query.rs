@@ -7,9 +7,9 @@ use crate::catalog::names::{Names, warn_of_mixed_styles};
 use crate::catalog::value::Type;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
-use crate::pg::lock;
 use crate::pg::object::{self, literal, quote};
 use crate::pg::spi::{Cursor, Row};
+use crate::pg::{lock, types};
 use chase_engine::syntax::{self, Query, Term};
 use pgrx::pg_sys::JSONBOID;
 use rustc_hash::FxHashMap;
@@ -67,10 +67,15 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
                 Term::Text(text) | Term::Number(text) => {
                     let value =
                         constant(text, column, -1, Code::Mismatch).map_err(|error| error.at(argument.position))?;
-                    let cast = if matches!(column.type_, Type::Integer { .. }) { "::pg_catalog.int8" } else { "" };
+                    let cast = match column.type_ {
+                        Type::Integer { .. } => "::pg_catalog.int8".into(),
+                        Type::Other(oid) => format!("::{}", types::sql_name(oid)),
+                        _ => String::new(),
+                    };
                     conditions.push(format!(
-                        "{} OPERATOR(pg_catalog.=) {}{cast}",
+                        "{} {} {}{cast}",
                         column.sql(&alias),
+                        column.equals,
                         literal(&column.type_.text(&value.key))
                     ));
                 }
@@ -79,8 +84,9 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
                     Some((first_alias, first)) => {
                         require_same_type(name, first, column).map_err(|error| error.at(argument.position))?;
                         conditions.push(format!(
-                            "{} OPERATOR(pg_catalog.=) {}",
+                            "{} {} {}",
                             comparable(first, first_alias),
+                            column.equals,
                             comparable(column, &alias)
                         ));
                         // A label is not the constant that looks like it.

@@ -1,8 +1,9 @@
 //! The arguments and result of a function that SQL calls.
 
+use super::datum::{self, Typed};
 use super::error::{Code, Result};
 use super::memory::scratch;
-use super::{datum, encoding, guard, progress, spi};
+use super::{encoding, guard, progress, spi};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use std::cell::Cell;
 
@@ -23,9 +24,11 @@ pub enum Reply {
     /// What `void` functions and statement triggers return.
     Nothing,
     Bool(bool),
+    /// A bigint, or the microseconds of a timestamp.
     Int(i64),
     Text(String),
     Json(String),
+    Name(String),
     Table(Oid),
     Datum(Datum),
 }
@@ -39,6 +42,7 @@ impl Reply {
             Self::Int(value) => (*value).into(),
             Self::Text(text) => datum::from_str(text),
             Self::Json(json) => datum::input(pg_sys::JSONBOID, -1, json)?,
+            Self::Name(name) => datum::input(pg_sys::NAMEOID, -1, name)?,
             Self::Table(oid) => (*oid).into(),
             Self::Datum(datum) => *datum,
         }))
@@ -112,6 +116,17 @@ impl Call {
     /// Refuses SQL NULL.
     pub fn required<T>(value: Option<T>, name: &str) -> Result<T> {
         value.ok_or_else(|| Code::BadRequest.error(format!("the {name} is SQL NULL")).hint("Pass a value."))
+    }
+
+    /// An argument of a polymorphic type.
+    pub fn any(&self, number: usize) -> Option<Typed> {
+        // SAFETY: the call has its expression.
+        let type_oid = unsafe { pg_sys::getBaseType(pg_sys::get_fn_expr_argtype((*self.0).flinfo, number as i32)) };
+        self.argument(number).map(|datum| Typed { type_oid, datum })
+    }
+
+    pub fn name(&self, number: usize) -> Option<String> {
+        self.argument(number).map(|datum| Typed { type_oid: pg_sys::NAMEOID, datum }.output())
     }
 
     pub fn flag(&self, number: usize) -> Option<bool> {

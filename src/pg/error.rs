@@ -8,6 +8,8 @@ use std::fmt::Display;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// The bits of a SQLSTATE that hold its first two characters.
+const CLASS: i32 = (1 << 12) - 1;
 /// Characters of a value that a message shows.
 const MOST_SHOWN: usize = 60;
 /// Items of a list that a message shows.
@@ -33,6 +35,7 @@ pub enum Code {
     UnknownConstraint = Sql::ERRCODE_UNDEFINED_OBJECT as isize,
     DuplicateConstraint = Sql::ERRCODE_DUPLICATE_OBJECT as isize,
     Mismatch = Sql::ERRCODE_DATATYPE_MISMATCH as isize,
+    ForeignKey = Sql::ERRCODE_FOREIGN_KEY_VIOLATION as isize,
     Rejected = Sql::ERRCODE_CHECK_VIOLATION as isize,
     Limit = Sql::ERRCODE_PROGRAM_LIMIT_EXCEEDED as isize,
     Denied = Sql::ERRCODE_INSUFFICIENT_PRIVILEGE as isize,
@@ -116,7 +119,6 @@ impl Error {
 
     /// Gives PostgreSQL's complaint about a value, of class 22, a code of ours. Other errors stay as they are.
     pub fn recode_data(mut self, code: Code, hint: &str) -> Self {
-        const CLASS: i32 = (1 << 12) - 1;
         if let Some(data) = self.raised().filter(|data| data.sqlerrcode & CLASS == Sql::ERRCODE_DATA_EXCEPTION as i32) {
             (data.sqlerrcode, data.hint) = (code as i32, lasting(hint));
         }
@@ -126,6 +128,17 @@ impl Error {
     /// Takes the detail, which shows a row, off PostgreSQL's error.
     pub fn without_detail(mut self) -> Self {
         self.raised().into_iter().for_each(|data| data.detail = std::ptr::null_mut());
+        self
+    }
+
+    /// Hints, if a constraint or a trigger of the user's refused a row.
+    pub fn hint_refusal(mut self, hint: &str) -> Self {
+        let classes = [Sql::ERRCODE_INTEGRITY_CONSTRAINT_VIOLATION as i32, Sql::ERRCODE_PLPGSQL_ERROR as i32];
+        if let Some(data) = self.raised().filter(|data| classes.contains(&(data.sqlerrcode & CLASS))) {
+            // SAFETY: a hint is null or a C string.
+            let own = unsafe { string(data.hint) }.filter(|own| !own.contains(hint));
+            data.hint = lasting(&own.map_or_else(|| hint.into(), |own| format!("{own} {hint}")));
+        }
         self
     }
 

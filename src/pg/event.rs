@@ -7,10 +7,17 @@ use super::object::items;
 use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
 
 pub enum Alteration {
-    DropColumn { name: String, cascade: bool },
-    Retype(String),
+    DropColumn {
+        name: String,
+        cascade: bool,
+    },
+    /// With whether a `USING` does more than cast the column.
+    Retype(String, bool),
     Attach,
-    Detach { partition: Option<Oid>, concurrently: bool },
+    Detach {
+        partition: Option<Oid>,
+        concurrently: bool,
+    },
 }
 
 pub enum Command {
@@ -53,6 +60,19 @@ unsafe fn type_named(name: *mut pg_sys::List) -> Oid {
     unsafe { pg_sys::LookupTypeNameOid(std::ptr::null_mut(), pg_sys::makeTypeNameFromNameList(name), true) }
 }
 
+unsafe fn converts(using: *mut pg_sys::Node, column: *const std::ffi::c_char) -> bool {
+    unsafe {
+        match using.as_ref().map(|node| node.type_) {
+            None => false,
+            Some(NodeTag::T_TypeCast) => converts((*using.cast::<pg_sys::TypeCast>()).arg, column),
+            Some(NodeTag::T_ColumnRef) => !items::<pg_sys::String>((*using.cast::<pg_sys::ColumnRef>()).fields)
+                .last()
+                .is_some_and(|name| (**name).type_ == NodeTag::T_String && string((**name).sval) == string(column)),
+            Some(_) => true,
+        }
+    }
+}
+
 unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> {
     unsafe {
         let command = &*command;
@@ -61,7 +81,10 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
             AlterTableType::AT_DropColumn => {
                 Alteration::DropColumn { name: string(command.name)?, cascade: command.behavior == DROP_CASCADE }
             }
-            AlterTableType::AT_AlterColumnType => Alteration::Retype(string(command.name)?),
+            AlterTableType::AT_AlterColumnType => Alteration::Retype(
+                string(command.name)?,
+                converts((*command.def.cast::<pg_sys::ColumnDef>()).raw_default, command.name),
+            ),
             AlterTableType::AT_AttachPartition => Alteration::Attach,
             AlterTableType::AT_DetachPartition => {
                 Alteration::Detach { partition: table((*partition).name), concurrently: (*partition).concurrent }

@@ -4,8 +4,8 @@
 //! often than users' tables, so they do without the executor. Their layout is fixed in
 //! `sql/catalog.sql`: no row triggers, no defaults, and b-trees on plain columns. pgrx has no index scans.
 
-use super::datum;
 use super::error::{Code, Result};
+use super::{datum, spi};
 use pgrx::pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
 use pgrx::pg_sys::{self, Datum, Oid};
 use smallvec::SmallVec;
@@ -204,6 +204,15 @@ impl Scan<'_> {
         unsafe {
             assert!(column < (*self.heap.slot).tts_nvalid as usize);
             *(*self.heap.slot).tts_values.add(column)
+        }
+    }
+
+    /// The same for a text column.
+    pub fn text(&self, column: usize) -> String {
+        // SAFETY: the type is checked.
+        unsafe {
+            assert_eq!(spi::column_types((*self.heap.table).rd_att)[column], pg_sys::TEXTOID);
+            datum::to_string(self.get(column))
         }
     }
 

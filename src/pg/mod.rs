@@ -23,3 +23,5 @@ pub mod settings;
 pub mod snapshot;
 pub mod spi;
 pub mod trigger;
+pub mod types;
+pub mod unseen;

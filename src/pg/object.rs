@@ -67,15 +67,29 @@ pub fn find_in(schema: Oid, name: &str) -> Option<Oid> {
 
 /// Finds a relation as SQL would, except that temporary tables hide nothing.
 pub fn find(name: &Name) -> Option<Oid> {
-    // SAFETY: catalog lookups; the search path is a fresh list of OIDs.
-    unsafe {
-        if let Some(schema) = &name.schema {
-            return find_in(valid(pg_sys::LookupExplicitNamespace(c_string(schema), true))?, &name.name);
-        }
-        let mut path = [Oid::INVALID; 64];
-        let length = pg_sys::fetch_search_path_array(path.as_mut_ptr(), path.len() as i32) as usize;
-        path.into_iter().take(length).find_map(|schema| find_in(schema, &name.name))
-    }
+    let Some(schema) = &name.schema else { return schemas().find_map(|schema| find_in(schema, &name.name)) };
+    // SAFETY: a catalog lookup.
+    find_in(valid(unsafe { pg_sys::LookupExplicitNamespace(c_string(schema), true) })?, &name.name)
+}
+
+/// Those on the search path, but for the temporary one.
+fn schemas() -> impl Iterator<Item = Oid> {
+    let mut path = [Oid::INVALID; 64];
+    // SAFETY: the buffer has the length given.
+    let length = unsafe { pg_sys::fetch_search_path_array(path.as_mut_ptr(), path.len() as i32) };
+    path.into_iter().take(length as usize)
+}
+
+/// The chosen schemas of the search path, by name and with `pg_temp` last.
+pub fn search_path(chosen: impl Fn(Oid) -> bool) -> String {
+    let names = schemas().filter(|schema| chosen(*schema)).filter_map(schema_name);
+    names.map(|name| display(&name) + ", ").chain(["pg_temp".into()]).collect()
+}
+
+/// When the transaction began, in microseconds.
+pub fn now() -> i64 {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
 /// The name as SQL cuts it: to 63 bytes of the database's encoding.

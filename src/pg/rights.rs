@@ -178,17 +178,18 @@ pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
     with_settings(&safe, work)
 }
 
+pub fn under_path<T>(search_path: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: it is a C string, and is copied.
+    let search_path: CString = unsafe { CStr::from_ptr(encoding::c_string(search_path)) }.into();
+    with_settings(&[(c"search_path", &search_path)], work)
+}
+
 /// The search path without the schemas in which the client could put a function for a lent role to find.
 fn trusted_path() -> CString {
-    let mut schemas = [Oid::INVALID; 64];
-    // SAFETY: the buffer has the length given.
-    let length = unsafe { pg_sys::fetch_search_path_array(schemas.as_mut_ptr(), schemas.len() as i32) } as usize;
     let is_trusted =
-        |schema: &Oid| includes(client(), current_user()) || !may_on_schema(client(), *schema, pg_sys::ACL_CREATE as _);
-    let names = schemas.into_iter().take(length).filter(is_trusted).filter_map(object::schema_name);
-    let path: String = names.map(|name| object::quote(&name) + ", ").collect();
+        |schema| includes(client(), current_user()) || !may_on_schema(client(), schema, pg_sys::ACL_CREATE as _);
     // SAFETY: it is a C string, and is copied.
-    unsafe { CStr::from_ptr(encoding::c_string(&(path + "pg_temp"))) }.into()
+    unsafe { CStr::from_ptr(encoding::c_string(&object::search_path(is_trusted))) }.into()
 }
 
 /// Who made a write, with all that decides which code runs for them.
@@ -197,24 +198,51 @@ pub struct Actor {
     restricted: bool,
     /// A foreign key's action made it, as the table's owner and on behalf of someone unknown.
     pub by_foreign_key: bool,
+    /// An adopted key made it, under the search path of its adoption.
+    adopted: bool,
     search_path: CString,
 }
 
 /// The search path only comes along: one role's writes are one update.
 impl PartialEq for Actor {
     fn eq(&self, other: &Self) -> bool {
-        (self.user, self.restricted, self.by_foreign_key) == (other.user, other.restricted, other.by_foreign_key)
+        let parts = |actor: &Self| (actor.user, actor.restricted, actor.by_foreign_key, actor.adopted);
+        parts(self) == parts(other)
     }
 }
 
 thread_local! {
-    /// The role that the update in progress runs as, if a foreign key lent it.
-    static LENT: Cell<Oid> = const { Cell::new(Oid::INVALID) };
+    /// The role that the update in progress runs as, if a foreign key lent it, and whether that key is adopted.
+    static LENT: Cell<(Oid, bool)> = const { Cell::new((Oid::INVALID, false)) };
+    /// The restriction is lifted until the next of our triggers fires.
+    static LIFTED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Whether the current user is a table's owner whose rights a foreign key's action has lent to someone.
 pub fn is_lent() -> bool {
-    LENT.get() == current_user()
+    LENT.get().0 == current_user()
+}
+
+/// Whether an adopted key is at work.
+pub fn is_adopted() -> bool {
+    LENT.get() == (current_user(), true)
+}
+
+/// Runs `work` outside the security-restricted operation, until [`restrict_again`] is called.
+/// PostgreSQL refuses to defer even its own checks of keys within one.
+pub(super) fn briefly_unrestricted<T>(work: impl FnOnce() -> T) -> T {
+    let _restricted = Restore::switch(current_user(), |flags| flags & !RESTRICTED);
+    LIFTED.set(true);
+    let result = work();
+    LIFTED.set(false);
+    result
+}
+
+/// To be called first by a trigger that fires before users' own.
+pub fn restrict_again() {
+    if LIFTED.take() {
+        std::mem::forget(Restore::switch(current_user(), |flags| flags | RESTRICTED));
+    }
 }
 
 impl Actor {
@@ -225,7 +253,7 @@ impl Actor {
             is_lent() || (flags & AS_FOREIGN_KEY != 0 && cascades_to.is_some_and(|table| owner(table) == user));
         // SAFETY: the setting is a C string, and is copied.
         let search_path = unsafe { CStr::from_ptr(pg_sys::namespace_search_path) }.into();
-        Self { user, restricted: flags & RESTRICTED != 0, by_foreign_key, search_path }
+        Self { user, restricted: flags & RESTRICTED != 0, by_foreign_key, adopted: is_adopted(), search_path }
     }
 
     /// The table's owner, as a foreign key's action would lend it.
@@ -233,21 +261,34 @@ impl Actor {
         Self { user: owner(table), by_foreign_key: true, ..Self::current(None) }
     }
 
+    /// The table's owner, as an adopted key acts: restricted, and past row-level security.
+    pub fn adopter_of(table: Oid, search_path: &str) -> Self {
+        // SAFETY: it is a C string, and is copied.
+        let search_path = unsafe { CStr::from_ptr(encoding::c_string(search_path)) }.into();
+        Self { user: owner(table), restricted: true, by_foreign_key: true, adopted: true, search_path }
+    }
+
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        struct Lent(Oid);
+        struct Lent((Oid, bool));
         impl Drop for Lent {
             fn drop(&mut self) {
                 LENT.set(self.0);
             }
         }
-        if *self == Self::current(None) {
+        let now = Self::current(None);
+        if *self == now && (!self.adopted || self.search_path == now.search_path) {
             return work();
         }
-        let restricted = if self.restricted { RESTRICTED } else { 0 };
-        let _caller = Restore::switch(self.user, |flags| flags & !AS_FOREIGN_KEY | restricted);
-        let _lent = Lent(LENT.replace(if self.by_foreign_key { self.user } else { Oid::INVALID }));
-        let work =
-            || if self.by_foreign_key { with_settings(&[(c"search_path", &trusted_path())], work) } else { work() };
+        let own = if self.restricted { RESTRICTED } else { 0 } | if self.adopted { AS_FOREIGN_KEY } else { 0 };
+        let _caller = Restore::switch(self.user, |flags| flags & !AS_FOREIGN_KEY | own);
+        let _lent = Lent(LENT.replace((if self.by_foreign_key { self.user } else { Oid::INVALID }, self.adopted)));
+        let work = || {
+            if self.by_foreign_key && !self.adopted {
+                with_settings(&[(c"search_path", &trusted_path())], work)
+            } else {
+                work()
+            }
+        };
         with_settings(&[(c"search_path", &self.search_path)], work).map_err(Error::without_detail)
     }
 }

@@ -6,7 +6,7 @@ use super::encoding::c_string;
 use super::error::{Code, Result};
 use super::guard::catch;
 use super::memory::scratch;
-use super::snapshot;
+use super::{progress, rights, snapshot};
 use pgrx::pg_sys::{self, Datum, Oid, SPIPlanPtr, Snapshot};
 use pgrx::{IntoDatum, PgTupleDesc};
 use rustc_hash::FxHashMap;
@@ -51,13 +51,19 @@ pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 /// Runs `work` as a statement: the AFTER triggers that plans leave to it fire when it ends.
-pub fn as_statement<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+/// With `may_defer`, a security-restricted one can leave checks for the commit.
+pub fn as_statement<T>(may_defer: bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
     // SAFETY: the calls are paired, as in the executor; after an error the abort cleans up.
     unsafe {
         pg_sys::AfterTriggerBeginQuery();
         let result = work()?;
         let state = pg_sys::CreateExecutorState();
-        snapshot::fresh(|| catch(|| AfterTriggerEndQuery(state)))?;
+        let fire = || snapshot::fresh(|| catch(|| AfterTriggerEndQuery(state)));
+        if may_defer {
+            rights::briefly_unrestricted(fire)?
+        } else {
+            fire()?
+        }
         pg_sys::ExecResetTupleTable((*state).es_tupleTable, false);
         pg_sys::ExecCloseResultRelations(state);
         pg_sys::FreeExecutorState(state);
@@ -175,10 +181,14 @@ pub struct Address {
 impl Address {
     pub const TYPES: [Oid; 2] = [pg_sys::OIDOID, pg_sys::TIDOID];
 
-    pub fn datums(self) -> [Option<Datum>; 2] {
+    pub(super) fn place(self) -> pg_sys::ItemPointerData {
         let mut place = pg_sys::ItemPointerData::default();
         pgrx::itemptr::item_pointer_set_all(&mut place, self.block, self.offset);
-        [Some(self.table.into()), place.into_datum()]
+        place
+    }
+
+    pub fn datums(self) -> [Option<Datum>; 2] {
+        [Some(self.table.into()), self.place().into_datum()]
     }
 }
 
@@ -192,24 +202,36 @@ pub type Visit<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
 /// Shows the rows of the last query to `visit`, which must not run another, and frees them.
 fn visit_result(visit: Visit) -> Result<usize> {
-    // SAFETY: SPI has just set these, and the buffers are as long as its rows.
+    // SAFETY: SPI has just set these.
     unsafe {
         let (table, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
         if !table.is_null() {
-            let types = column_types((*table).tupdesc);
-            let width = types.len();
-            let mut values = SmallVec::<[Datum; 16]>::from_elem(Datum::from(0), width);
-            let mut nulls = SmallVec::<[bool; 16]>::from_elem(false, width);
-            for index in 0..count {
-                crate::pg::progress::tick()?;
-                let row = *(*table).vals.add(index);
-                pg_sys::heap_deform_tuple(row, (*table).tupdesc, values.as_mut_ptr(), nulls.as_mut_ptr());
-                visit(Row { values: &values, nulls: &nulls, types: &types })?;
-            }
+            visit_tuples(
+                (*table).tupdesc,
+                std::slice::from_raw_parts((*table).vals, (*table).numvals as usize),
+                visit,
+            )?;
             pg_sys::SPI_freetuptable(table);
         }
         Ok(count)
     }
+}
+
+/// # Safety
+/// The rows are of this descriptor.
+pub(super) unsafe fn visit_tuples(
+    descriptor: pg_sys::TupleDesc,
+    rows: &[pg_sys::HeapTuple],
+    visit: Visit,
+) -> Result<()> {
+    let types = unsafe { column_types(descriptor) };
+    let mut values = SmallVec::<[Datum; 16]>::from_elem(Datum::from(0), types.len());
+    let mut nulls = SmallVec::<[bool; 16]>::from_elem(false, types.len());
+    rows.iter().try_for_each(|row| {
+        progress::tick()?;
+        unsafe { pg_sys::heap_deform_tuple(*row, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr()) };
+        visit(Row { values: &values, nulls: &nulls, types: &types })
+    })
 }
 
 pub struct Plan {

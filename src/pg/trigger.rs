@@ -5,7 +5,7 @@ use super::datum;
 use super::encoding::{self, c_string};
 use super::error::{Code, Result};
 use super::memory::scratch;
-use super::spi::{Row, Visit, column_types};
+use super::spi::{self, Row, Visit, column_types};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
 
@@ -40,7 +40,7 @@ impl Trigger<'_> {
         unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }.to_bytes()
     }
 
-    /// The names of the table's statement triggers that fire for this event, in firing order.
+    /// The names of the table's triggers that fire at the same point as this one, in firing order.
     pub fn siblings(&self) -> impl Iterator<Item = &[u8]> {
         let event = match self.operation() {
             Operation::Insert => pg_sys::TRIGGER_TYPE_INSERT,
@@ -48,7 +48,9 @@ impl Trigger<'_> {
             Operation::Update => pg_sys::TRIGGER_TYPE_UPDATE,
             Operation::Truncate => pg_sys::TRIGGER_TYPE_TRUNCATE,
         };
-        let wanted = event | if self.is_before() { pg_sys::TRIGGER_TYPE_BEFORE } else { 0 };
+        let wanted = event
+            | if self.is_before() { pg_sys::TRIGGER_TYPE_BEFORE } else { 0 }
+            | if self.is_for_row() { pg_sys::TRIGGER_TYPE_ROW } else { 0 };
         let told = event | pg_sys::TRIGGER_TYPE_BEFORE | pg_sys::TRIGGER_TYPE_ROW;
         // SAFETY: the relation is open, and callers do not keep the list past another call into PostgreSQL.
         unsafe {
@@ -85,12 +87,24 @@ impl Trigger<'_> {
         unsafe { (*self.0.tg_relation).rd_att }
     }
 
+    /// The transition table, or else the one row of a row trigger.
     pub fn old_rows(&self) -> Transition {
-        Transition { store: self.0.tg_oldtable, descriptor: self.descriptor(), pointer: None }
+        let has_row = self.is_for_row() && self.operation() != Operation::Insert;
+        self.rows(self.0.tg_oldtable, has_row.then_some(self.0.tg_trigtuple))
     }
 
     pub fn new_rows(&self) -> Transition {
-        Transition { store: self.0.tg_newtable, descriptor: self.descriptor(), pointer: None }
+        let has_row = self.is_for_row() && self.operation() != Operation::Delete;
+        self.rows(self.0.tg_newtable, has_row.then(|| self.row()))
+    }
+
+    fn rows(&self, store: *mut pg_sys::Tuplestorestate, row: Option<pg_sys::HeapTuple>) -> Transition {
+        Transition { store, row: row.filter(|_| store.is_null()), descriptor: self.descriptor(), pointer: None }
+    }
+
+    /// What a row trigger returns to let the row be written as it is.
+    pub fn unchanged_row(&self) -> Datum {
+        self.row().into()
     }
 
     /// The row that a row trigger is about to write.
@@ -136,6 +150,7 @@ impl Trigger<'_> {
 #[derive(Clone)]
 pub struct Transition {
     store: *mut pg_sys::Tuplestorestate,
+    row: Option<pg_sys::HeapTuple>,
     descriptor: pg_sys::TupleDesc,
     /// Our own place in it: users' triggers may read the same table.
     pointer: Option<i32>,
@@ -148,15 +163,27 @@ impl Transition {
         usize::try_from(unsafe { pg_sys::SPI_fnumber(self.descriptor, c_string(name)) } - 1).ok()
     }
 
+    /// The same for all row triggers of one write, if they have a transition table.
+    pub fn identity(&self) -> Option<usize> {
+        (!self.store.is_null()).then(|| self.store.addr())
+    }
+
     pub fn count(&self) -> usize {
         // SAFETY: the store is checked to be there.
-        if self.store.is_null() { 0 } else { unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize } }
+        if self.store.is_null() {
+            self.row.iter().count()
+        } else {
+            unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize }
+        }
     }
 
     /// Shows up to `count` more rows to `visit`; false once there are none left.
     pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
         if self.store.is_null() {
-            return Ok(false);
+            // SAFETY: the row is of this descriptor.
+            return self.row.take().map_or(Ok(false), |row| {
+                scratch(|| unsafe { spi::visit_tuples(self.descriptor, &[row], visit) }).map(|()| false)
+            });
         }
         // SAFETY: the store holds rows of this descriptor, and the slot lives within `scratch`.
         scratch(|| unsafe {

@@ -10,6 +10,7 @@ use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{guard, object, settings, snapshot};
 use crate::run::with_fresh_engine;
+use crate::store::placeholders::Placeholders;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
 use crate::store::{Engine, Labels};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule};
@@ -32,12 +33,17 @@ fn int_array(relations: &[RelationId]) -> String {
 type Work<'w> = &'w dyn Fn(&mut Engine, Vec<Atom>) -> Result<()>;
 
 /// Locks those of the chosen relations that are still registered, for reading them whole.
-fn reach(choose: impl Fn(&Catalog) -> Vec<RelationId>) -> Result<Vec<Rc<Table>>> {
+pub fn reach(choose: impl Fn(&Catalog) -> Vec<RelationId>) -> Result<Vec<Rc<Table>>> {
     catalog::with_current(|catalog| {
         let tables: Vec<_> = choose(catalog).iter().filter_map(|id| catalog.tables.get(id).cloned()).collect();
         tables.iter().try_for_each(|table| catalog.reach(table, Right::Select))?;
         Ok(tables)
     })
+}
+
+/// Those of the relations whose atoms can fold or matter to the chase.
+fn active(catalog: &Catalog, relations: &[RelationId]) -> Vec<RelationId> {
+    relations.iter().copied().filter(|id| catalog.tables.contains_key(id) && !catalog.program.is_inert(*id)).collect()
 }
 
 /// Rows that were written before their table had our triggers left no mark by which a fixed
@@ -160,17 +166,21 @@ pub fn reindex(relations: &[RelationId]) -> Result<()> {
     };
     let before = with_neighbours()?;
     catalog.extension.write(FORGET, &[Argument::Text(&int_array(&before))])?;
-    let selective = index_tables(&reach(|_| before.clone())?)?.selective;
+    let selective = index_tables(&reach(|now| active(now, &before))?)?.selective;
     let after = with_neighbours()?;
     if !selective || after.iter().any(|relation| !before.contains(relation)) {
-        index_tables(&reach(|_| after.clone())?)?;
+        index_tables(&reach(|now| active(now, &after))?)?;
     }
     Ok(())
 }
 
 /// The relations that come first in the bodies of the chosen constraints.
 pub fn first_relations(catalog: &Catalog, chosen: &dyn Fn(&Rule) -> bool) -> Vec<RelationId> {
-    let firsts = catalog.program.rules().filter(|(_, rule)| chosen(rule)).map(|(_, rule)| rule.body[0].relation);
+    let firsts = catalog
+        .program
+        .rules()
+        .filter(|(_, rule)| chosen(rule) && !rule.is_adopted())
+        .map(|(_, rule)| rule.body[0].relation);
     Vec::from_iter(firsts.collect::<BTreeSet<_>>())
 }
 
@@ -196,7 +206,7 @@ pub fn repair(rounds: &mut Rounds) -> Result<()> {
 
 /// Removes the redundant atoms of these relations, and what their going makes redundant.
 pub fn fold(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
-    let tables = reach(|_| relations.into())?;
+    let tables = reach(|now| active(now, relations))?;
     in_rounds(rounds, tables.iter().map(Stream::incomplete), &|engine, atoms| Ok(engine.suspect(&atoms)?))
 }
 
@@ -207,6 +217,9 @@ pub fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
 
 /// Inserts the rows that these partitions have brought to the table.
 pub fn after_attachment(rounds: &mut Rounds, table: &Rc<Table>, partitions: &[Oid]) -> Result<()> {
+    if catalog::current()?.program.is_inert(table.id) {
+        return Ok(());
+    }
     partitions.iter().try_for_each(|partition| require_rows_seen(*partition))?;
     let rows = || partitions.iter().map(|partition| Stream::partition(table, *partition));
     as_one_update(rounds, std::slice::from_ref(table), index(rows())?.with_unknowns, rows, &insert)
@@ -226,6 +239,9 @@ pub fn after_truncation(rounds: &mut Rounds, relations: &[RelationId]) -> Result
         })
     })?;
     let catalog = catalog::current()?;
+    Placeholders::with(&catalog.extension, |placeholders| {
+        relations.iter().try_for_each(|id| placeholders.verify(catalog.table(*id)))
+    })?;
     // A partitioned relation may have rows left that shared a label with those that went.
     let partly = relations.iter().any(|relation| catalog.table(*relation).description.partitioned);
     let labels: BTreeSet<NullId> =

@@ -5,16 +5,23 @@
 //! and the last to close acts on them all. Our own writes are recorded in the same way, to find
 //! what users' triggers made of them.
 
+use super::report::Report;
 use crate::catalog::table::Table;
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Result};
 use crate::pg::rights::Actor;
-use crate::pg::trigger::{Operation, Transition};
-use chase_engine::{Atom, Constants, RelationId};
+use crate::pg::settings;
+use crate::pg::trigger::{Operation, Transition, Trigger};
+use crate::store::placeholders::Facts;
+use crate::store::stream::Stream;
+use chase_engine::{Atom, Constants, RelationId, Selector};
 use pgrx::pg_sys::{Oid, SubTransactionId};
+use rustc_hash::FxHashSet;
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+
+const ROWS_PER_FETCH: usize = 1024;
 
 /// One trigger's transition tables. For an update, rows are in matching order.
 pub struct Event {
@@ -23,6 +30,47 @@ pub struct Event {
     pub actor: Rc<Actor>,
     pub old: Vec<Atom>,
     pub new: Vec<Atom>,
+    /// Atoms with what gives values to their labels, beside those of an update.
+    pub pairs: Vec<(Atom, Atom)>,
+    /// What would bring back the placeholders that it deletes.
+    pub barred: Vec<Selector>,
+}
+
+impl Event {
+    pub fn new(relation: RelationId, operation: Operation, actor: &Rc<Actor>) -> Self {
+        let (old, new, pairs, barred) = Default::default();
+        Self { relation, operation, actor: actor.clone(), old, new, pairs, barred }
+    }
+
+    pub fn read(trigger: &Trigger, table: &Rc<Table>, actor: &Rc<Actor>, constants: &Constants) -> Result<Self> {
+        let mut event = Self::new(table.id, trigger.operation(), actor);
+        let paired = trigger.old_rows().count() == trigger.new_rows().count();
+        let [mut old_rows, mut new_rows] =
+            [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows));
+        let (mut old, mut new, mut more) = (Vec::new(), Vec::new(), true);
+        while more {
+            more = old_rows.fetch(ROWS_PER_FETCH, constants, &mut old)?
+                | new_rows.fetch(ROWS_PER_FETCH, constants, &mut new)?;
+            if paired {
+                // An UPDATE of other columns changes no atom.
+                (old, new) = old.into_iter().zip(new).filter(|(old, new)| old != new).unzip();
+            }
+            event.old.append(&mut old);
+            event.new.append(&mut new);
+            settings::require_few_changes(event.old.len() + event.new.len())?;
+        }
+        Ok(event)
+    }
+}
+
+/// A placeholder that was taken out of the way of an arriving row.
+pub struct Displaced {
+    pub atom: Atom,
+    pub facts: Facts,
+    /// All its values, in case it must come back.
+    pub row: BTreeMap<String, Option<String>>,
+    /// The made-up columns that the row collided with; none if it takes the placeholder's place.
+    pub collided: Vec<String>,
 }
 
 /// The rows of a statement's last write, left unread because they are more than a batch.
@@ -41,7 +89,14 @@ pub struct Open {
     write: Write,
     /// None for the write that queues our own trigger.
     table: Option<Rc<Table>>,
-    actor: Rc<Actor>,
+    pub actor: Rc<Actor>,
+    /// A foreign key's action makes it.
+    pub is_cascade: bool,
+    /// The transition table for whose rows parents have been seen to.
+    pub supplied: Option<usize>,
+    /// How many rows our BEFORE ROW trigger has seen, unless a later trigger can change them.
+    pub arrivals: Option<usize>,
+    pub displaced: Vec<Displaced>,
 }
 
 /// Each part is stamped with its subtransaction, and goes if that rolls back.
@@ -49,7 +104,7 @@ pub struct Open {
 pub struct Journal {
     began: SubTransactionId,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
-    owned: bool,
+    pub owned: bool,
     open: Vec<Open>,
     events: Vec<(SubTransactionId, Event)>,
     /// Those of the events.
@@ -58,6 +113,10 @@ pub struct Journal {
     pub constants: Rc<Constants>,
     /// A call from a user's trigger changed rows that are not recorded here.
     pub disturbed: bool,
+    /// What updates did for its rows before their foreign keys were checked.
+    pub early: Report,
+    /// The atoms that updates of rows have left, where placeholders are about to be recorded.
+    pub edited: FxHashSet<(RelationId, u64)>,
 }
 
 thread_local! {
@@ -75,6 +134,11 @@ pub fn with_top<T>(work: impl FnOnce(&mut Journal) -> T) -> T {
 }
 
 impl Journal {
+    /// For an update of its own, on rows that may have changed again.
+    pub fn apart(constants: Rc<Constants>, load: Option<Load>) -> Self {
+        Self { constants, load, disturbed: true, ..Self::default() }
+    }
+
     pub fn events(&self) -> impl Iterator<Item = &Event> + Clone {
         self.events.iter().map(|(_, event)| event)
     }
@@ -117,24 +181,54 @@ pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
         JOURNALS.with_borrow_mut(|journals| journals.push(Journal { began: now(), ..Journal::default() }));
     }
-    with_top(|journal| journal.open.push(Open { began: now(), write, table, actor }));
+    let is_cascade = actor.by_foreign_key && matches!(write.1, Operation::Update | Operation::Delete);
+    let open = Open {
+        began: now(),
+        write,
+        table,
+        actor,
+        is_cascade,
+        supplied: None,
+        arrivals: Some(0),
+        displaced: Vec::new(),
+    };
+    with_top(|journal| journal.open.push(open));
 }
 
-/// Returns who made the write, if it was open.
-pub fn close_write(write: Write) -> Option<Rc<Actor>> {
+/// Shows `work` the latest open write of this kind to the relation, and whether it is the INSERT of a
+/// statement that may update instead. `work` must not call into PostgreSQL.
+pub fn with_open<T>(relation: RelationId, operation: Operation, work: impl FnOnce(&mut Open, bool) -> T) -> Option<T> {
+    JOURNALS.with_borrow_mut(|journals| {
+        let open = &mut journals.last_mut()?.open;
+        let at = open.iter().rposition(|open| {
+            open.write.1 == operation && open.table.as_ref().is_some_and(|table| table.id == relation)
+        })?;
+        let is_upsert = open.get(at + 1).is_some_and(|next| next.write == (open[at].write.0, Operation::Update));
+        Some(work(&mut open[at], is_upsert))
+    })
+}
+
+/// Whether a row trigger has seen to this transition table already.
+pub fn is_supplied(rows: usize) -> bool {
+    JOURNALS.with_borrow(|journals| {
+        journals.last().is_some_and(|journal| journal.open.iter().any(|open| open.supplied == Some(rows)))
+    })
+}
+
+pub fn close_write(write: Write) -> Option<Open> {
     JOURNALS.with_borrow_mut(|journals| {
         let open = &mut journals.last_mut()?.open;
         let at = open.iter().rposition(|open| open.write == write)?;
-        let Open { table, actor, .. } = open.remove(at);
+        let closed = open.remove(at);
         // The action of a foreign key to this table that is still open began within this write.
-        let members = table.as_ref().map_or(&[][..], |table| &table.description.members);
+        let members = closed.table.as_ref().map_or(&[][..], |table| &table.description.members);
         let refers = |child: &Rc<Table>| child.description.references.iter().any(|parent| members.contains(parent));
         for later in
             open[at..].iter_mut().filter(|later| later.actor.by_foreign_key && later.table.as_ref().is_some_and(refers))
         {
-            later.actor = actor.clone();
+            later.actor = closed.actor.clone();
         }
-        Some(actor)
+        Some(closed)
     })
 }
 

@@ -1,12 +1,16 @@
 //! Running an update: its rounds, the journal of row changes, bulk work, the lock and the report.
 
+pub mod arrival;
 pub mod bulk;
 pub mod journal;
 pub mod lock;
-mod report;
+pub mod members;
+mod orphans;
+pub mod report;
 pub mod rounds;
 pub mod row_changes;
 pub mod statement;
+pub mod supply;
 
 use crate::catalog::{self, Catalog};
 use crate::format::printer::Printer;

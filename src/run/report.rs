@@ -3,7 +3,7 @@
 use crate::catalog::Catalog;
 use crate::format::printer::{Printer, json_object};
 use crate::pg::{rights, settings};
-use chase_engine::{Atom, RelationId, Stats};
+use chase_engine::{Atom, Constants, RelationId, Stats};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 
@@ -48,13 +48,33 @@ impl Report {
     pub fn note(&mut self, printer: Printer, atom: &Atom, inserted: bool) {
         let (side, opposite) =
             if inserted { (&mut self.inserted, &mut self.deleted) } else { (&mut self.deleted, &mut self.inserted) };
-        let key = (atom.relation, printer.constants.fingerprint(&atom.terms));
+        let key = (atom.relation, printer.constants.identity(&atom.terms));
         if !opposite.atoms.remove(&key)
             && side.atoms.insert(key)
             && side.atoms.len() <= settings::REPORT_LIMIT.get() as usize
         {
             side.listed.push((key, printer.json_row(atom)));
         }
+    }
+
+    /// Takes in what a later update did.
+    pub fn absorb(&mut self, later: Self) {
+        for (other, inserted) in [(later.inserted, true), (later.deleted, false)] {
+            let (side, opposite) = if inserted {
+                (&mut self.inserted, &mut self.deleted)
+            } else {
+                (&mut self.deleted, &mut self.inserted)
+            };
+            let room = (settings::REPORT_LIMIT.get() as usize).saturating_sub(side.atoms.len());
+            side.listed.extend(other.listed.into_iter().filter(|(key, _)| other.atoms.contains(key)).take(room));
+            side.atoms.extend(other.atoms.into_iter().filter(|key| !opposite.atoms.remove(key)));
+        }
+        self.count(later.stats);
+    }
+
+    pub fn has_inserted(&self, atom: &Atom, constants: &Constants) -> bool {
+        !self.inserted.atoms.is_empty()
+            && self.inserted.atoms.contains(&(atom.relation, constants.identity(&atom.terms)))
     }
 
     pub fn count(&mut self, stats: Stats) {

@@ -9,6 +9,7 @@ use crate::pg::call::Reply;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::{guard, memory, progress};
 use crate::run::lock;
+use crate::store::placeholders::Placeholders;
 use crate::store::write::{self, Writes};
 use crate::store::{Engine, Labels, Tables};
 use chase_engine::{Atom, Constants, NullId, Outcome, Rejection, RelationId, Term};
@@ -24,14 +25,15 @@ pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
 
 /// Those of the atoms that are stored, or those that are not.
 fn sift<'a>(engine: &mut Engine, atoms: impl Iterator<Item = &'a Atom>, stored: bool) -> Result<Vec<Atom>> {
+    let program = &engine.store().catalog.program;
     let keep = |atom: &Atom| Ok((engine.contains(atom)? == stored).then(|| atom.clone()));
-    atoms.map(keep).filter_map(Result::transpose).collect()
+    atoms.filter(|atom| !program.is_inert(atom.relation)).map(keep).filter_map(Result::transpose).collect()
 }
 
 /// The rounds of one call or statement. It holds the writer lock.
 #[derive(Default)]
 pub struct Rounds {
-    report: Option<Report>,
+    pub report: Option<Report>,
     /// What the request calls its new nulls.
     pub names: Vec<(String, NullId)>,
     /// The number of rows in each relation that broken matches gave up.
@@ -156,12 +158,15 @@ impl Rounds {
         };
         let gone = changes.iter().map(gone).collect::<Result<Vec<_>>>()?;
         work(self)?;
-        changes.iter().zip(&gone).try_for_each(|(part, gone)| {
-            part.actor.run(|| {
-                with_fresh_engine(constants, |engine| match sift(engine, gone.iter(), true)?.pop() {
-                    Some(atom) => Err(Error::Engine(Rejection::NeedsRemoved(atom).into())),
-                    None => Ok(()),
-                })
+        changes.iter().zip(&gone).try_for_each(|(part, gone)| self.require_gone(constants, part, gone))
+    }
+
+    /// Rejects the update if one of these atoms, which that part of it removed, is stored.
+    pub fn require_gone(&self, constants: &Constants, part: &RowChanges, gone: &[Atom]) -> Result<()> {
+        part.actor.run(|| {
+            with_fresh_engine(constants, |engine| match sift(engine, gone.iter(), true)?.pop() {
+                Some(atom) => Err(Error::Engine(Rejection::NeedsRemoved(atom).into())),
+                None => Ok(()),
             })
         })
     }
@@ -176,6 +181,9 @@ impl Rounds {
             if reporting {
                 noted = change.inserted.iter().map(|atom| (atom.clone(), true)).collect();
                 noted.extend(change.deleted.iter().chain(&change.replaced).map(|atom| (atom.clone(), false)));
+                let seen = part.gained().map(|atom| (atom, true)).chain(part.lost().map(|atom| (atom, false)));
+                let inert = seen.filter(|(atom, _)| engine.store().catalog.program.is_inert(atom.relation));
+                noted.extend(inert.map(|(atom, inserted)| (atom.clone(), inserted)));
             }
             Ok(engine.apply(change)?)
         })?;
@@ -227,11 +235,24 @@ impl Rounds {
     }
 
     fn write(&mut self, tables: &mut Tables, constants: &Rc<Constants>, outcome: &Outcome) -> Result<Vec<RowChanges>> {
+        // A user who states a placeholder's own atom has given it its values.
+        let mut confirmed = outcome
+            .confirmed
+            .iter()
+            .filter(|atom| !tables.catalog.program.relation(atom.relation).keys.is_empty())
+            .peekable();
+        if confirmed.peek().is_some() {
+            Placeholders::with(&tables.catalog.extension, |placeholders| {
+                confirmed.try_for_each(|atom| placeholders.take(atom, constants).map(drop))
+            })?;
+        }
         if outcome.added.is_empty() && outcome.removed.is_empty() {
             return Ok(Vec::new());
         }
         let writes = Writes::plan(tables, outcome)?;
-        let (meant, journal) = journal::capture(constants, || writes.run(tables))?;
+        let (meant, mut journal) = journal::capture(constants, || writes.run(tables))?;
+        writes.remember(tables, &journal.edited)?;
+        self.report.iter_mut().for_each(|report| report.absorb(std::mem::take(&mut journal.early)));
         let given_up: FxHashSet<&Atom> = outcome.given_up.iter().collect();
         for old in meant.iter().filter(|edit| edit.address.is_some()).filter_map(|edit| given_up.get(edit.old?)) {
             *self.given_up.entry(old.relation).or_default() += 1;

@@ -7,7 +7,7 @@ use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
 use crate::store::Engine;
 use crate::store::edit::Edit;
-use chase_engine::{Atom, Change};
+use chase_engine::{Atom, Change, Selector};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
 
@@ -27,6 +27,7 @@ pub struct RowChanges {
     /// In the order in which they were first met.
     atoms: Vec<(Atom, Tally)>,
     pub pairs: Vec<(Atom, Atom)>,
+    barred: Vec<Selector>,
     /// Rows may have changed again since.
     disturbed: bool,
 }
@@ -87,10 +88,16 @@ impl RowChanges {
         let mut passing: FxHashMap<&Atom, &Atom> =
             updates().filter(|(old, _)| tallies[old].1.rows == 0 && events.clone().nth(1).is_some()).collect();
         let mut last = |new| std::iter::successors(Some(new), |atom| passing.remove(*atom)).last().unwrap_or(new);
-        let empty = |actor| Self { actor, atoms: Vec::new(), pairs: Vec::new(), disturbed };
+        let empty = |actor| Self { actor, atoms: Vec::new(), pairs: Vec::new(), barred: Vec::new(), disturbed };
         let mut changes: Vec<Self> = actors.into_iter().map(empty).collect();
         for (old, new) in updates().filter(|(old, _)| fills(old)) {
             changes[tallies[old].1.actor].pairs.push((old.clone(), last(new).clone()));
+        }
+        for event in events.clone() {
+            if let Some(part) = changes.iter_mut().find(|part| part.actor == event.actor) {
+                part.pairs.extend_from_slice(&event.pairs);
+                part.barred.extend_from_slice(&event.barred);
+            }
         }
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
@@ -111,8 +118,10 @@ impl RowChanges {
 
     /// An atom goes only with its last row, so each one that lost a row is looked up.
     pub fn change(&self, engine: &mut Engine) -> Result<Change> {
-        let mut change = Change { pairs: self.pairs.clone(), written: true, ..Change::default() };
-        for (atom, tally) in &self.atoms {
+        let mut change =
+            Change { pairs: self.pairs.clone(), barred: self.barred.clone(), written: true, ..Change::default() };
+        let program = &engine.store().catalog.program;
+        for (atom, tally) in self.atoms.iter().filter(|(atom, _)| !program.is_inert(atom.relation)) {
             let gained = tally.rows > 0;
             match (gained, if gained && !self.disturbed { true } else { engine.contains(atom)? }) {
                 (true, true) => change.inserted.push(atom.clone()),

@@ -7,14 +7,30 @@ use super::row_changes::RowChanges;
 use crate::pg::error::{Code, Result};
 use crate::pg::trigger::Operation;
 use crate::store::stream::{Stream, in_one_batch};
+use chase_engine::Atom;
 
-pub fn finish(mut journal: Journal) -> Result<()> {
+pub fn finish(journal: Journal) -> Result<()> {
     let mut rounds = Rounds::new()?;
-    match journal.load.take() {
-        Some(load) => settle_load(&mut rounds, &journal, &load)?,
-        None => settle(&mut rounds, &journal, &RowChanges::of(journal.events(), journal.disturbed, &[])?)?,
+    // An early update did not know what the statement removes.
+    let is_back = |atom: &&Atom| journal.early.has_inserted(atom, &journal.constants);
+    if journal.events().flat_map(|event| &event.old).any(|atom| is_back(&atom)) {
+        for part in RowChanges::of(journal.events(), journal.disturbed, &[])? {
+            rounds.require_gone(
+                &journal.constants,
+                &part,
+                &part.lost().filter(is_back).cloned().collect::<Vec<_>>(),
+            )?;
+        }
     }
+    follow(&mut rounds, journal)?;
     rounds.tell_of_given_up()
+}
+
+pub fn follow(rounds: &mut Rounds, mut journal: Journal) -> Result<()> {
+    match journal.load.take() {
+        Some(load) => settle_load(rounds, &journal, &load),
+        None => settle(rounds, &journal, &RowChanges::of(journal.events(), journal.disturbed, &[])?),
+    }
 }
 
 fn settle(rounds: &mut Rounds, journal: &Journal, changes: &[RowChanges]) -> Result<()> {
@@ -41,8 +57,7 @@ fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()
         journal.events().all(|event| event.operation != Operation::Truncate && event.old.len() + event.new.len() == 0);
     let whole = |rounds: &mut Rounds| {
         let new = in_one_batch(rows(), &constants)?;
-        let last =
-            Event { relation: table.id, operation: Operation::Insert, actor: actor.clone(), old: Vec::new(), new };
+        let last = Event { new, ..Event::new(table.id, Operation::Insert, actor) };
         let changes = RowChanges::of(journal.events().chain([&last]), journal.disturbed, &[])?;
         drop(last);
         settle(rounds, journal, &changes)

@@ -3,38 +3,17 @@
 use super::Tables;
 use super::edit::Edit;
 use super::referrers::{ForeignKey, Moves};
-use crate::catalog::table::{Attribute, Table};
+use super::successions::{Claim, Succession, share_a_key};
+use crate::catalog::description::Attribute;
+use crate::catalog::table::Table;
 use crate::pg::datum::Typed;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Error, Result};
 use crate::pg::object::quote;
 use crate::pg::spi::{self, Address, Mode, Plan};
 use crate::pg::{rights, snapshot};
-use chase_engine::{Atom, Program, Rejection, Term};
+use chase_engine::{Atom, Rejection, Term};
 use std::rc::Rc;
-
-/// How an atom comes to its heir.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Claim {
-    /// It is redundant beside it.
-    Fold,
-    /// It takes other values.
-    Rewrite,
-    /// It is removed, and the heir has its unique key.
-    Key,
-}
-
-/// The removed atoms that have one heir.
-pub struct Succession<'a> {
-    pub heir: &'a Atom,
-    /// Else it is stored.
-    pub is_added: bool,
-    pub olds: Vec<(&'a Atom, Claim)>,
-}
-
-pub fn share_a_key(program: &Program, old: &Atom, new: &Atom) -> bool {
-    program.key_probes(old).any(|key| program.key_probes(new).any(|other| other == key))
-}
 
 /// A row, with the values of the columns that the relation leaves out.
 struct Held<'a> {

@@ -13,7 +13,7 @@ SELECT json_build_object(
             (SELECT json_build_object('number', a.attnum, 'seed', hashed[2]::int8)
              FROM pg_attribute a, regexp_match(
                  pg_get_indexdef(i.indexrelid, k + 1, false),
-                 '^(?:hashtextextended|hash_numeric_extended|jsonb_hash_extended)\(\(*("(?:[^"]|"")+"|[^"():,]+)(?:\)::\w+)*\)*, \((\d+)\)::bigint\)$'
+                 '^(?:.*\.chase_hash|hashtextextended|hash_numeric_extended|jsonb_hash_extended)\(\(*("(?:[^"]|"")+"|[^"():,]+)(?:\)::[^(),]+)*\)*, \((\d+)\)::bigint\)$'
              ) AS hashed
              WHERE i.indkey[k] = 0 AND a.attrelid = i.indrelid AND quote_ident(a.attname) = hashed[1]),
             'null')

@@ -4,11 +4,15 @@ pub mod edit;
 mod gaps;
 mod heirs;
 mod labels;
+pub mod making;
 mod null_index;
+pub mod placeholders;
 pub mod probes;
-mod referrers;
+pub mod referrers;
+pub mod rows;
 pub mod statement;
 pub mod stream;
+mod successions;
 pub mod write;
 
 pub use labels::Labels;
@@ -80,6 +84,10 @@ impl<'a> Tables<'a> {
     fn nulls(&mut self) -> Result<&mut NullTable> {
         let nulls = self.nulls.take().map_or_else(|| NullTable::open(&self.catalog.extension, self.visibility), Ok)?;
         Ok(self.nulls.insert(nulls))
+    }
+
+    pub fn is_shared(&mut self, label: NullId) -> Result<bool> {
+        Ok(self.nulls()?.is_shared(label))
     }
 
     fn readable(&mut self, relation: RelationId) -> Result<&'a Table> {

@@ -81,6 +81,13 @@ impl NullTable {
         }
     }
 
+    /// Whether more than one atom holds the null.
+    pub fn is_shared(&mut self, null: NullId) -> bool {
+        let mut scan = self.heap.scan(BY_LABEL, &[Bound::Is(null.number().into())]);
+        let mut entries = std::iter::from_fn(|| scan.next_row().then(|| entry(&scan)));
+        entries.next().is_some_and(|first| entries.any(|other| other != first))
+    }
+
     /// The least label from `number` on that is in use, or was not long ago.
     pub fn first_label(&mut self, number: u64) -> Option<u64> {
         self.heap.scan(BY_LABEL, &[Bound::From(number.into())]).next_entry().map(|label| label.value() as u64)

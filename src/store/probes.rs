@@ -7,6 +7,7 @@ use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
 use crate::pg::spi::{Mode, Plan};
+use crate::pg::types;
 use chase_engine::Term;
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
@@ -44,7 +45,7 @@ pub struct Key {
 impl Key {
     /// The indexed expression over `value`.
     pub fn sql(self, table: &Table, value: &str) -> String {
-        match self.seed.zip(table.columns[self.column].type_.hash_function()) {
+        match self.seed.zip(table.columns[self.column].hash_function.as_ref()) {
             Some((seed, function)) => format!("{function}({value}, {seed})"),
             None => value.into(),
         }
@@ -156,22 +157,27 @@ impl Probes {
             table.sql()
         );
         let indexed = |key: Key| key.sql(table, &table.columns[key.column].sql("t"));
-        let mut types = Vec::new();
+        let mut parameters = Vec::new();
         for (number, (key, blank)) in lookup.keys.iter().enumerate() {
-            types.extend((!blank).then(|| table.columns[key.column].type_.carrier()));
-            let value = key.sql(table, &format!("${}", types.len()));
-            let test = match (blank, number == 0 && lookup.ordered) {
+            parameters.extend((!blank).then(|| table.columns[key.column].type_.carrier()));
+            let value = key.sql(table, &format!("${}", parameters.len()));
+            let column = &table.columns[key.column];
+            let is_hashed = key.seed.is_some() && column.hash_function.is_some();
+            let equals = if is_hashed { "OPERATOR(pg_catalog.=)" } else { &column.equals };
+            let has_array = is_hashed || types::element(column.type_.carrier()).is_none();
+            let test = match (blank, number == 0 && lookup.ordered && has_array) {
                 (true, _) => "IS NULL".into(),
                 // With a plain `=` the planner would drop the ORDER BY that picks the index.
-                (false, true) => format!("OPERATOR(pg_catalog.=) ANY (ARRAY[{value}])"),
-                (false, false) => format!("OPERATOR(pg_catalog.=) {value}"),
+                (false, true) => format!("{equals} ANY (ARRAY[{value}])"),
+                (false, false) => format!("{equals} {value}"),
             };
             sql += &format!(" {} {} {test}", if number == 0 { "WHERE" } else { "AND" }, indexed(*key));
         }
         if let Some((key, _)) = lookup.keys.first().filter(|_| lookup.ordered) {
             sql += &format!(" ORDER BY {}", indexed(*key));
         }
-        let plan = Rc::new(Plan::new(&sql, &types, if lookup.keys.is_empty() { Mode::Read } else { Mode::Probe })?);
+        let plan =
+            Rc::new(Plan::new(&sql, &parameters, if lookup.keys.is_empty() { Mode::Read } else { Mode::Probe })?);
         let mut plans = self.plans.borrow_mut();
         if plans.len() >= MOST_PLANS {
             plans.clear();

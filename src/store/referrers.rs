@@ -2,14 +2,15 @@
 
 use super::statement::{Step, Target, Verb, cannot_follow};
 use crate::catalog::extension::{Argument, Extension};
-use crate::catalog::table::require_all_rows;
-use crate::pg::datum::{self, Typed};
+use crate::catalog::table::{Table, require_all_rows};
+use crate::pg::datum::Typed;
 use crate::pg::error::{Code, Result, serialization_failure};
 use crate::pg::lock::{self, Lock, Taken};
 use crate::pg::object::{self, quote};
 use crate::pg::rights::{self, Actor, Right};
 use crate::pg::snapshot;
 use crate::pg::spi::{self, Address, Mode, Plan};
+use chase_engine::{Atom, Constants};
 use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
@@ -31,11 +32,11 @@ pub struct ForeignKey {
 
 #[derive(Deserialize)]
 pub struct Pair {
-    column: String,
+    pub column: String,
     pub referenced: String,
     pub is_generated: bool,
     /// The base type of the referenced column.
-    base: Oid,
+    pub base: Oid,
     identity: Option<i16>,
     operator: String,
     types: [String; 2],
@@ -105,6 +106,23 @@ impl ForeignKey {
             Ok(found)
         })
     }
+}
+
+/// Locks the rows that refer to the atom's row by one of these keys, and gives each with its table.
+pub fn of_atom(keys: &[ForeignKey], table: &Table, atom: &Atom, constants: &Constants) -> Result<Vec<(Oid, Address)>> {
+    let mut found = Vec::new();
+    for key in keys {
+        let value = |pair: &Pair| {
+            let Some((at, column)) = table.position(&pair.referenced).map(|at| (at, &table.columns[at])) else {
+                return Ok(None);
+            };
+            Ok(column.write(atom.terms[at], constants)?.map(|datum| Typed { type_oid: column.type_.carrier(), datum }))
+        };
+        if let Some(values) = key.pairs.iter().map(value).collect::<Result<Option<Vec<_>>>>()? {
+            found.extend(key.rows(&values)?.into_iter().map(|row| (key.table, row)));
+        }
+    }
+    Ok(found)
 }
 
 struct Move {
@@ -195,25 +213,16 @@ impl Moves {
     /// has no reason to trust a table's triggers, each step says to run as its owner instead.
     pub fn steps(&mut self) -> Result<Vec<(Step, Option<Actor>)>> {
         let mut steps: BTreeMap<_, Step> = BTreeMap::new();
-        for (number, (address, pending)) in std::mem::take(&mut self.moves).into_iter().enumerate() {
+        for (address, pending) in std::mem::take(&mut self.moves) {
             let Some(Move { table, name, values, merged }) = pending else { continue };
             self.pinned.remove(&address);
             let (targets, values): (Vec<Target>, Vec<_>) = values.into_values().unzip();
-            let alone = targets.iter().any(|target| datum::array_type(target.type_oid.into()) == Oid::INVALID);
-            let empty = || Step {
-                table,
-                name: name.clone(),
-                verb: Verb::Update,
-                targets: targets.clone(),
-                values: Vec::new(),
-                addresses: Vec::new(),
-            };
-            let step =
-                steps.entry((merged, name.clone(), targets.clone(), alone.then_some(number))).or_insert_with(empty);
+            let empty = || Step::new(table, &name, Verb::Update, targets.clone());
+            let step = steps.entry((merged, name.clone(), targets.clone())).or_insert_with(empty);
             step.values.extend(values);
             step.addresses.push(address);
         }
-        let with_actor = |((merged, ..), step): ((bool, _, _, _), Step)| {
+        let with_actor = |((merged, ..), step): ((bool, _, _), Step)| {
             if !rights::may(rights::current_user(), Right::Update, step.table, std::iter::empty()) {
                 let error =
                     Code::Denied.error(format!("permission denied for table {}", object::table_name(step.table)));

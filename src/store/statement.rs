@@ -1,10 +1,14 @@
 //! One SQL statement that writes rows to one or more tables.
 
+use super::making::{Fill, Row};
+use crate::catalog::Catalog;
+use crate::catalog::description::Attribute;
+use crate::catalog::table::Table;
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::object::{self, quote};
-use crate::pg::rights::Actor;
+use crate::pg::rights::{self, Actor};
 use crate::pg::spi::{self, Address, Mode, Plan};
-use crate::pg::{datum, progress, relcache};
+use crate::pg::{datum, progress, relcache, types};
 use pgrx::pg_sys::{Datum, Oid};
 use std::fmt::Write;
 use std::rc::Rc;
@@ -25,6 +29,7 @@ pub enum Verb {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Target {
     pub name: String,
+    /// Of its values; 0 if it is set to its default.
     pub type_oid: u32,
     /// The number of a GENERATED ALWAYS identity column.
     pub identity: Option<i16>,
@@ -61,25 +66,86 @@ impl Parameters {
             self.values.push(one);
             return format!("${number}");
         }
+        if datum::array_type(element) == Oid::INVALID {
+            // There are no arrays of arrays.
+            let text = |datum| datum::from_str(&types::to_text(datum::Typed { type_oid: element, datum }));
+            let texts = values.into_iter().map(|value| value.map(text)).collect();
+            return format!("{}::{}", self.push(pgrx::pg_sys::TEXTOID, texts), types::sql_name(element));
+        }
         self.types.push(datum::array_type(element));
         self.values.push(Some(datum::array(element, &values)));
         format!("pg_catalog.unnest(${number})")
     }
 }
 
+impl Target {
+    pub fn new(column: &Attribute, type_oid: Oid) -> Self {
+        let identity = (column.identity == "a").then_some(column.number);
+        Self { name: column.name.clone(), type_oid: type_oid.to_u32(), identity, check: None }
+    }
+
+    /// The target and its value for what a row of a constraint's making has in the column.
+    pub fn filled(column: &Attribute, fill: &Fill) -> Result<(Self, Option<Datum>)> {
+        let value = fill.text().map(|text| types::from_text(column.base, text)).transpose()?;
+        Ok((
+            Self::new(column, if *fill == Fill::Default { Oid::INVALID } else { column.base }),
+            value.map(|value| value.datum),
+        ))
+    }
+}
+
+/// Appends a row to the step that writes the same columns, or to a new one.
+pub fn push(
+    steps: &mut Vec<Step>,
+    table: &Table,
+    verb: Verb,
+    mut cells: Vec<(Target, Option<Datum>)>,
+    address: Option<Address>,
+) {
+    cells.retain(|(target, _)| verb < Verb::Insert || target.type_oid != 0);
+    let (targets, values): (Vec<_>, Vec<_>) = cells.into_iter().unzip();
+    let fits =
+        |step: &Step| step.table == table.oid && step.verb == verb && step.targets == targets && !targets.is_empty();
+    let at = steps.iter().rposition(fits).unwrap_or_else(|| {
+        steps.push(Step::new(table.oid, table.sql(), verb, targets));
+        steps.len() - 1
+    });
+    steps[at].values.extend(values);
+    steps[at].addresses.extend(address);
+}
+
+/// The same for these columns of a row that is not an atom's.
+pub fn push_row(steps: &mut Vec<Step>, table: &Table, row: &Row, address: Option<Address>) -> Result<()> {
+    let columns = table.description.attributes.iter().filter(|column| !column.generated);
+    let cells =
+        columns.filter_map(|column| Some(Target::filled(column, row.get(&column.name)?))).collect::<Result<_>>()?;
+    push(steps, table, if address.is_some() { Verb::Update } else { Verb::Insert }, cells, address);
+    Ok(())
+}
+
 impl Step {
+    pub fn new(table: Oid, name: &str, verb: Verb, targets: Vec<Target>) -> Self {
+        Self { table, name: name.into(), verb, targets, values: Vec::new(), addresses: Vec::new() }
+    }
+
     pub fn rows(&self) -> usize {
-        if self.verb >= Verb::Insert { self.values.len() / self.targets.len() } else { self.addresses.len() }
+        if self.verb >= Verb::Insert {
+            self.values.len().checked_div(self.targets.len()).unwrap_or(1)
+        } else {
+            self.addresses.len()
+        }
     }
 
     fn sql(&self, parameters: &mut Parameters) -> String {
         let (table, mut select) = (&self.name, String::from("SELECT "));
-        for (at, target) in self.targets.iter().enumerate() {
+        for (at, target) in self.targets.iter().enumerate().filter(|(_, target)| target.type_oid != 0) {
             let values = self.values.iter().skip(at).step_by(self.targets.len()).copied().collect();
             _ = write!(select, "{} AS c{at}, ", parameters.push(target.type_oid.into(), values));
         }
         let names = self.targets.iter().map(|target| quote(&target.name));
-        if self.verb >= Verb::Insert {
+        if self.verb >= Verb::Insert && self.targets.is_empty() {
+            return format!("INSERT INTO {table} DEFAULT VALUES");
+        } else if self.verb >= Verb::Insert {
             let (names, select) = (names.collect::<Vec<_>>().join(", "), select.trim_end_matches(", "));
             let yielding = if self.verb == Verb::Offer { " ON CONFLICT DO NOTHING" } else { "" };
             return format!("INSERT INTO {table} AS t ({names}) OVERRIDING SYSTEM VALUE {select}{yielding}");
@@ -94,7 +160,8 @@ impl Step {
         if self.verb == Verb::Delete {
             return format!("DELETE FROM {table} t USING {rows}");
         }
-        let settings: Vec<String> = names.enumerate().map(|(at, name)| format!("{name} = e.c{at}")).collect();
+        let value = |at: usize| if self.targets[at].type_oid == 0 { "DEFAULT".into() } else { format!("e.c{at}") };
+        let settings: Vec<String> = names.enumerate().map(|(at, name)| format!("{name} = {}", value(at))).collect();
         format!("UPDATE {table} t SET {} FROM {rows}", settings.join(", "))
     }
 
@@ -109,20 +176,30 @@ impl Step {
 }
 
 /// Runs the steps in order, and then the moves of referring rows. Foreign keys are checked, and act,
-/// only after the last.
-pub fn execute(steps: &[Step], moves: &[(Step, Option<Actor>)]) -> Result<()> {
-    let Some(((step, owner), rest)) = moves.split_first() else { return run(steps, false) };
-    spi::as_statement(|| {
-        run(steps, true)?;
-        let follow = || execute(std::slice::from_ref(step), rest);
-        owner.as_ref().map_or_else(follow, |owner| owner.run(follow))
+/// only after the last. Returns the tables in which a step wrote fewer rows than it was given.
+pub fn execute(catalog: &Catalog, steps: &[Step], moves: &[(Step, Option<Actor>)]) -> Result<Vec<Oid>> {
+    // What a user's deferred trigger would do at the commit, it would do as whoever commits.
+    let deferrable = || steps.iter().filter_map(|step| catalog.descriptions.get(&step.table)?.deferrable);
+    let may_defer = rights::is_adopted()
+        && deferrable().next().is_some()
+        && (deferrable().all(|is_key| is_key) || rights::includes(rights::current_user(), rights::client()));
+    if moves.is_empty() && !may_defer {
+        return run(steps, false);
+    }
+    spi::as_statement(may_defer, || {
+        let short = run(steps, true)?;
+        if let Some(((step, owner), rest)) = moves.split_first() {
+            let follow = || execute(catalog, std::slice::from_ref(step), rest);
+            owner.as_ref().map_or_else(follow, |owner| owner.run(follow))?;
+        }
+        Ok(short)
     })
 }
 
-fn run(steps: &[Step], holds_triggers: bool) -> Result<()> {
+fn run(steps: &[Step], holds_triggers: bool) -> Result<Vec<Oid>> {
     let mut parameters = Parameters::default();
     let (sql, check) = match steps {
-        [] => return Ok(()),
+        [] => return Ok(Vec::new()),
         [step] => match step.check() {
             Some(check) => (
                 format!("{} RETURNING ({check})::pg_catalog.int4::pg_catalog.int8", step.sql(&mut parameters)),
@@ -155,7 +232,7 @@ fn run(steps: &[Step], holds_triggers: bool) -> Result<()> {
     progress::count_rows(0, steps.iter().map(Step::rows).sum());
     let mut counts = Vec::new();
     let count = &mut |row: spi::Row| row.count(0).map(|count| counts.push(count as usize));
-    if holds_triggers {
+    let written = if holds_triggers {
         plan.run_within_statement(&parameters.values, count)?
     } else {
         plan.run(&parameters.values, 0, count)?
@@ -165,7 +242,15 @@ fn run(steps: &[Step], holds_triggers: bool) -> Result<()> {
             Err(cannot_follow(step.table)
                 .hint("A trigger on that table skips or undoes the change of their foreign key."))
         }
-        None => Ok(()),
+        None => {
+            let counts = if steps.len() == 1 { vec![written] } else { counts };
+            Ok(steps
+                .iter()
+                .zip(counts)
+                .filter(|(step, count)| *count < step.rows())
+                .map(|(step, _)| step.table)
+                .collect())
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use crate::pg::error::{Code, Error, Result};
 use crate::pg::spi::{Cursor, Row};
 use crate::pg::trigger::Transition;
 use crate::pg::{object, progress, rights, settings};
-use chase_engine::{Atom, Constants};
+use chase_engine::{Atom, Constants, Term};
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 
@@ -35,14 +35,18 @@ pub struct Stream {
     table: Rc<Table>,
     source: Source,
     /// Where each column of the relation is in a row.
-    places: Vec<usize>,
+    places: Vec<Option<usize>>,
 }
 
 impl Stream {
     /// The rows of `from` that meet an SQL condition under the active snapshot.
     fn select(table: &Rc<Table>, from: &str, condition: &str) -> Result<Self> {
         let cursor = Cursor::open(&format!("SELECT {} FROM {from} t WHERE {condition}", table.column_list()))?;
-        Ok(Self { table: table.clone(), source: Source::Cursor(cursor), places: (0..table.columns.len()).collect() })
+        Ok(Self {
+            table: table.clone(),
+            source: Source::Cursor(cursor),
+            places: (0..table.columns.len()).map(Some).collect(),
+        })
     }
 
     /// The caller has reached the table, here and in `incomplete`.
@@ -68,15 +72,28 @@ impl Stream {
     }
 
     pub fn transition(table: &Rc<Table>, rows: Transition) -> Self {
-        let places = table.columns.iter().map(|column| rows.column(&column.name).unwrap_or(usize::MAX)).collect();
+        let places = table.columns.iter().map(|column| Some(rows.column(&column.name).unwrap_or(usize::MAX))).collect();
         Self { table: table.clone(), source: Source::Transition(rows), places }
+    }
+
+    /// Reads only the chosen columns, and gives SQL NULL for the others.
+    pub fn only(mut self, chosen: impl Fn(&String) -> bool) -> Self {
+        self.places
+            .iter_mut()
+            .zip(&self.table.columns)
+            .for_each(|(place, column)| *place = place.filter(|_| chosen(&column.name)));
+        self
     }
 
     /// Appends up to `count` atoms; false once there are none left.
     pub fn fetch(&mut self, count: usize, constants: &Constants, atoms: &mut Vec<Atom>) -> Result<bool> {
         let (table, places, before) = (&self.table, &self.places, atoms.len());
         let mut take = |row: Row| {
-            let terms = table.columns.iter().zip(places).map(|(column, at)| column.read(&row, *at, constants));
+            let terms = table
+                .columns
+                .iter()
+                .zip(places)
+                .map(|(column, at)| at.map_or(Ok(Term::Blank), |at| column.read(&row, at, constants)));
             atoms.push(Atom { relation: table.id, terms: terms.collect::<Result<_>>()? });
             Ok(())
         };

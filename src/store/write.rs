@@ -2,17 +2,22 @@
 
 use super::Tables;
 use super::edit::{Edit, Kind};
-use super::heirs::{Claim, Heirs, Succession, share_a_key};
+use super::heirs::Heirs;
+use super::making::{self, Fill, Maker, Needed, Row};
+use super::placeholders::{Facts, Placeholders};
 use super::referrers::Moves;
 use super::statement::{self, Step, Target, Verb};
+use super::successions::{Claim, Succession, is_plain_update, successions};
 use crate::catalog::Catalog;
-use crate::catalog::table::{Description, Table};
+use crate::catalog::table::Table;
+use crate::catalog::value::Type;
 use crate::pg::error::{Code, Result};
-use crate::pg::rights::Right;
+use crate::pg::rights::{self, Actor, Right};
 use crate::pg::{memory, progress, snapshot};
 use chase_engine::{Atom, Constants, Outcome, Probe, RelationId, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 const ROWS_PER_STATEMENT: usize = 5000;
@@ -23,6 +28,15 @@ pub struct Writes<'a> {
     steps: BTreeMap<Kind, Vec<Edit<'a>>>,
     /// Those that only a look at their rows can settle.
     successions: BTreeMap<RelationId, Vec<Succession<'a>>>,
+    /// The rows of atoms that constraints made, where these hold more than the atom.
+    rows: FxHashMap<&'a Atom, Row>,
+    needed: Vec<Needed>,
+    /// The atoms that will be placeholders, and whether an update writes each.
+    placeholders: Vec<(&'a Atom, Facts, bool)>,
+    /// The tables in which a trigger or a key kept a row out.
+    short: RefCell<Vec<Oid>>,
+    /// An error can only be about what was made up.
+    is_made_up: bool,
 }
 
 /// Locks the tables that the outcome writes. It must come before any write, since it can start the update again.
@@ -36,59 +50,14 @@ pub fn reach(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
     })
 }
 
-/// The removed atoms whose rows may live on, by their heir.
-fn successions<'a>(catalog: &Catalog, outcome: &'a Outcome) -> Result<Vec<Succession<'a>>> {
-    if outcome.removed.is_empty() {
-        return Ok(Vec::new());
-    }
-    let program = &catalog.program;
-    let keys = |atom: &'a Atom| program.key_probes(atom).map(|key| (atom.relation, key));
-    let added: FxHashSet<&Atom> = outcome.added.iter().collect();
-    let by_key: FxHashMap<(RelationId, Probe), &Atom> =
-        outcome.added.iter().flat_map(|atom| keys(atom).map(move |key| (key, atom))).collect();
-    let heirs: FxHashMap<&Atom, _> = outcome.heirs.iter().map(|heir| (&heir.old, heir)).collect();
-    let (mut places, mut successions) = (FxHashMap::default(), Vec::new());
-    for old in &outcome.removed {
-        progress::tick()?;
-        let carries = program.relation(old.relation).carries_more();
-        let same_key = keys(old).find_map(|key| by_key.get(&key)).map(|new| (*new, Claim::Key));
-        let heir = heirs.get(old).map(|heir| (&heir.new, if heir.by_fold { Claim::Fold } else { Claim::Rewrite }));
-        // A row that is no more than its atom is simply deleted, unless it changes where it stands.
-        let changes = |(new, claim): &(&Atom, Claim)| *claim == Claim::Rewrite && added.contains(new);
-        if let Some((heir, claim)) = if carries { heir.or(same_key) } else { same_key.or(heir.filter(changes)) } {
-            let place = *places.entry(heir).or_insert_with(|| {
-                successions.push(Succession { heir, is_added: added.contains(heir), olds: Vec::new() });
-                successions.len() - 1
-            });
-            if carries || successions[place].olds.is_empty() {
-                successions[place].olds.push((old, claim));
-            }
-        }
-    }
-    Ok(successions)
-}
-
-/// Whether all rows of the one old atom can become the heir, whatever they hold and whatever refers to them.
-fn is_plain_update(catalog: &Catalog, succession: &Succession) -> bool {
-    let (heir, table) = (succession.heir, catalog.table(succession.heir.relation));
-    let ([(old, _)], true) = (&succession.olds[..], succession.is_added) else { return false };
-    let mut changed = table.columns.iter().zip(old.terms.iter().zip(&heir.terms)).filter(|(_, (old, new))| old != new);
-    let has_room = catalog.program.key_probes(heir).next().is_none() || share_a_key(&catalog.program, old, heir);
-    let Description { referenced, partitioned, .. } = &table.description;
-    let is_generated = |name: &String| table.description.attribute(name).is_some_and(|attribute| attribute.generated);
-    let keeps_references = referenced.is_empty()
-        || !(*partitioned
-            || referenced.iter().any(is_generated)
-            || changed.any(|(column, _)| referenced.contains(&column.name)));
-    !table.relation.carries_more() || (has_room && keeps_references)
-}
-
 impl<'a> Writes<'a> {
     /// The outcome's nulls must have their labels.
     pub fn plan(tables: &mut Tables, outcome: &'a Outcome) -> Result<Self> {
         let (catalog, mut writes) = (tables.catalog, Self::default());
         let mut settled: FxHashSet<&Atom> = FxHashSet::default();
-        for succession in successions(catalog, outcome)? {
+        let successions = successions(catalog, outcome)?;
+        writes.make(tables, outcome, &successions)?;
+        for succession in successions {
             settled.extend(succession.olds.iter().map(|(old, _)| *old).chain([succession.heir]));
             if is_plain_update(catalog, &succession) {
                 writes.push(Edit { old: Some(succession.olds[0].0), new: Some(succession.heir), address: None })?;
@@ -119,6 +88,69 @@ impl<'a> Writes<'a> {
         Ok(writes)
     }
 
+    /// Completes the atoms that constraints made.
+    fn make(&mut self, tables: &Tables, outcome: &'a Outcome, successions: &[Succession]) -> Result<()> {
+        let (catalog, constants, mut maker) = (tables.catalog, tables.constants, Maker::new(tables.catalog));
+        let olds: FxHashMap<&Atom, _> =
+            successions.iter().map(|succession| (succession.heir, &succession.olds)).collect();
+        let mut made = Vec::new();
+        for (atom, rule) in outcome.made.iter().map(|(at, rule)| (&outcome.added[*at], catalog.program.rule(*rule))) {
+            let facts = making::facts_of(catalog.table(atom.relation), atom, rule, constants)?;
+            facts
+                .iter()
+                .filter(|_| rule.is_adopted())
+                .for_each(|facts| maker.expect(catalog.table(atom.relation), facts));
+            made.push((atom, rule, facts));
+        }
+        for (atom, rule, facts) in made {
+            progress::tick()?;
+            let row = maker.row_for(catalog.table(atom.relation), atom, rule, facts.as_ref(), constants)?;
+            self.rows.extend(row.map(|row| (atom, row)));
+            // A user's row stays a user's row, whatever it folds onto.
+            let mut is_placeholder = true;
+            for (old, _) in olds.get(atom).into_iter().copied().flatten().filter(|(_, claim)| *claim != Claim::Key) {
+                is_placeholder &=
+                    Placeholders::with(&catalog.extension, |placeholders| placeholders.get(old, constants))?.is_some();
+            }
+            self.placeholders
+                .extend(facts.filter(|_| is_placeholder).map(|facts| (atom, facts, olds.contains_key(atom))));
+        }
+        self.is_made_up = !self.rows.is_empty() && !outcome.asked.contains(&true);
+        self.needed = maker.needed;
+        Ok(())
+    }
+
+    /// Records the placeholders once all is written. `edited` has the atoms that updates have left since.
+    pub fn remember(&self, tables: &Tables, edited: &FxHashSet<(RelationId, u64)>) -> Result<()> {
+        if self.placeholders.is_empty() && self.needed.is_empty() {
+            return Ok(());
+        }
+        // Only the parent's own triggers run in the writes of an adopted key, and they are part of the making.
+        let is_edited = |table: &Table, atom| !rights::is_adopted() && edited.contains(&(table.id, atom));
+        let is_whole = |table: &&Table| !self.short.borrow().contains(&table.oid);
+        Placeholders::with(&tables.catalog.extension, |placeholders| {
+            for (atom, facts, by_update) in &self.placeholders {
+                let Some(table) = Some(tables.catalog.table(atom.relation)).filter(is_whole) else { continue };
+                let adds_nothing = |row: &Row| {
+                    table.columns.iter().all(|column| matches!(row[&column.name], Fill::Known(_) | Fill::Null))
+                };
+                let is_exact = table.columns.iter().all(|column| !matches!(column.type_, Type::Other(_)));
+                match edited.is_empty()
+                    && !table.description.has_triggers
+                    && is_exact
+                    && self.rows.get(atom).is_none_or(adds_nothing)
+                {
+                    true => placeholders.put(atom, tables.constants, facts)?,
+                    false => placeholders.put_found(table, facts, |atom| !by_update && is_edited(table, atom))?,
+                }
+            }
+            let mut needed = self.needed.iter().filter(|needed| is_whole(&&*needed.table));
+            needed.try_for_each(|Needed { table, facts, .. }| {
+                placeholders.put_found(table, facts, |atom| is_edited(table, atom))
+            })
+        })
+    }
+
     fn push(&mut self, edit: Edit<'a>) -> Result<()> {
         self.steps.entry(edit.kind()).or_default().push(edit);
         progress::tick()
@@ -138,16 +170,142 @@ impl<'a> Writes<'a> {
         let is_linked = |relation: &RelationId| {
             let table = description(relation);
             self.successions.contains_key(relation)
+                || !self.needed.is_empty()
                 || table.references.iter().chain(&table.members).any(|table| both.contains(table))
         };
         let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
         let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| is_linked(relation));
         let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Insert));
         let mut meant = Vec::new();
-        write_apart(tables, early, &mut meant)?;
-        write(tables, &linked, &self.successions, &mut meant)?;
-        write_apart(tables, late, &mut meant)?;
+        let mut write_all = || {
+            self.write_apart(tables, early, &mut meant)?;
+            self.write(tables, &linked, true, &mut meant)?;
+            self.write_apart(tables, late, &mut meant)
+        };
+        write_all().map_err(|error| if self.is_made_up { error.hint_refusal(making::HINT) } else { error })?;
         Ok(meant)
+    }
+
+    fn write_apart(
+        &self,
+        tables: &mut Tables,
+        steps: &[(&Kind, &[Edit<'a>])],
+        meant: &mut Vec<Edit<'a>>,
+    ) -> Result<()> {
+        for (kind, mut rest) in steps.iter().copied() {
+            while !rest.is_empty() {
+                let (edits, later) = rest.split_at(statement_length(rest, tables.constants));
+                self.write(tables, &[(kind, edits)], false, meant)?;
+                rest = later;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the steps as one statement, with the successions and the needed rows if `is_linked`. Rows are looked up only now, since a user's
+    /// trigger on an earlier statement may have moved them.
+    fn write(
+        &self,
+        tables: &mut Tables,
+        steps: &[(&Kind, &[Edit<'a>])],
+        is_linked: bool,
+        meant: &mut Vec<Edit<'a>>,
+    ) -> Result<()> {
+        if steps.is_empty() && (!is_linked || self.successions.is_empty()) {
+            return Ok(());
+        }
+        let catalog = tables.catalog;
+        memory::scratch(|| {
+            let (mut rows, mut moves, mut twins) = (BTreeMap::<Kind, Vec<Edit>>::new(), Moves::default(), false);
+            for (relation, successions) in self.successions.iter().filter(|_| is_linked) {
+                let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation))?, Vec::new());
+                successions
+                    .iter()
+                    .try_for_each(|succession| heirs.settle(tables, succession, &mut edits, &mut moves))?;
+                edits.into_iter().for_each(|edit| rows.entry(edit.kind()).or_default().push(edit));
+                twins |= heirs.twins;
+            }
+            for (kind, edits) in steps {
+                let rows = rows.entry((*kind).clone()).or_default();
+                match kind.0 >= Verb::Insert {
+                    true => rows.extend(*edits),
+                    false => snapshot::fresh(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?,
+                }
+            }
+            let mut all = if is_linked { needed_steps(catalog, &self.needed)? } else { Vec::new() };
+            for (kind, edits) in &rows {
+                self.push_steps(&mut all, tables, kind, edits, &mut moves)?;
+                meant.extend(edits);
+            }
+            all.retain(|step| step.rows() > 0);
+            let short = statement::execute(catalog, &all, &moves.steps()?).map_err(|mut error| {
+                match error.key_conflict().filter(|_| twins) {
+                Some(conflict) => Code::Rejected
+                    .error(
+                        "the update is rejected: a row that folds must stay for its other columns, which a key forbids",
+                    )
+                    .detail(format!("PostgreSQL says: {conflict}."))
+                    .hint("Clear those columns first, or fill the row in with UPDATE."),
+                None => error,
+            }
+            })?;
+            self.short.borrow_mut().extend(short);
+            moves.require_pinned()
+        })
+    }
+
+    fn push_steps(
+        &self,
+        steps: &mut Vec<Step>,
+        tables: &Tables,
+        (verb, relation, changed): &Kind,
+        edits: &[Edit],
+        moves: &mut Moves,
+    ) -> Result<()> {
+        let table = tables.catalog.table(*relation);
+        let columns = if *verb >= Verb::Insert { (0..table.columns.len()).collect() } else { changed.clone() };
+        let target = |at: &usize| {
+            Some(Target::new(
+                table.description.attribute(&table.columns[*at].name)?,
+                table.columns[*at].type_.carrier(),
+            ))
+        };
+        let mut step = Step::new(table.oid, table.sql(), *verb, columns.iter().filter_map(target).collect());
+        for edit in edits.iter().filter(|edit| edit.old.is_none() || edit.address.is_some()) {
+            progress::tick()?;
+            let start = step.values.len();
+            for (new, at) in edit.new.iter().flat_map(|new| columns.iter().map(move |at| (new, *at))) {
+                step.values.push(table.columns[at].store(new.terms[at], tables.constants)?);
+            }
+            if let Some(row) = edit.new.and_then(|new| self.rows.get(new)) {
+                let mut cells: Vec<_> = step.targets.iter().cloned().zip(step.values.drain(start..)).collect();
+                for column in table.description.attributes.iter().filter(|column| !column.generated) {
+                    // A row that is updated keeps what it has in the columns that are left out.
+                    let is_written = *verb >= Verb::Insert || table.position(&column.name).is_some();
+                    if let Some(fill) =
+                        row.get(&column.name).filter(|fill| is_written && !matches!(fill, Fill::Known(_)))
+                    {
+                        cells.retain(|(target, _)| target.name != column.name);
+                        cells.push(Target::filled(column, fill)?);
+                    }
+                }
+                edit.address.into_iter().for_each(|row| moves.cancel(row));
+                statement::push(steps, table, *verb, cells, edit.address);
+                continue;
+            }
+            match edit.address {
+                Some(row) if edit.new.is_some() && moves.merge(row, &step.targets, &step.values[start..]) => {
+                    step.values.truncate(start)
+                }
+                Some(row) => {
+                    moves.cancel(row);
+                    step.addresses.push(row);
+                }
+                None => {}
+            }
+        }
+        steps.push(step);
+        Ok(())
     }
 }
 
@@ -170,17 +328,6 @@ fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut FxHashSet<(RelationId, 
     Ok(free)
 }
 
-fn write_apart<'a>(tables: &mut Tables, steps: &[(&Kind, &[Edit<'a>])], meant: &mut Vec<Edit<'a>>) -> Result<()> {
-    for (kind, mut rest) in steps.iter().copied() {
-        while !rest.is_empty() {
-            let (edits, later) = rest.split_at(statement_length(rest, tables.constants));
-            write(tables, &[(kind, edits)], &BTreeMap::new(), meant)?;
-            rest = later;
-        }
-    }
-    Ok(())
-}
-
 /// How many of the edits go in the next statement.
 fn statement_length(edits: &[Edit], constants: &Constants) -> usize {
     let size =
@@ -194,54 +341,6 @@ fn statement_length(edits: &[Edit], constants: &Constants) -> usize {
     edits.iter().take(ROWS_PER_STATEMENT).take_while(has_room).count()
 }
 
-/// Runs the steps and successions as one statement. Rows are looked up only now, since a user's
-/// trigger on an earlier statement may have moved them.
-fn write<'a>(
-    tables: &mut Tables,
-    steps: &[(&Kind, &[Edit<'a>])],
-    successions: &BTreeMap<RelationId, Vec<Succession<'a>>>,
-    meant: &mut Vec<Edit<'a>>,
-) -> Result<()> {
-    if steps.is_empty() && successions.is_empty() {
-        return Ok(());
-    }
-    let (catalog, constants) = (tables.catalog, tables.constants);
-    memory::scratch(|| {
-        let (mut rows, mut moves, mut twins) = (BTreeMap::<Kind, Vec<Edit>>::new(), Moves::default(), false);
-        for (relation, successions) in successions {
-            let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation))?, Vec::new());
-            successions.iter().try_for_each(|succession| heirs.settle(tables, succession, &mut edits, &mut moves))?;
-            edits.into_iter().for_each(|edit| rows.entry(edit.kind()).or_default().push(edit));
-            twins |= heirs.twins;
-        }
-        for (kind, edits) in steps {
-            let rows = rows.entry((*kind).clone()).or_default();
-            match kind.0 >= Verb::Insert {
-                true => rows.extend(*edits),
-                false => snapshot::fresh(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?,
-            }
-        }
-        let mut all = Vec::new();
-        for (kind, edits) in &rows {
-            all.push(step(catalog.table(kind.1), constants, kind, edits, &mut moves)?);
-            meant.extend(edits);
-        }
-        all.retain(|step| step.rows() > 0);
-        statement::execute(&all, &moves.steps()?).map_err(|mut error| {
-            match error.key_conflict().filter(|_| twins) {
-                Some(conflict) => Code::Rejected
-                    .error(
-                        "the update is rejected: a row that folds must stay for its other columns, which a key forbids",
-                    )
-                    .detail(format!("PostgreSQL says: {conflict}."))
-                    .hint("Clear those columns first, or fill the row in with UPDATE."),
-                None => error,
-            }
-        })?;
-        moves.require_pinned()
-    })
-}
-
 /// Appends the edit for each row of its old atom, or without an address if there is none left.
 fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
     let addresses = edit.old.map_or(Ok(Vec::new()), |old| tables.addresses(old))?;
@@ -250,38 +349,22 @@ fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> 
     Ok(())
 }
 
-fn step(
-    table: &Table,
-    constants: &Constants,
-    (verb, _, changed): &Kind,
-    edits: &[Edit],
-    moves: &mut Moves,
-) -> Result<Step> {
-    let columns = if *verb >= Verb::Insert { (0..table.columns.len()).collect() } else { changed.clone() };
-    let target = |at: &usize| {
-        let column = &table.columns[*at];
-        let always = table.description.attribute(&column.name).is_some_and(|attribute| attribute.identity == "a");
-        let type_oid = column.type_.carrier().to_u32();
-        Target { name: column.name.clone(), type_oid, identity: always.then_some(column.number), check: None }
-    };
-    let (name, targets) = (table.sql().into(), columns.iter().map(target).collect());
-    let mut step = Step { table: table.oid, name, verb: *verb, targets, values: Vec::new(), addresses: Vec::new() };
-    for edit in edits.iter().filter(|edit| edit.old.is_none() || edit.address.is_some()) {
-        progress::tick()?;
-        let start = step.values.len();
-        for (new, at) in edit.new.iter().flat_map(|new| columns.iter().map(move |at| (new, *at))) {
-            step.values.push(table.columns[at].store(new.terms[at], constants)?);
+/// Writes the needed rows of other owners' tables, each as its owner, and returns steps for the rest.
+pub fn needed_steps(catalog: &Catalog, needed: &[Needed]) -> Result<Vec<Step>> {
+    let mut own = Vec::new();
+    for rows in needed.chunk_by(|one, next| rights::owner(one.table.oid) == rights::owner(next.table.oid)) {
+        let push = |steps: &mut Vec<Step>| {
+            rows.iter().try_for_each(|row| statement::push_row(steps, &row.table, &row.row, None))
+        };
+        if rights::owner(rows[0].table.oid) == rights::current_user() {
+            push(&mut own)?;
+            continue;
         }
-        match edit.address {
-            Some(row) if edit.new.is_some() && moves.merge(row, &step.targets, &step.values[start..]) => {
-                step.values.truncate(start)
-            }
-            Some(row) => {
-                moves.cancel(row);
-                step.addresses.push(row);
-            }
-            None => {}
-        }
+        Actor::owner_of(rows[0].table.oid).run(|| {
+            let mut steps = Vec::new();
+            push(&mut steps)?;
+            statement::execute(catalog, &steps, &[])
+        })?;
     }
-    Ok(step)
+    Ok(own)
 }

@@ -6,10 +6,12 @@ use crate::catalog;
 use crate::format::request::{Insertion, Request, select};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
+use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
 use crate::run::rounds::Rounds;
 use crate::run::row_changes::RowChanges;
-use crate::run::{bulk, journal};
+use crate::run::{bulk, journal, members, supply};
+use crate::store::placeholders::{self, Placeholders};
 use chase_engine::{Change, Constants};
 use std::rc::Rc;
 
@@ -47,8 +49,10 @@ pub fn insert(call: &Call) -> Result<Reply> {
 pub fn delete(call: &Call) -> Result<Reply> {
     update(call, 1, |rounds, requests, constants| {
         rounds.round(constants, &mut |engine| {
-            let barred = requests[0].reach(engine.store().catalog, Right::Delete)?.selectors(constants)?;
+            let catalog = engine.store().catalog;
+            let mut barred = requests[0].reach(catalog, Right::Delete)?.selectors(constants)?;
             let deleted = select(engine, &barred)?.concat();
+            barred.extend(placeholders::selectors(catalog, Visibility::Current, &deleted, constants)?);
             Ok(engine.apply(Change { deleted, barred, ..Change::default() })?)
         })
     })
@@ -78,7 +82,16 @@ pub fn repair(_: &Call) -> Result<Reply> {
         return Err(error.hint("It holds up all writers, so it needs the right to write a registered table."));
     }
     let mut rounds = Rounds::reporting()?;
-    catalog::current()?.require_all_sound()?;
+    bulk::reach(|catalog| catalog.tables.keys().copied().collect())?;
+    let catalog = catalog::current()?;
+    catalog.require_all_sound()?;
+    Placeholders::with(&catalog.extension, |placeholders| {
+        catalog.tables.values().try_for_each(|table| placeholders.verify(table))
+    })?;
     bulk::repair(&mut rounds)?;
+    for (rule, _) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted()) {
+        supply::stored_orphans(&mut rounds, &catalog, rule)?;
+    }
+    members::sweep(&mut rounds, &catalog)?;
     rounds.report()
 }

@@ -1,4 +1,4 @@
-//! The statement triggers of a registered table, which keep the journal of plain SQL.
+//! The triggers of a registered table, which keep the journal of plain SQL.
 
 use crate::catalog::extension::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use crate::catalog::table::{Table, require_all_rows};
@@ -6,17 +6,15 @@ use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
-use crate::pg::rights::Actor;
+use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
-use crate::pg::{guard, object, settings};
+use crate::pg::{guard, object};
 use crate::run::journal::{self, Event, Load};
-use crate::run::lock;
 use crate::run::statement::finish;
-use crate::store::stream::{Stream, batch_size};
-use chase_engine::{Atom, Constants};
+use crate::run::{arrival, lock, members, supply};
+use crate::store::stream::batch_size;
+use chase_engine::Atom;
 use std::rc::Rc;
-
-const ROWS_PER_FETCH: usize = 1024;
 
 pub fn fired(call: &Call) -> Result<Reply> {
     let (trigger, catalog) = (call.trigger()?, catalog::current()?);
@@ -30,6 +28,36 @@ pub fn fired(call: &Call) -> Result<Reply> {
         finish(journal::take())?;
     }
     Ok(Reply::Nothing)
+}
+
+/// The row triggers, which a table has only if it has foreign keys or can hold placeholders.
+pub fn fired_for_row(call: &Call) -> Result<Reply> {
+    rights::restrict_again();
+    let trigger = call.trigger()?;
+    let unchanged = if trigger.is_before() && trigger.is_for_row() {
+        Reply::Datum(trigger.unchanged_row())
+    } else {
+        Reply::Nothing
+    };
+    if !trigger.is_for_row()
+        || !journal::in_statement()
+        || trigger.new_rows().identity().is_some_and(journal::is_supplied)
+    {
+        return Ok(unchanged);
+    }
+    call.connected(|call| {
+        let (trigger, catalog) = (call.trigger()?, catalog::current()?);
+        let Some(root) = catalog.root(trigger.table()) else { return Ok(Reply::Nothing) };
+        let table = registered(&catalog, root)?;
+        match (trigger.is_before(), trigger.operation()) {
+            (true, Operation::Insert) => arrival::make_room(&trigger, &catalog, table)?,
+            (false, Operation::Delete) => members::require_unneeded(&trigger, &catalog, table)?,
+            (false, _) => supply::before_checks(&trigger, &catalog, table)?,
+            (true, _) => {}
+        }
+        Ok(Reply::Nothing)
+    })?;
+    Ok(unchanged)
 }
 
 fn registered(catalog: &Catalog, root: pgrx::pg_sys::Oid) -> Result<&Rc<Table>> {
@@ -54,8 +82,11 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         return Ok(());
     };
     // Taken before the statement locks any row, so that writers cannot deadlock over rows.
-    let table = registered(&*lock::writer()?, root)?.clone();
-    require_all_rows(root)?;
+    let catalog = lock::writer()?;
+    let table = registered(&catalog, root)?.clone();
+    if !catalog.program.is_inert(table.id) {
+        require_all_rows(root)?;
+    }
     let may_cascade = matches!(trigger.operation(), Operation::Update | Operation::Delete);
     let actor = Actor::current(may_cascade.then(|| trigger.table()));
     journal::open_write((trigger.table(), trigger.operation()), Some(table), Rc::new(actor));
@@ -63,8 +94,8 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
 }
 
 fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
-    let actor = journal::close_write((trigger.table(), trigger.operation()));
-    let table = match (catalog.root(trigger.table()), &actor) {
+    let open = journal::close_write((trigger.table(), trigger.operation()));
+    let table = match (catalog.root(trigger.table()), &open) {
         (Some(root), _) => registered(catalog, root)?,
         (None, None) => return Ok(()),
         (None, Some(_)) => {
@@ -76,14 +107,31 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
             );
         }
     };
-    let actor = actor.unwrap_or_else(|| Rc::new(Actor::current(None)));
-    let (is_last, is_own, constants) =
-        journal::with_top(|journal| (journal.is_complete(), journal.is_own_write(), journal.constants.clone()));
-    if is_last && trigger.operation() == Operation::Insert && trigger.new_rows().count() > batch_size() {
+    let actor = open.as_ref().map_or_else(|| Rc::new(Actor::current(None)), |open| open.actor.clone());
+    let (is_last, is_owned, is_own, constants) = journal::with_top(|journal| {
+        (journal.is_complete(), journal.owned, journal.is_own_write(), journal.constants.clone())
+    });
+    let mut barred = Vec::new();
+    match (trigger.operation(), open) {
+        (Operation::Insert, Some(open)) if !open.displaced.is_empty() => {
+            // What that writes is part of this statement, which must not end with it.
+            journal::open_write((catalog.extension.turns, Operation::Insert), None, actor.clone());
+            arrival::settle(catalog, table, open, trigger.new_rows().count(), &constants)?;
+            journal::close_write((catalog.extension.turns, Operation::Insert));
+        }
+        (Operation::Update | Operation::Delete, open) if !table.relation.keys.is_empty() => {
+            lock::writer()?;
+            barred = arrival::forget_changed(trigger, catalog, table, open.is_some_and(|open| open.is_cascade))?;
+        }
+        _ => {}
+    }
+    // Of an inert relation's rows, only a report has need.
+    let is_wanted = is_owned || !catalog.program.is_inert(table.id) || trigger.operation() == Operation::Truncate;
+    if is_wanted && is_last && trigger.operation() == Operation::Insert && trigger.new_rows().count() > batch_size() {
         let load = Load { table: table.clone(), rows: trigger.new_rows(), actor };
         journal::with_top(|journal| journal.load = Some(load));
-    } else {
-        let event = event(trigger, table, actor, &constants)?;
+    } else if is_wanted {
+        let event = Event { barred, ..Event::read(trigger, table, &actor, &constants)? };
         if !is_own {
             warn_of_new_labels(table, &event);
         }
@@ -98,27 +146,6 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         journal::open_write((catalog.extension.turns, Operation::Delete), None, Rc::new(Actor::current(None)));
         catalog.extension.queue_trigger()
     }
-}
-
-fn event(trigger: &Trigger, table: &Rc<Table>, actor: Rc<Actor>, constants: &Constants) -> Result<Event> {
-    let mut event =
-        Event { relation: table.id, operation: trigger.operation(), actor, old: Vec::new(), new: Vec::new() };
-    let paired = trigger.old_rows().count() == trigger.new_rows().count();
-    let [mut old_rows, mut new_rows] =
-        [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows));
-    let (mut old, mut new, mut more) = (Vec::new(), Vec::new(), true);
-    while more {
-        more = old_rows.fetch(ROWS_PER_FETCH, constants, &mut old)?
-            | new_rows.fetch(ROWS_PER_FETCH, constants, &mut new)?;
-        if paired {
-            // An UPDATE of other columns changes no atom.
-            (old, new) = old.into_iter().zip(new).filter(|(old, new)| old != new).unzip();
-        }
-        event.old.append(&mut old);
-        event.new.append(&mut new);
-        settings::require_few_changes(event.old.len() + event.new.len())?;
-    }
-    Ok(event)
 }
 
 /// Arithmetic can take a number below zero, where it stops being one.

@@ -12,8 +12,17 @@ pub(crate) type Served = Vec<(RuleId, Binding)>;
 /// The matches that may break without the atom. It must be asked while the atom, and all that
 /// go with it, are still present.
 pub(crate) fn served_by<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Result<Served> {
+    served_among(instance, id, instance.program.in_heads(id.relation).iter().copied())
+}
+
+/// The same for the given constraints and atom numbers.
+pub(crate) fn served_among<S: Store>(
+    instance: &mut Instance<S>,
+    id: AtomId,
+    heads: impl Iterator<Item = (RuleId, usize)>,
+) -> Result<Served> {
     let mut served = Vec::new();
-    for &(rule, index) in instance.program.in_heads(id.relation) {
+    for (rule, index) in heads {
         served.extend(served_as(instance, rule, index, id)?.into_iter().map(|binding| (rule, binding)));
     }
     Ok(served)

@@ -13,7 +13,7 @@ use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Reads};
 use crate::join::{Binding, project};
 use crate::matches::{head, head_holds, trigger, witness};
-use crate::{Atom, Cause, NullId, Obstacle, Rejection, Result, RuleId, Selector, Store, Terms};
+use crate::{Atom, Cause, NullId, Obstacle, OnBreak, Rejection, Result, RuleId, Selector, Store, Terms};
 use barred::{Barred, Shape};
 use broken::Served;
 use broken::{broken_among, served_by};
@@ -81,7 +81,9 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
                 self.broken.push(Broken { turn, values: values.clone(), lost, cascade });
                 self.broken.len() - 1
             });
-            self.unchecked.insert(self.broken[id].turn.clone());
+            if self.instance.program.rule(rule).on_break == OnBreak::Mend {
+                self.unchecked.insert(self.broken[id].turn.clone());
+            }
             self.instance.within_limit(self.broken.len())?;
         }
         Ok(())
@@ -94,6 +96,14 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
             self.undo(self.trials.all())?;
             self.trials = Trials::default();
             self.settle()?;
+        }
+        // Last, since other matches may have taken their bodies away.
+        let restricts = |broken: &&Broken| self.instance.program.rule(broken.turn.0).on_break == OnBreak::Reject;
+        for (.., id) in self.broken.iter().filter(restricts).map(|broken| broken.turn.clone()).collect::<BTreeSet<_>>()
+        {
+            if let Some((rule, binding)) = self.standing(id)? {
+                return Err(Rejection::Restricted(witness(self.instance, rule, binding)?).into());
+            }
         }
         Ok(())
     }

@@ -67,6 +67,8 @@ pub struct Constraint {
     pub quoted_name: bool,
     pub body: Vec<Atom>,
     pub marked: usize,
+    /// The mark is `[!]`.
+    pub restricts: bool,
     pub head: Vec<Atom>,
     pub position: Position,
     /// It has `?x` variables, so its bare words are constants.
@@ -154,7 +156,11 @@ impl Display for Constraint {
                 _ if index == self.body.len() => " -> ",
                 _ => ", ",
             })?;
-            f.write_str(if index == self.marked && index > 0 { "[-] " } else { "" })?;
+            f.write_str(match index == self.marked {
+                true if self.restricts => "[!] ",
+                true if index > 0 => "[-] ",
+                _ => "",
+            })?;
             atom.write(f, sigil)?;
         }
         Ok(())

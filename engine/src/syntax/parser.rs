@@ -170,7 +170,8 @@ impl<'t> Parser<'t> {
             return Err(self.error(Fault::Unsupported, "negation (a head of false) is not supported", ONLY_ATOMS));
         }
         let head = self.atoms(None, "equality heads and comparisons are")?;
-        Ok(Constraint { name, quoted_name, body, marked: marked.unwrap_or(0), head, position, sigils: self.sigils })
+        let (marked, restricts) = marked.unwrap_or_default();
+        Ok(Constraint { name, quoted_name, body, marked, restricts, head, position, sigils: self.sigils })
     }
 
     fn query(&mut self) -> Result<Query> {
@@ -179,23 +180,24 @@ impl<'t> Parser<'t> {
         Ok(Query { head, body: self.atoms(None, "comparisons are")?, sigils: self.sigils })
     }
 
-    fn atoms(&mut self, mut marked: Option<&mut Option<usize>>, comparisons: &str) -> Result<Vec<Atom>> {
+    fn atoms(&mut self, mut marked: Option<&mut Option<(usize, bool)>>, comparisons: &str) -> Result<Vec<Atom>> {
         let mut atoms = Vec::new();
         loop {
             if self.peek(0) == Token::OpenMark {
+                let (restricts, mark) = if self.ahead(1).text == "!" { (true, "[!]") } else { (false, "[-]") };
                 match &mut marked {
-                    Some(marked) if marked.is_none() => **marked = Some(atoms.len()),
+                    Some(marked) if marked.is_none() => **marked = Some((atoms.len(), restricts)),
                     _ => {
                         return Err(self.error(
                             Fault::Syntax,
-                            "misplaced [-]",
-                            "[-] marks one atom, in the body of a constraint.",
+                            format!("misplaced {mark}"),
+                            &format!("{mark} marks one atom, in the body of a constraint."),
                         ));
                     }
                 }
                 self.at += 1;
-                self.expect(Token::Minus, "[-]")?;
-                self.expect(Token::CloseMark, "[-]")?;
+                self.expect(if restricts { Token::Not } else { Token::Minus }, "[-] or [!]")?;
+                self.expect(Token::CloseMark, mark)?;
             }
             self.refuse_other_literals(comparisons)?;
             if atoms.len() == MOST_ATOMS {

@@ -34,7 +34,7 @@ impl Database {
             syntax::Term::Variable(name) => Argument::Named(name.clone()),
             syntax::Term::Anonymous => Argument::Anonymous,
             syntax::Term::Text(text) | syntax::Term::Number(text) => {
-                Argument::Constant(Value { kind: Kind(0), key: text.clone().into(), spelling: Vec::new() })
+                Argument::Constant(Value { kind: Kind(0), key: text.clone().into(), spelling: Vec::new(), loose: None })
             }
         };
         let atom = |atom: &syntax::Atom| RuleAtom {
@@ -50,7 +50,7 @@ impl Database {
             )
         };
         let rules = syntax::parse_constraints(rules).unwrap().into_iter().map(rule).collect();
-        let column = Column { unknowns: Unknowns::Label, nullable: true, holds_blanks: true };
+        let column = Column { unknowns: Unknowns::Label, nullable: true, holds_blanks: true, has_stand_in: false };
         let relation = |(name, arity): &(&str, usize)| {
             (id(&names, name), Relation { columns: vec![column.clone(); *arity], ..Relation::default() })
         };

@@ -1,0 +1,147 @@
+//! What the system catalogs say of a table.
+
+use super::extension::BEFORE_TRIGGER;
+use crate::pg::error::{Code, Error};
+use crate::pg::{object, types};
+use pgrx::pg_sys::Oid;
+use serde::Deserialize;
+
+/// A row of `describe.sql`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Description {
+    pub oid: Oid,
+    /// With its schema, and quoted.
+    pub name: String,
+    pub partitioned: bool,
+    /// The table and all its partitions.
+    pub members: Vec<Oid>,
+    /// Why it cannot be a relation.
+    pub refusal: Option<String>,
+    /// The members that hold rows.
+    pub leaves: Vec<Oid>,
+    /// Ours, each with the member that it is on.
+    triggers: Vec<(Oid, String)>,
+    /// Those declared on any member.
+    pub foreign_keys: Vec<ForeignKey>,
+    /// The unique indexes of any member, of every sort.
+    pub unique: Vec<Unique>,
+    /// If it has triggers that can be deferred, whether all are PostgreSQL's own.
+    pub deferrable: Option<bool>,
+    /// The tables that its foreign keys point to.
+    pub references: Vec<Oid>,
+    /// The columns that foreign keys point to.
+    pub referenced: Vec<String>,
+    /// Users' own, on any member.
+    pub has_triggers: bool,
+    pub has_checks: bool,
+    pub has_deferrable_key: bool,
+    /// The composite type of a typed table, as a relation.
+    pub of_type: Option<Oid>,
+    pub(super) keys: Vec<Vec<i16>>,
+    pub attributes: Vec<Attribute>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Attribute {
+    pub name: String,
+    pub number: i16,
+    pub type_name: String,
+    pub type_oid: Oid,
+    pub base: Oid,
+    pub base_name: String,
+    pub typmod: i32,
+    pub not_null: bool,
+    pub not_validated: bool,
+    pub generated: bool,
+    /// "a" for ALWAYS, "d" for BY DEFAULT, else empty.
+    pub identity: String,
+    pub enum_values: Option<Vec<String>>,
+    /// Those of an array's elements.
+    pub element_values: Vec<String>,
+    pub loose_collation: Option<String>,
+    /// As in `pg_type`.
+    pub category: char,
+    pub element_category: Option<char>,
+    /// How many a composite type has.
+    pub fields: usize,
+    pub is_multirange: bool,
+    pub has_default: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct ForeignKey {
+    pub oid: Oid,
+    pub name: String,
+    pub columns: Vec<String>,
+    pub parent: Oid,
+    /// By number, since this table hears of no renaming in the other.
+    pub referenced: Vec<i16>,
+    pub deferred: bool,
+    /// ON DELETE CASCADE.
+    pub cascades: bool,
+    /// Every stored row is known to have its parent.
+    pub holds: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Unique {
+    /// Those in its expressions too, and those from which its columns are generated.
+    pub columns: Vec<String>,
+    /// It has no expression and no predicate.
+    pub is_plain: bool,
+    pub nulls_equal: bool,
+}
+
+impl Attribute {
+    /// Why it cannot be a column of a relation.
+    pub fn unfitness(&self) -> Option<String> {
+        match &self.loose_collation {
+            _ if self.generated => Some("is generated".into()),
+            Some(collation) => Some(format!("has the nondeterministic collation {collation}")),
+            None => (!self.has_equality()).then(|| format!("has the type {}, which has no equality", self.type_name)),
+        }
+    }
+
+    pub fn has_equality(&self) -> bool {
+        types::equality(self.base).is_some()
+    }
+}
+
+impl Description {
+    /// False during a restore, which adds our triggers last and, with --clean, drops them first.
+    pub fn is_guarded(&self) -> bool {
+        self.has_trigger(self.oid, BEFORE_TRIGGER)
+    }
+
+    pub fn attribute(&self, name: &str) -> Option<&Attribute> {
+        self.attributes.iter().find(|attribute| attribute.name == name)
+    }
+
+    pub fn unknown_column(&self, name: &str) -> Error {
+        let names = self.attributes.iter().map(|attribute| object::display(&attribute.name));
+        Code::UnknownColumn.error(format!("{} has no column {}", self.name, object::quote(name))).nearest(name, names)
+    }
+
+    pub fn has_trigger(&self, member: Oid, name: &str) -> bool {
+        self.triggers.iter().any(|(table, other)| *table == member && other == name)
+    }
+
+    /// "column "id" of public.orders"
+    pub fn title(&self, column: &str) -> String {
+        format!("column {} of {}", object::quote(column), self.name)
+    }
+
+    /// The names of the columns that the key points to in this table.
+    pub fn referenced_by(&self, key: &ForeignKey) -> Vec<&String> {
+        let name = |number: &i16| Some(&self.attributes.iter().find(|attribute| attribute.number == *number)?.name);
+        key.referenced.iter().filter_map(name).collect()
+    }
+
+    /// The foreign keys that can need a parent in a row of which only a referenced key is known.
+    pub fn required_keys(&self) -> impl Iterator<Item = &ForeignKey> {
+        let has_value = |name: &String| {
+            self.referenced.contains(name) || self.attribute(name).is_some_and(|column| column.not_null)
+        };
+        self.foreign_keys.iter().filter(move |key| key.columns.iter().all(has_value))
+    }
+}

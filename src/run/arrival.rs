@@ -1,0 +1,232 @@
+//! A row that arrives takes its placeholder's place; one that a user changes is a placeholder no more.
+//!
+//! Before a row is stored, the placeholders in its way are taken out unseen. Whether it is then
+//! stored is not known until the statement ends, so that is when those that are still needed come back.
+
+use super::journal::{self, Displaced, Event, Open};
+use super::{members, orphans};
+use crate::catalog::Catalog;
+use crate::catalog::extension::ARRIVAL_TRIGGER;
+use crate::catalog::table::Table;
+use crate::pg::error::{Error, Result};
+use crate::pg::heap::Visibility;
+use crate::pg::spi::Address;
+use crate::pg::trigger::{Operation, Trigger};
+use crate::pg::{object, progress, rights, snapshot, unseen};
+use crate::store::making::{Fill, Maker, Row};
+use crate::store::placeholders::{Facts, Placeholders};
+use crate::store::stream::Stream;
+use crate::store::{Tables, rows, statement, write};
+use chase_engine::{Atom, Constants, Selector, Term};
+use std::rc::Rc;
+
+const ROWS_AT_A_TIME: usize = 1024;
+
+/// A placeholder that has a unique key of the arriving row.
+struct Met {
+    atom: Atom,
+    address: Address,
+    facts: Facts,
+    /// By a key that counts as its own.
+    by_own_key: bool,
+    /// The made-up columns of the other keys.
+    collided: Vec<String>,
+}
+
+/// The BEFORE ROW trigger of an INSERT.
+pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
+    let is_last = trigger.siblings().last() == Some(ARRIVAL_TRIGGER.as_bytes());
+    let count = |open: &mut Open, is_upsert| {
+        open.arrivals = open.arrivals.filter(|_| is_last).map(|count| count + 1);
+        is_upsert
+    };
+    let Some(is_upsert) = journal::with_open(table.id, Operation::Insert, count) else { return Ok(()) };
+    Placeholders::with(&catalog.extension, |placeholders| {
+        if !placeholders.may_have(table.id) {
+            return Ok(());
+        }
+        let (constants, mut new) = (Constants::default(), Vec::new());
+        Stream::transition(table, trigger.new_rows()).fetch(1, &constants, &mut new)?;
+        'again: loop {
+            for met in meet(placeholders, table, &new[0], &constants)? {
+                // A MERGE cannot update a placeholder that was committed while it waited.
+                let will_update = is_upsert && !rows::find(table, &met.facts.key, &constants)?.is_empty();
+                let is_refused = met.by_own_key
+                    && !met.facts.member
+                    && (will_update || !fits(catalog, table, &met, &new[0], &constants)?);
+                if !is_refused && !displace(placeholders, table, met)? {
+                    continue 'again;
+                }
+            }
+            return Ok(());
+        }
+    })
+}
+
+fn meet(placeholders: &mut Placeholders, table: &Table, new: &Atom, constants: &Constants) -> Result<Vec<Met>> {
+    let (mut met, mut is_stored) = (Vec::<Met>::new(), false);
+    for key in &table.relation.keys {
+        let Some(values) = rows::values_of(table, new, key.iter().copied(), constants)? else { continue };
+        for (atom, address) in snapshot::fresh(|| rows::find(table, &values, constants))? {
+            is_stored |= atom == *new;
+            let Some(facts) = placeholders.get(&atom, constants)? else { continue };
+            let at = met.iter().position(|other| other.address == address).unwrap_or_else(|| {
+                met.push(Met { atom, address, facts, by_own_key: false, collided: Vec::new() });
+                met.len() - 1
+            });
+            let Met { facts, by_own_key, collided, .. } = &mut met[at];
+            let made_up =
+                values.keys().filter(|column| !facts.supplied.contains(column) && !facts.key.contains_key(*column));
+            let before = collided.len();
+            collided.extend(made_up.cloned());
+            *by_own_key |= collided.len() == before;
+        }
+    }
+    // An entry that outlived its row, as when triggers were off, must not claim this one.
+    if !is_stored {
+        placeholders.take(new, constants)?;
+    }
+    Ok(met)
+}
+
+/// Whether the row has all that the constraint put in the placeholder.
+fn fits(catalog: &Catalog, table: &Table, met: &Met, new: &Atom, constants: &Constants) -> Result<bool> {
+    for at in met.facts.supplied.iter().filter_map(|column| table.position(column)) {
+        let is_lost = match (met.atom.terms[at], new.terms[at]) {
+            (Term::Null(label), Term::Blank) => {
+                let mut tables = Tables::new(catalog, constants, Visibility::Current);
+                let is_shared =
+                    tables.is_shared(label)? || met.atom.nulls().filter(|other| *other == label).count() > 1;
+                tables.close();
+                is_shared
+            }
+            (old, new) => old.is_constant() && old != new,
+        };
+        if is_lost {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// False if the row changed while this waited for it.
+fn displace(placeholders: &mut Placeholders, table: &Table, met: Met) -> Result<bool> {
+    let Some(row) = rows::lock(table, met.address)? else { return Ok(false) };
+    let constants = journal::with_top(|journal| journal.constants.clone());
+    let Some((atom, _)) = snapshot::fresh(|| rows::find(table, &met.facts.key, &constants))?.pop() else {
+        return Ok(false);
+    };
+    placeholders.take(&atom, &constants)?;
+    unseen::take_out(met.address);
+    let displaced =
+        Displaced { atom, facts: met.facts, row, collided: if met.by_own_key { Vec::new() } else { met.collided } };
+    journal::with_open(table.id, Operation::Insert, |open, _| open.displaced.push(displaced));
+    Ok(true)
+}
+
+/// After an INSERT that stored `stored` rows: tells the journal of the placeholders that were
+/// replaced, and puts the others back.
+pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, constants: &Constants) -> Result<()> {
+    let [mut gone, mut back] =
+        [Operation::Update, Operation::Insert].map(|write| Event::new(table.id, write, &open.actor));
+    let holder = |facts: &Facts| {
+        Result::Ok(snapshot::fresh(|| rows::find(table, &facts.key, constants))?.pop().map(|(atom, _)| atom))
+    };
+    for displaced in &open.displaced {
+        progress::tick()?;
+        let is_sure = displaced.collided.is_empty() && open.arrivals == Some(stored);
+        let heir = if is_sure && displaced.atom.nulls().next().is_none() { None } else { holder(&displaced.facts)? };
+        if heir.is_none() && !is_sure {
+            restore(catalog, table, displaced)?;
+            back.new.extend(holder(&displaced.facts)?);
+        } else if displaced.facts.member {
+            members::replace(catalog, table, &displaced.atom, constants)?;
+        }
+        if let Some(heir) = heir {
+            let value =
+                |(old, new): (&Term, &Term)| if old.null().is_some() && new.is_constant() { *new } else { *old };
+            gone.pairs.push((
+                displaced.atom.clone(),
+                Atom::new(table.id, displaced.atom.terms.iter().zip(&heir.terms).map(value)),
+            ));
+        }
+        gone.old.push(displaced.atom.clone());
+    }
+    orphans::shelter(catalog, table, &open.displaced)?;
+    let is_wanted = !catalog.program.is_inert(table.id) || journal::with_top(|journal| journal.owned);
+    if is_wanted && !gone.old.is_empty() {
+        journal::with_top(|journal| [gone, back].into_iter().for_each(|event| journal.push(event)));
+    }
+    Ok(())
+}
+
+/// Puts a placeholder back as it was, but for the stand-ins that another row has taken.
+fn restore(catalog: &Catalog, table: &Table, displaced: &Displaced) -> Result<()> {
+    let is_generated = |name: &String| table.description.attribute(name).is_some_and(|column| column.generated);
+    let kept = displaced.row.iter().filter(|(column, _)| !displaced.collided.contains(column) && !is_generated(column));
+    let mut row: Row =
+        kept.map(|(column, text)| (column.clone(), text.clone().map_or(Fill::Null, Fill::Known))).collect();
+    let mut maker = Maker::new(catalog);
+    let search_path = catalog.maker_in(table.oid, &displaced.facts.constraint).run(|| {
+        maker.complete(table, &mut row, &displaced.facts, &displaced.collided, !displaced.collided.is_empty())?;
+        statement::execute(catalog, &write::needed_steps(catalog, &maker.needed)?, &[])?;
+        Ok(object::search_path(|_| true))
+    })?;
+    rights::as_owner(table.oid, || {
+        let mut steps = Vec::new();
+        statement::push_row(&mut steps, table, &row, None)?;
+        rights::under_path(&search_path, || unseen::without_triggers(|| statement::execute(catalog, &steps, &[])))
+    })
+    .map_err(Error::without_detail)?;
+    Placeholders::with(&catalog.extension, |placeholders| {
+        maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
+        placeholders.put_found(table, &displaced.facts, |_| false)
+    })
+}
+
+/// After an UPDATE or DELETE: its rows are placeholders no more, unless a foreign key's action
+/// updated them. Returns what would bring back those that it deleted.
+pub fn forget_changed(
+    trigger: &Trigger,
+    catalog: &Catalog,
+    table: &Rc<Table>,
+    is_cascade: bool,
+) -> Result<Vec<Selector>> {
+    let (is_owned, shared) = journal::with_top(|journal| (journal.owned, journal.constants.clone()));
+    let (is_paired, mut barred) = (trigger.old_rows().count() == trigger.new_rows().count(), Vec::new());
+    let is_whole = table.description.attributes.iter().all(|it| it.generated || table.position(&it.name).is_some());
+    Placeholders::with(&catalog.extension, |placeholders| {
+        let [mut old_rows, mut new_rows] =
+            [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows));
+        let mut more = placeholders.may_have(table.id) || (is_owned && trigger.operation() == Operation::Update);
+        while more {
+            let constants = if catalog.program.is_inert(table.id) { Rc::default() } else { shared.clone() };
+            let (mut old, mut new) = (Vec::new(), Vec::new());
+            more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
+                | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
+            for (at, atom) in old.iter().enumerate() {
+                match (placeholders.take(atom, &constants)?, new.get(at)) {
+                    (Some(facts), None) if !catalog.program.is_inert(table.id) => {
+                        barred.push(facts.selector(table, atom))
+                    }
+                    (Some(mut facts), Some(new)) if is_cascade && is_paired => {
+                        let columns = facts.key.keys().filter_map(|column| table.position(column));
+                        if let Some(key) = rows::values_of(table, new, columns, &constants)? {
+                            facts.key = key;
+                            placeholders.put(new, &constants, &facts)?;
+                        }
+                    }
+                    // It keeps its guard against deletion.
+                    (Some(facts), Some(new)) if facts.member && is_whole && new == atom => {
+                        placeholders.put(new, &constants, &facts)?
+                    }
+                    _ => {}
+                }
+            }
+            let edited = new.iter().filter(|_| is_owned).map(|atom| (table.id, constants.fingerprint(&atom.terms)));
+            journal::with_top(|journal| journal.edited.extend(edited));
+        }
+        Ok(())
+    })?;
+    Ok(barred)
+}

@@ -1,0 +1,149 @@
+//! The life of unknown members after their making: they stay while a row needs them, and no longer.
+
+use super::journal;
+use super::rounds::Rounds;
+use crate::catalog::Catalog;
+use crate::catalog::table::Table;
+use crate::pg::error::{Code, Result};
+use crate::pg::spi::Address;
+use crate::pg::trigger::{Operation, Trigger};
+use crate::pg::{object, snapshot};
+use crate::store::making::{Fill, Maker, Row};
+use crate::store::placeholders::{self, Placeholders};
+use crate::store::referrers::{self, ForeignKey};
+use crate::store::stream::Stream;
+use crate::store::{rows, statement, write};
+use chase_engine::{Atom, Change, Constants};
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+
+/// The AFTER ROW trigger of a DELETE, which fires before a foreign key can cascade from a member
+/// through placeholders into real rows.
+pub fn require_unneeded(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
+    if journal::with_open(table.id, Operation::Delete, |open, _| open.is_cascade) != Some(false) {
+        return Ok(());
+    }
+    let (constants, mut old) = (Constants::default(), Vec::new());
+    let facts = Placeholders::with(&catalog.extension, |placeholders| {
+        if placeholders.may_have(table.id) {
+            Stream::transition(table, trigger.old_rows()).fetch(1, &constants, &mut old)?;
+        }
+        old.first().map_or(Ok(None), |atom| placeholders.get(atom, &constants))
+    })?;
+    if !facts.is_some_and(|facts| facts.member) {
+        return Ok(());
+    }
+    let keys = ForeignKey::all_to(&catalog.extension, table.oid)?;
+    let Some((child, _)) = referrers::of_atom(&keys, table, &old[0], &constants)?.pop() else { return Ok(()) };
+    let message = format!(
+        "cannot delete the unknown member of {}: rows of {} refer to it",
+        table.name(),
+        object::table_name(child)
+    );
+    Err(Code::ForeignKey
+        .error(message)
+        .hint("Leave it out of the statement. chase_repair() removes it once no row needs it."))
+}
+
+/// A real row has taken the member's key, so the placeholders that pointed to it get another member.
+pub fn replace(catalog: &Catalog, table: &Table, member: &Atom, constants: &Constants) -> Result<()> {
+    for child in catalog.tables.values() {
+        for key in child.description.foreign_keys.iter().filter(|key| key.parent == table.oid) {
+            let referenced = table.description.referenced_by(key);
+            let places: Option<Vec<usize>> = referenced.iter().map(|column| table.position(column)).collect();
+            let Some(theirs) =
+                places.map(|places| rows::values_of(table, member, places, constants)).transpose()?.flatten()
+            else {
+                continue;
+            };
+            let values = key
+                .columns
+                .iter()
+                .zip(referenced)
+                .map(|(column, target)| (column.clone(), theirs[target].clone()))
+                .collect();
+            let own = Constants::default();
+            for (atom, address) in snapshot::fresh(|| rows::find(child, &values, &own))? {
+                repoint(catalog, child, &key.columns, (&atom, address), &own)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn repoint(
+    catalog: &Catalog,
+    table: &Table,
+    key: &[String],
+    (atom, address): (&Atom, Address),
+    constants: &Constants,
+) -> Result<()> {
+    let Some(mut facts) = Placeholders::with(&catalog.extension, |placeholders| placeholders.get(atom, constants))?
+    else {
+        return Ok(());
+    };
+    let made_up = |column: &String| key.contains(column) && !facts.supplied.contains(column);
+    let Some(stored) = rows::lock(table, address)?.filter(|_| key.iter().any(made_up)) else { return Ok(()) };
+    let kept = stored.into_iter().filter(|(column, _)| !made_up(column));
+    let mut row: Row = kept.map(|(column, text)| (column, text.map_or(Fill::Null, Fill::Known))).collect();
+    let mut maker = Maker::new(catalog);
+    catalog.maker_in(table.oid, &facts.constraint).run(|| {
+        maker.complete(table, &mut row, &facts, &[], true)?;
+        row.retain(|column, _| made_up(column));
+        let mut steps = write::needed_steps(catalog, &maker.needed)?;
+        statement::push_row(&mut steps, table, &row, Some(address))?;
+        statement::execute(catalog, &steps, &[])
+    })?;
+    facts.key.iter_mut().for_each(|(column, text)| {
+        row.get(column).and_then(Fill::text).into_iter().for_each(|new| text.clone_from(new))
+    });
+    Placeholders::with(&catalog.extension, |placeholders| {
+        // The update was taken for a foreign key's action, which keeps the entry.
+        for (atom, _) in snapshot::fresh(|| rows::find(table, &facts.key, constants))? {
+            placeholders.take(&atom, constants)?;
+        }
+        maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
+        placeholders.put_found(table, &facts, |_| false)
+    })
+}
+
+/// Removes the members that nothing but other members needs.
+pub fn sweep(rounds: &mut Rounds, catalog: &Catalog) -> Result<()> {
+    let constants = Rc::default();
+    let mut members: FxHashMap<Address, (Atom, Vec<Address>)> = FxHashMap::default();
+    for table in catalog.tables.values() {
+        let mut all = Placeholders::with(&catalog.extension, |placeholders| placeholders.all(table.id))?;
+        all.retain(|(_, facts)| facts.member);
+        let keys = if all.is_empty() { Rc::default() } else { ForeignKey::all_to(&catalog.extension, table.oid)? };
+        for (fingerprint, facts) in all {
+            if let Some((atom, address)) =
+                snapshot::fresh(|| placeholders::row_of(table, fingerprint, &facts, &constants))?
+            {
+                let referrers = referrers::of_atom(&keys, table, &atom, &constants)?;
+                members.insert(address, (atom, referrers.into_iter().map(|(_, row)| row).collect()));
+            }
+        }
+    }
+    loop {
+        let is_needed = |(_, (_, referrers)): &(&Address, &(Atom, Vec<Address>))| {
+            referrers.iter().any(|row| !members.contains_key(row))
+        };
+        let needed: Vec<Address> = members.iter().filter(is_needed).map(|(address, _)| *address).collect();
+        if needed.is_empty() {
+            break;
+        }
+        needed.iter().for_each(|address| _ = members.remove(address));
+    }
+    let unneeded: Vec<Atom> = members.into_values().map(|(atom, _)| atom).collect();
+    rounds.round(&constants, &mut |engine| {
+        // A constraint that is written by hand may need one too.
+        let mut deleted = Vec::new();
+        for atom in &unneeded {
+            deleted.extend(
+                (catalog.program.in_heads(atom.relation).is_empty() || engine.requiring(atom)?.is_empty())
+                    .then(|| atom.clone()),
+            );
+        }
+        Ok(engine.apply(Change { deleted, ..Change::default() })?)
+    })
+}

@@ -1,0 +1,188 @@
+//! `chase_waiting`: which rows are placeholders.
+//!
+//! An entry names its row by the hash of its whole atom, so it no longer fits a row that was
+//! changed behind the triggers' back.
+
+use super::rows::{self, Values};
+use crate::catalog::Catalog;
+use crate::catalog::extension::Extension;
+use crate::catalog::table::Table;
+use crate::pg::error::{Code, Error, Result};
+use crate::pg::heap::{Bound, Heap, Scan, Visibility};
+use crate::pg::spi::Address;
+use crate::pg::{datum, memory, progress, snapshot};
+use chase_engine::{Atom, Constants, RelationId, Selector, Term, Wanted};
+use serde::{Deserialize, Serialize};
+
+/// What is known of a placeholder. It is stored as JSON, so its form is fixed.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Facts {
+    /// A unique key that finds its row.
+    pub key: Values,
+    /// The columns whose values came from its constraint. The others are made up.
+    pub supplied: Vec<String>,
+    pub constraint: String,
+    /// It is an unknown member: its key is made up as well.
+    pub member: bool,
+    /// In microseconds.
+    pub made: i64,
+}
+
+impl Facts {
+    /// The atoms that would be this placeholder again, before values are made up for them.
+    pub fn selector(&self, table: &Table, atom: &Atom) -> Selector {
+        let wanted = |(column, term): (&_, &Term)| match term.is_constant() && self.supplied.contains(column) {
+            true => Wanted::Is(*term),
+            false => Wanted::AnyNull,
+        };
+        Selector {
+            relation: table.id,
+            columns: table.registration.columns.iter().zip(&atom.terms).map(wanted).collect(),
+        }
+    }
+}
+
+pub struct Placeholders(Heap);
+
+fn facts(scan: &Scan) -> Result<Facts> {
+    let damaged = |error| Code::BadState.error(format!("a row of chase_waiting is damaged: {error}"));
+    serde_json::from_str(&scan.text(2)).map_err(damaged)
+}
+
+impl Placeholders {
+    /// For the writer.
+    pub fn with<T>(extension: &Extension, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        Self::seen(extension, Visibility::Current, work)
+    }
+
+    pub fn seen<T>(
+        extension: &Extension,
+        visibility: Visibility,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let missing = || Code::BadState.error("chase_waiting of the extension chase_update is missing");
+        memory::scratch(|| {
+            let mut placeholders = Self(Heap::open(extension.waiting.ok_or_else(missing)?, &[1], visibility)?);
+            let result = work(&mut placeholders);
+            if !Error::needs_abort(&result) {
+                placeholders.0.close();
+            }
+            result
+        })
+    }
+
+    fn scan(&mut self, relation: RelationId, fingerprint: Option<u64>) -> Scan<'_> {
+        let bounds = [Bound::Is((relation.0 as i32).into()), Bound::Is(fingerprint.unwrap_or(0).into())];
+        self.0.scan(0, &bounds[..1 + usize::from(fingerprint.is_some())])
+    }
+
+    /// Whether the relation has one, or had one not long ago.
+    pub fn may_have(&mut self, relation: RelationId) -> bool {
+        self.scan(relation, None).next_entry().is_some()
+    }
+
+    pub fn get(&mut self, atom: &Atom, constants: &Constants) -> Result<Option<Facts>> {
+        let mut scan = self.scan(atom.relation, Some(constants.fingerprint(&atom.terms)));
+        scan.next_row().then(|| facts(&scan)).transpose()
+    }
+
+    /// Makes the atom's row an ordinary one.
+    pub fn take(&mut self, atom: &Atom, constants: &Constants) -> Result<Option<Facts>> {
+        self.forget(atom.relation, constants.fingerprint(&atom.terms))
+    }
+
+    fn forget(&mut self, relation: RelationId, fingerprint: u64) -> Result<Option<Facts>> {
+        let (mut scan, mut found) = (self.scan(relation, Some(fingerprint)), None);
+        while scan.next_row() {
+            found = Some(facts(&scan)?);
+            snapshot::next_command();
+            scan.delete();
+        }
+        Ok(found)
+    }
+
+    pub fn put(&mut self, atom: &Atom, constants: &Constants, facts: &Facts) -> Result<()> {
+        let (relation, fingerprint) = ((atom.relation.0 as i32).into(), constants.fingerprint(&atom.terms).into());
+        memory::scratch(|| {
+            self.0.insert(&[
+                Some(relation),
+                Some(fingerprint),
+                Some(datum::from_str(&serde_json::json!(facts).to_string())),
+            ]);
+            Ok(())
+        })
+    }
+
+    /// Remembers the row that has the key, unless `is_edited` says that it is a user's by now.
+    pub fn put_found(&mut self, table: &Table, facts: &Facts, is_edited: impl Fn(u64) -> bool) -> Result<()> {
+        let constants = Constants::default();
+        match &snapshot::fresh(|| rows::find(table, &facts.key, &constants))?[..] {
+            [(atom, _)] if !is_edited(constants.fingerprint(&atom.terms)) => self.put(atom, &constants, facts),
+            _ => Ok(()),
+        }
+    }
+
+    /// The relation's entries, each with the hash of its atom.
+    pub fn all(&mut self, relation: RelationId) -> Result<Vec<(u64, Facts)>> {
+        let (mut scan, mut all) = (self.scan(relation, None), Vec::new());
+        while scan.next_row() {
+            progress::tick()?;
+            all.push((scan.get(1).value() as u64, facts(&scan)?));
+        }
+        Ok(all)
+    }
+
+    /// Forgets those whose rows have gone or changed unseen.
+    pub fn verify(&mut self, table: &Table) -> Result<()> {
+        for (fingerprint, facts) in self.all(table.id)? {
+            if snapshot::fresh(|| row_of(table, fingerprint, &facts, &Constants::default()))?.is_none() {
+                self.forget(table.id, fingerprint)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Names the rows anew after a change to what their atoms are. `table` is `None` if the relation is gone.
+    pub fn rename(&mut self, relation: RelationId, table: Option<&Table>, edit: impl Fn(&mut Facts)) -> Result<()> {
+        let all = self.all(relation)?;
+        all.iter().try_for_each(|(fingerprint, _)| self.forget(relation, *fingerprint).map(drop))?;
+        for (_, mut facts) in all {
+            edit(&mut facts);
+            if let Some(table) = table.filter(|table| facts.key.keys().all(|column| table.position(column).is_some())) {
+                self.put_found(table, &facts, |_| false)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The entry's row under the active snapshot, if it is still as it was made.
+pub fn row_of(
+    table: &Table,
+    fingerprint: u64,
+    facts: &Facts,
+    constants: &Constants,
+) -> Result<Option<(Atom, Address)>> {
+    Ok(rows::find(table, &facts.key, constants)?
+        .pop()
+        .filter(|(atom, _)| constants.fingerprint(&atom.terms) == fingerprint))
+}
+
+/// What would bring back those of the atoms that are placeholders.
+pub fn selectors(
+    catalog: &Catalog,
+    visibility: Visibility,
+    atoms: &[Atom],
+    constants: &Constants,
+) -> Result<Vec<Selector>> {
+    let mut keyed = atoms.iter().filter(|atom| !catalog.program.relation(atom.relation).keys.is_empty()).peekable();
+    if keyed.peek().is_none() || catalog.extension.waiting.is_none() {
+        return Ok(Vec::new());
+    }
+    Placeholders::seen(&catalog.extension, visibility, |placeholders| {
+        let selector = |atom: &Atom| {
+            Ok(placeholders.get(atom, constants)?.map(|facts| facts.selector(catalog.table(atom.relation), atom)))
+        };
+        keyed.map(selector).filter_map(Result::transpose).collect()
+    })
+}

@@ -1,0 +1,81 @@
+//! Single rows of a registered table, by the text of their values.
+//!
+//! These reads are for the extension's own decisions and show the caller nothing, so they run as
+//! the table's owner.
+
+use crate::catalog::table::Table;
+use crate::pg::error::Result;
+use crate::pg::object::quote;
+use crate::pg::spi::{Address, Mode, Plan, Row};
+use crate::pg::{memory, rights, types};
+use chase_engine::{Atom, Constants};
+use std::collections::BTreeMap;
+
+/// The text of each value, by its column.
+pub type Values = BTreeMap<String, String>;
+
+/// The atom's values in these columns, unless one is SQL NULL.
+pub fn values_of(
+    table: &Table,
+    atom: &Atom,
+    columns: impl IntoIterator<Item = usize>,
+    constants: &Constants,
+) -> Result<Option<Values>> {
+    let value = |at: usize| {
+        Ok(table.columns[at].sql_text(atom.terms[at], constants)?.map(|text| (table.columns[at].name.clone(), text)))
+    };
+    columns.into_iter().map(value).collect()
+}
+
+/// The rows that have these values under the active snapshot.
+pub fn find(table: &Table, values: &Values, constants: &Constants) -> Result<Vec<(Atom, Address)>> {
+    let mut found = Vec::new();
+    let mut take = |row: Row| {
+        let terms = table.columns.iter().enumerate().map(|(at, column)| column.read(&row, at, constants));
+        found.push((
+            Atom { relation: table.id, terms: terms.collect::<Result<_>>()? },
+            row.address(table.columns.len())?,
+        ));
+        Ok(())
+    };
+    rights::as_owner(table.oid, || {
+        memory::scratch(|| {
+            let (mut tests, mut bases, mut arguments) = (Vec::new(), Vec::new(), Vec::new());
+            for (name, text) in values {
+                let column = table.description.attribute(name).ok_or_else(|| table.unknown_column(name))?;
+                let equals = types::equality(column.base).ok_or_else(|| table.unknown_column(name))?;
+                arguments.push(Some(types::from_text(column.base, text)?.datum));
+                bases.push(column.base);
+                tests.push(format!("{}::{} {equals} ${}", quote(name), column.base_name, arguments.len()));
+            }
+            let sql = format!(
+                "SELECT {}, tableoid, ctid FROM {} WHERE {}",
+                table.column_list(),
+                table.sql(),
+                tests.join(" AND ")
+            );
+            Plan::shared(sql, bases, Mode::Probe)?.run(&arguments, 0, &mut take)
+        })
+    })?;
+    Ok(found)
+}
+
+/// Locks the row, and gives its values; `None` if it changed during the wait.
+pub fn lock(table: &Table, row: Address) -> Result<Option<BTreeMap<String, Option<String>>>> {
+    let columns = || table.description.attributes.iter();
+    let names: Vec<String> = columns().map(|column| quote(&column.name)).collect();
+    let sql = format!("SELECT {} FROM {} WHERE tableoid = $1 AND ctid = $2 FOR UPDATE", names.join(", "), table.sql());
+    let mut found = None;
+    rights::as_owner(table.oid, || {
+        Plan::shared(sql, Address::TYPES.into(), Mode::WriteByAddress)?.run(&row.datums(), 0, &mut |row| {
+            found = Some(
+                columns()
+                    .enumerate()
+                    .map(|(at, column)| (column.name.clone(), row.typed(at).map(types::to_text)))
+                    .collect(),
+            );
+            Ok(())
+        })
+    })?;
+    Ok(found)
+}

@@ -1,0 +1,78 @@
+//! Which removed atom's rows become which other atom.
+
+use crate::catalog::Catalog;
+use crate::catalog::description::Description;
+use crate::pg::error::Result;
+use crate::pg::progress;
+use chase_engine::{Atom, Outcome, Probe, Program, RelationId};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+/// How an atom comes to its heir.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    /// It is redundant beside it.
+    Fold,
+    /// It takes other values.
+    Rewrite,
+    /// It is removed, and the heir has its unique key.
+    Key,
+}
+
+/// The removed atoms that have one heir.
+pub struct Succession<'a> {
+    pub heir: &'a Atom,
+    /// Else it is stored.
+    pub is_added: bool,
+    pub olds: Vec<(&'a Atom, Claim)>,
+}
+
+pub fn share_a_key(program: &Program, old: &Atom, new: &Atom) -> bool {
+    program.key_probes(old).any(|key| program.key_probes(new).any(|other| other == key))
+}
+
+/// The removed atoms whose rows may live on, by their heir.
+pub fn successions<'a>(catalog: &Catalog, outcome: &'a Outcome) -> Result<Vec<Succession<'a>>> {
+    if outcome.removed.is_empty() {
+        return Ok(Vec::new());
+    }
+    let program = &catalog.program;
+    let keys = |atom: &'a Atom| program.key_probes(atom).map(|key| (atom.relation, key));
+    let added: FxHashSet<&Atom> = outcome.added.iter().collect();
+    let by_key: FxHashMap<(RelationId, Probe), &Atom> =
+        outcome.added.iter().flat_map(|atom| keys(atom).map(move |key| (key, atom))).collect();
+    let heirs: FxHashMap<&Atom, _> = outcome.heirs.iter().map(|heir| (&heir.old, heir)).collect();
+    let (mut places, mut successions) = (FxHashMap::default(), Vec::new());
+    for old in &outcome.removed {
+        progress::tick()?;
+        let carries = program.relation(old.relation).carries_more();
+        let same_key = keys(old).find_map(|key| by_key.get(&key)).map(|new| (*new, Claim::Key));
+        let heir = heirs.get(old).map(|heir| (&heir.new, if heir.by_fold { Claim::Fold } else { Claim::Rewrite }));
+        // A row that is no more than its atom is simply deleted, unless it changes where it stands.
+        let changes = |(new, claim): &(&Atom, Claim)| *claim == Claim::Rewrite && added.contains(new);
+        if let Some((heir, claim)) = if carries { heir.or(same_key) } else { same_key.or(heir.filter(changes)) } {
+            let place = *places.entry(heir).or_insert_with(|| {
+                successions.push(Succession { heir, is_added: added.contains(heir), olds: Vec::new() });
+                successions.len() - 1
+            });
+            if carries || successions[place].olds.is_empty() {
+                successions[place].olds.push((old, claim));
+            }
+        }
+    }
+    Ok(successions)
+}
+
+/// Whether all rows of the one old atom can become the heir, whatever they hold and whatever refers to them.
+pub fn is_plain_update(catalog: &Catalog, succession: &Succession) -> bool {
+    let (heir, table) = (succession.heir, catalog.table(succession.heir.relation));
+    let ([(old, _)], true) = (&succession.olds[..], succession.is_added) else { return false };
+    let mut changed = table.columns.iter().zip(old.terms.iter().zip(&heir.terms)).filter(|(_, (old, new))| old != new);
+    let has_room = catalog.program.key_probes(heir).next().is_none() || share_a_key(&catalog.program, old, heir);
+    let Description { referenced, partitioned, .. } = &table.description;
+    let is_generated = |name: &String| table.description.attribute(name).is_some_and(|attribute| attribute.generated);
+    let keeps_references = referenced.is_empty()
+        || !(*partitioned
+            || referenced.iter().any(is_generated)
+            || changed.any(|(column, _)| referenced.contains(&column.name)));
+    !table.relation.carries_more() || (has_room && keeps_references)
+}
