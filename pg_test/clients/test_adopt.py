@@ -137,6 +137,34 @@ def test_stand_ins_differ_under_a_unique_generated_column_and_a_unique_array(db)
     assert len(db.waiting()) == 2
 
 
+@pytest.mark.parametrize(
+    ("key", "partitions", "member"),
+    [
+        ("id", "RANGE (id); CREATE TABLE p PARTITION OF plans FOR VALUES FROM (0) TO (100)", {"id": 99}),
+        ("id", "RANGE (id); CREATE TABLE p PARTITION OF plans FOR VALUES FROM (MINVALUE) TO (9)", {"id": -1}),
+        ("id", "LIST (id); CREATE TABLE p PARTITION OF plans DEFAULT", {"id": -1}),
+        (
+            "id, land",
+            "LIST (land); CREATE TABLE p PARTITION OF plans FOR VALUES IN (NULL, 'it''s, (', 'b')",
+            {"id": -1, "land": "it's, ("},
+        ),
+        (
+            "id, day, land",
+            """RANGE (day); CREATE TABLE p PARTITION OF plans FOR VALUES FROM ('2020-02-01') TO (MAXVALUE)
+            PARTITION BY LIST (land); CREATE TABLE q PARTITION OF p FOR VALUES IN ('no')""",
+            {"id": -1, "day": "2020-02-01", "land": "no"},
+        ),
+    ],
+)
+def test_a_member_gets_a_key_that_has_a_partition(db, key, partitions, member):
+    db.execute(f"""
+        CREATE TABLE plans (id int, day date, land text, PRIMARY KEY ({key})) PARTITION BY {partitions};
+        CREATE TABLE users (n int PRIMARY KEY, LIKE plans, FOREIGN KEY ({key}) REFERENCES plans);
+        CREATE TABLE posts (author int REFERENCES users);
+        SELECT chase_adopt(); INSERT INTO posts VALUES (1); INSERT INTO posts VALUES (2)""")
+    assert db.waiting() == [("plans", member), ("users", {"n": 1}), ("users", {"n": 2})]
+
+
 def test_a_real_row_may_take_a_members_key(towns):
     towns.execute("INSERT INTO towns VALUES (-1, 1)")
     assert towns.rows("SELECT DISTINCT town FROM customers") == [(-2,)]

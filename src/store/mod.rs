@@ -1,5 +1,6 @@
 //! The tables as the engine's `Store`: every read of users' rows goes through here.
 
+mod bounds;
 pub mod edit;
 mod gaps;
 mod heirs;
