@@ -41,6 +41,11 @@ pub trait Store {
     /// Up to `limit` entries of the null index whose key starts with `prefix`.
     fn entries(&mut self, prefix: &[u8], limit: usize) -> Result<Vec<Entry>>;
 
+    /// The constant that is written where a head leaves this column unknown, if it can be told beforehand.
+    fn made_up(&mut self, _: Place) -> Result<Option<Term>> {
+        Ok(None)
+    }
+
     /// Called from every loop: the chance to cancel, to check memory and to report progress.
     fn tick(&mut self) -> Result<()>;
 }

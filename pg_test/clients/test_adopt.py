@@ -275,3 +275,16 @@ def test_a_restricting_constraint_refuses_to_lose_its_head(db):
             db.execute(statement)
     db.delete({"customers": ["a"], "orders": ["a"]})
     assert db.tables() == {"customers": [("b",)], "orders": [("b",)]}
+
+
+@pytest.mark.parametrize(("default", "stand_ins"), [("DEFAULT 3", "{}"), ("", '{"n": 3}')])
+@pytest.mark.parametrize("deletion", ["DELETE FROM q", """SELECT chase_delete('{"q": ["a", 3]}')"""])
+def test_a_deleted_row_does_not_come_back_through_a_default_or_stand_in(db, default, stand_ins, deletion):
+    db.execute(
+        f"CREATE TABLE q (x text, n int NOT NULL {default}); SELECT chase_register('q', stand_ins => '{stand_ins}')"
+    )
+    db.constrain("p(X) -> q(X, N)")
+    db.execute("INSERT INTO p VALUES ('a')")
+    assert db.rows("TABLE q") == [("a", 3)]
+    db.execute(deletion)
+    assert db.tables() == {"p": [], "q": []}

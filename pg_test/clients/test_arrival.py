@@ -250,3 +250,15 @@ def test_a_placeholder_comes_back_under_its_own_search_path_and_shows_nothing(ea
         clerk.execute(refused)
     assert "hidden" not in str(refusal.value)
     assert early.waiting() == WAITING
+
+
+@pytest.mark.parametrize("fill", ["INSERT INTO dept VALUES ('d', 'ann')", "UPDATE dept SET boss = 'ann'"])
+def test_a_placeholder_whose_label_is_filled_in_elsewhere_goes_on_waiting(db, checked, fill):
+    db.execute("""
+        CREATE TABLE dept (id text PRIMARY KEY, boss text); CREATE TABLE person (id text PRIMARY KEY, age int NOT NULL);
+        SELECT chase_register('person', stand_ins => '{"age": 0}')""")
+    db.constrain("emp(D) -> dept(D, B). dept(D, B) -> person(B, A)")
+    db.execute(f"INSERT INTO emp VALUES ('d'); {fill}")
+    assert db.waiting() == [("person", {"id": "ann"})]
+    db.execute("INSERT INTO person VALUES ('ann', 40)")
+    assert db.rows("TABLE person") == [("ann", 40)]

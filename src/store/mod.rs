@@ -188,6 +188,13 @@ impl Store for Tables<'_> {
         }
     }
 
+    fn made_up(&mut self, place: Place) -> chase_engine::Result<Option<Term>> {
+        let table = self.readable(place.relation)?;
+        let column = &table.columns[place.column as usize];
+        let text = making::Maker::new(self.catalog).foreseen(table, &column.name)?;
+        Ok(text.map(|text| column.type_.parse(-1, &text)).transpose()?.map(|value| self.constants.term(&value)))
+    }
+
     fn size(&mut self, relation: RelationId) -> chase_engine::Result<usize> {
         let table = match self.readable(relation) {
             Err(Error::Stale) if self.written => return Ok(usize::MAX),

@@ -6,6 +6,7 @@ use super::heirs::Heirs;
 use super::making::{self, Fill, Maker, Needed, Row};
 use super::placeholders::{Facts, Placeholders};
 use super::referrers::Moves;
+use super::rows;
 use super::statement::{self, Step, Target, Verb};
 use super::successions::{Claim, Succession, is_plain_update, successions};
 use crate::catalog::Catalog;
@@ -89,7 +90,7 @@ impl<'a> Writes<'a> {
     }
 
     /// Completes the atoms that constraints made.
-    fn make(&mut self, tables: &Tables, outcome: &'a Outcome, successions: &[Succession]) -> Result<()> {
+    fn make(&mut self, tables: &Tables, outcome: &'a Outcome, successions: &[Succession<'a>]) -> Result<()> {
         let (catalog, constants, mut maker) = (tables.catalog, tables.constants, Maker::new(tables.catalog));
         let olds: FxHashMap<&Atom, _> =
             successions.iter().map(|succession| (succession.heir, &succession.olds)).collect();
@@ -115,9 +116,36 @@ impl<'a> Writes<'a> {
             self.placeholders
                 .extend(facts.filter(|_| is_placeholder).map(|facts| (atom, facts, olds.contains_key(atom))));
         }
+        self.carry_over(tables, outcome, successions)?;
         self.is_made_up = !self.rows.is_empty() && !outcome.asked.contains(&true);
         self.needed = maker.needed;
         Ok(())
+    }
+
+    /// A placeholder whose label got its value in another row is still waiting for its own.
+    fn carry_over(&mut self, tables: &Tables, outcome: &Outcome, successions: &[Succession<'a>]) -> Result<()> {
+        let is_rewritten = |it: &&Succession| {
+            it.is_added
+                && matches!(it.olds[..], [(_, Claim::Rewrite)])
+                && !tables.catalog.program.relation(it.heir.relation).keys.is_empty()
+        };
+        if !successions.iter().any(|it| is_rewritten(&it)) {
+            return Ok(());
+        }
+        let asked = outcome.added.iter().zip(&outcome.asked).filter(|(_, asked)| **asked).map(|(atom, _)| atom);
+        let taken: FxHashSet<&Atom> = asked.chain(outcome.made.iter().map(|(at, _)| &outcome.added[*at])).collect();
+        Placeholders::with(&tables.catalog.extension, |placeholders| {
+            for Succession { heir, olds, .. } in
+                successions.iter().filter(is_rewritten).filter(|it| !taken.contains(it.heir))
+            {
+                let Some(facts) = placeholders.get(olds[0].0, tables.constants)? else { continue };
+                let table = tables.catalog.table(heir.relation);
+                let columns = facts.key.keys().filter_map(|column| table.position(column));
+                let key = rows::values_of(table, heir, columns, tables.constants)?;
+                self.placeholders.extend(key.map(|key| (*heir, Facts { key, ..facts }, true)));
+            }
+            Ok(())
+        })
     }
 
     /// Records the placeholders once all is written. `edited` has the atoms that updates have left since.

@@ -1,6 +1,7 @@
 //! The atoms that a deletion must never add.
 
-use crate::{Atom, NullId, RelationId, Selector, Term, Wanted};
+use crate::instance::Instance;
+use crate::{Atom, NullId, Place, RelationId, Result, Selector, Store, Term, Wanted};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -10,7 +11,7 @@ pub(super) struct Shape(Atom);
 
 impl Shape {
     /// Names each unknown by the first column that has it.
-    pub fn of(atom: &Atom) -> Self {
+    fn of(atom: &Atom) -> Self {
         let term = |(column, term): (usize, &Term)| match term {
             Term::Constant(_) => *term,
             Term::Blank => Term::Null(NullId::nth_new(column)),
@@ -27,6 +28,7 @@ type Group = (Vec<bool>, FxHashMap<crate::Probe, SmallVec<[Selector; 1]>>);
 pub(super) struct Barred {
     shapes: FxHashSet<Shape>,
     requested: FxHashMap<RelationId, Vec<Group>>,
+    made_up: FxHashMap<Place, Option<Term>>,
 }
 
 impl Barred {
@@ -45,7 +47,31 @@ impl Barred {
         self.shapes.insert(shape)
     }
 
-    pub fn contains(&self, atom: &Atom) -> bool {
+    /// The atom with the defaults and stand-ins that its row would get.
+    fn as_written<S: Store>(&mut self, instance: &mut Instance<S>, atom: &Atom) -> Result<Atom> {
+        let mut written = atom.clone();
+        for (at, column) in instance.program.relation(atom.relation).columns.iter().enumerate() {
+            if atom.terms[at] == Term::Blank && (!column.nullable || column.has_stand_in) {
+                let place = Place { relation: atom.relation, column: at as u16 };
+                let value =
+                    self.made_up.get(&place).map_or_else(|| instance.store.made_up(place), |known| Ok(*known))?;
+                self.made_up.insert(place, value);
+                written.terms[at] = value.unwrap_or(Term::Blank);
+            }
+        }
+        Ok(written)
+    }
+
+    pub fn shape<S: Store>(&mut self, instance: &mut Instance<S>, atom: &Atom) -> Result<Shape> {
+        Ok(Shape::of(&self.as_written(instance, atom)?))
+    }
+
+    pub fn contains<S: Store>(&mut self, instance: &mut Instance<S>, atom: &Atom) -> Result<bool> {
+        let written = self.as_written(instance, atom)?;
+        Ok(self.has(atom) || (written != *atom && self.has(&written)))
+    }
+
+    fn has(&self, atom: &Atom) -> bool {
         let selects = |(given, selectors): &Group| {
             let probe: crate::Probe =
                 given.iter().zip(&atom.terms).map(|(given, term)| given.then_some(*term)).collect();

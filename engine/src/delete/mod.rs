@@ -62,8 +62,13 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         Self { instance, protected, barred, broken, numbers, unchecked, passed, unreplaced, trials, redone: false }
     }
 
+    fn shape(&mut self, id: AtomId) -> Result<Shape> {
+        let atom = self.instance.atom(id);
+        self.barred.shape(self.instance, &atom)
+    }
+
     pub fn bar(&mut self, id: AtomId) -> Result<()> {
-        let shape = Shape::of(&self.instance.atom(id));
+        let shape = self.shape(id)?;
         if self.barred.add_shape(shape.clone()) {
             let passed = self.passed.remove(&shape).unwrap_or_default();
             self.unchecked.extend(passed.into_iter().map(|id| self.broken[id].turn.clone()));
@@ -148,11 +153,13 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         for atom in &head {
             let made = atom.nulls().any(|null| null >= NullId::nth_new(self.instance.origins.len()));
             let kept = |instance: &mut Instance<S>| instance.locate(atom).map(|id| instance.sees(id));
-            if self.barred.contains(atom) && (made || !self.without_replacements(kept)?) {
+            if self.barred.contains(self.instance, atom)? && (made || !self.without_replacements(kept)?) {
                 return self.give_up(id, rule, binding, Obstacle::Barred(atom.clone()));
             }
         }
-        head.iter().for_each(|atom| self.passed.entry(Shape::of(atom)).or_default().push(id));
+        for atom in &head {
+            self.passed.entry(self.barred.shape(self.instance, atom)?).or_default().push(id);
+        }
         self.undo(vec![id])?;
         self.unreplaced.insert(self.broken[id].turn.clone());
         Ok(())
@@ -199,15 +206,16 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         let reads = self.instance.reads.take().unwrap_or_default();
         let Some((rule, binding)) = standing else { return Ok(()) };
 
+        let obstacle = self.obstacle(&added)?;
         // A replacement may rest on earlier ones only.
         let is_later = |other: &MatchId| self.broken[*other].turn > self.broken[id].turn;
         let seen_too_soon: Vec<_> =
             reads.atoms.iter().filter_map(|atom| self.trials.owner(*atom)).filter(is_later).collect();
-        let obstacle = self.obstacle(&added);
         if seen_too_soon.is_empty() && obstacle.is_none() {
             let missed = added.iter().flat_map(|atom| self.trials.that_missed(self.instance, *atom));
             let outdated = missed.filter(is_later).collect();
-            self.trials.keep(self.instance, id, added, reads);
+            let shapes = added.iter().map(|atom| self.shape(*atom)).collect::<Result<_>>()?;
+            self.trials.keep(self.instance, id, added, shapes, reads);
             return self.undo(outdated);
         }
         added.into_iter().try_for_each(|atom| self.instance.remove(atom))?;
@@ -235,7 +243,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
             chase.atoms.iter().for_each(|atom| self.instance.explain(*atom, |_| cause.clone()));
         }
         chase.run(self.instance)?;
-        if self.obstacle(&chase.atoms).is_some() {
+        if self.obstacle(&chase.atoms)?.is_some() {
             let mut fold = Fold::from_null(first_null);
             chase.atoms.iter().for_each(|atom| fold.suspect(self.instance, *atom));
             fold.run(self.instance)?;
@@ -244,10 +252,15 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         Ok(chase.atoms)
     }
 
-    fn obstacle(&self, added: &[AtomId]) -> Option<Obstacle> {
-        added.iter().find_map(|id| match self.instance.atom(*id) {
-            atom if self.barred.contains(&atom) => Some(Obstacle::Barred(atom)),
-            atom => self.instance.too_deep(*id).map(|_| Obstacle::TooDeep(atom)),
-        })
+    fn obstacle(&mut self, added: &[AtomId]) -> Result<Option<Obstacle>> {
+        for id in added {
+            let atom = self.instance.atom(*id);
+            if self.barred.contains(self.instance, &atom)? {
+                return Ok(Some(Obstacle::Barred(atom)));
+            } else if self.instance.too_deep(*id).is_some() {
+                return Ok(Some(Obstacle::TooDeep(atom)));
+            }
+        }
+        Ok(None)
     }
 }

@@ -32,11 +32,19 @@ fn note(matches: &mut Matches, id: MatchId) {
 }
 
 impl Trials {
-    pub fn keep<S: Store>(&mut self, instance: &mut Instance<S>, id: MatchId, added: Vec<AtomId>, reads: Reads) {
-        for atom in &added {
+    /// `shapes` has that of each added atom.
+    pub fn keep<S: Store>(
+        &mut self,
+        instance: &mut Instance<S>,
+        id: MatchId,
+        added: Vec<AtomId>,
+        shapes: Vec<Shape>,
+        reads: Reads,
+    ) {
+        for (atom, shape) in added.iter().zip(shapes) {
             instance.state_mut(*atom).replacement = true;
             self.owner.insert(*atom, id);
-            note(self.made_shape.entry(Shape::of(&instance.atom(*atom))).or_default(), id);
+            note(self.made_shape.entry(shape).or_default(), id);
         }
         self.added.insert(id, added);
         reads.atoms.into_iter().for_each(|atom| note(self.saw.entry(atom).or_default(), id));

@@ -169,6 +169,14 @@ impl<'a> Maker<'a> {
         Ok(value)
     }
 
+    /// The stand-in or default that a constraint written by hand would leave in the column.
+    pub fn foreseen(&mut self, table: &Table, column: &str) -> Result<Option<String>> {
+        let Some(attribute) = table.description.attribute(column).filter(|_| given(table, column).is_none()) else {
+            return Ok(given(table, column).cloned());
+        };
+        Ok(if let DefaultValue::Steady(text, _) = self.default(table, attribute)? { Some(text) } else { None })
+    }
+
     /// Fills the row's missing columns. Those in `avoided` have just lost their values to another row.
     /// With `follows_keys`, foreign keys get parents.
     pub fn complete(
