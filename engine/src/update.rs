@@ -153,6 +153,7 @@ impl<'a, S: Store> Update<'a, S> {
                 .zip(served)
                 .try_for_each(|((id, cascade, _), served)| deletion.find_broken(*id, served, *cascade))?;
             deletion.run()?;
+            deletion.require_gone(&chase.atoms, &gone.iter().map(|(id, ..)| *id).collect())?;
         }
         Ok(())
     }

@@ -286,5 +286,7 @@ def test_a_deleted_row_does_not_come_back_through_a_default_or_stand_in(db, defa
     db.constrain("p(X) -> q(X, N)")
     db.execute("INSERT INTO p VALUES ('a')")
     assert db.rows("TABLE q") == [("a", 3)]
+    with pytest.raises(errors.CheckViolation):
+        db.execute("WITH new AS (INSERT INTO p VALUES ('a')) DELETE FROM q")
     db.execute(deletion)
     assert db.tables() == {"p": [], "q": []}

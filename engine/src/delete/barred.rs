@@ -48,7 +48,7 @@ impl Barred {
     }
 
     /// The atom with the defaults and stand-ins that its row would get.
-    fn as_written<S: Store>(&mut self, instance: &mut Instance<S>, atom: &Atom) -> Result<Atom> {
+    pub fn as_written<S: Store>(&mut self, instance: &mut Instance<S>, atom: &Atom) -> Result<Atom> {
         let mut written = atom.clone();
         for (at, column) in instance.program.relation(atom.relation).columns.iter().enumerate() {
             if atom.terms[at] == Term::Blank && (!column.nullable || column.has_stand_in) {

@@ -113,6 +113,21 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         Ok(())
     }
 
+    /// Rejects the update if a default or stand-in would make a removed atom of one that it adds.
+    pub fn require_gone(&mut self, added: &[AtomId], gone: &FxHashSet<AtomId>) -> Result<()> {
+        for id in added {
+            let atom = self.instance.atom(*id);
+            let written = self.barred.as_written(self.instance, &atom)?;
+            if written != atom && self.instance.state(*id).present {
+                let twin = self.instance.locate(&written)?;
+                if gone.contains(&twin) || self.instance.state(twin).given_up {
+                    return Err(Rejection::NeedsRemoved(written).into());
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn settle(&mut self) -> Result<()> {
         loop {
             if let Some((.., id)) = self.unchecked.pop_first() {
