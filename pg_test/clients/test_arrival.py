@@ -79,6 +79,7 @@ def test_a_real_row_that_looks_like_a_placeholder_stays(shop, history):
         "ALTER TABLE customers DROP email, ADD email text",
         "ALTER TABLE customers ALTER name TYPE varchar",
         "ALTER TABLE customers RENAME email TO mail",
+        "SELECT chase_register('customers', '{id,name}')",
     ],
 )
 def test_an_edit_behind_the_triggers_ends_the_wait_too(early, change):

@@ -1,7 +1,7 @@
 //! The event triggers. They fire for everyone's DDL, and must leave alone whatever does not
 //! concern a relation.
 
-use super::register::require_unused;
+use super::register::{forget_edited, require_unused};
 use super::{follow, indexes, lock_found, triggers};
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
@@ -10,7 +10,6 @@ use crate::pg::error::{Code, Error, Result};
 use crate::pg::event::{Alteration, Command, Event};
 use crate::pg::lock::{Lock, Mode, Taken};
 use crate::pg::{callbacks, object, rights, snapshot, types};
-use crate::store::placeholders::Placeholders;
 use follow::Change;
 use pgrx::pg_sys::{CommandId, Oid};
 use rustc_hash::FxHashMap;
@@ -123,17 +122,6 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
             }
             _ => {}
         }
-    }
-    Ok(())
-}
-
-/// After the command, a placeholder that was edited with triggers off could not be told from the others.
-fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
-    let extension = &catalog.extension;
-    if extension.waiting.is_some() && Placeholders::with(extension, |placeholders| Ok(placeholders.may_have(table.id)))?
-    {
-        crate::run::lock::writer()?;
-        Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
     }
     Ok(())
 }

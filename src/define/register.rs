@@ -116,6 +116,17 @@ pub fn choose_stand_ins(registration: &mut Registration, description: &Descripti
     Ok(())
 }
 
+/// Once the table's atoms change, a placeholder that was edited with triggers off could not be told from the others.
+pub fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
+    let extension = &catalog.extension;
+    if extension.waiting.is_some() && Placeholders::with(extension, |placeholders| Ok(placeholders.may_have(table.id)))?
+    {
+        crate::run::lock::writer()?;
+        Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
+    }
+    Ok(())
+}
+
 /// Refuses a stand-in that would read as a label.
 pub fn check_stand_ins(table: &Table) -> Result<()> {
     let given =
@@ -250,6 +261,7 @@ pub fn register(call: &Call) -> Result<Reply> {
     let before = catalog.registration(oid);
     let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description, false));
     choose(&mut registration, &description, call.texts(1), call.json(2))?;
+    catalog.registered(oid).map_or(Ok(()), |table| forget_edited(&catalog, table))?;
     call.json(3).map_or(Ok(()), |json| choose_stand_ins(&mut registration, &description, &json))?;
     if before.is_some_and(|before| before.columns != registration.columns) {
         let by_position = |(atom, table): (&chase_engine::syntax::Atom, &Oid)| {
