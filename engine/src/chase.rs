@@ -1,7 +1,7 @@
 //! The incremental chase (the paper's `Chase4Insert`).
 
 use crate::instance::{AtomId, Instance, Origin};
-use crate::matches::{Trigger, frontiers, head, head_holds, trigger, witness_of};
+use crate::matches::{Trigger, frontiers, head, head_holds, needless, trigger, witness_of};
 use crate::{Cause, NullId, Rejection, Result, RuleId, Store, Term};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -84,7 +84,9 @@ impl Chase {
     ) -> Result<()> {
         let before = self.atoms.len();
         let reason = instance.causes.is_some().then(|| witness_of(instance, rule, frontier)).transpose()?;
-        for atom in head(instance, rule, frontier, |instance| instance.new_null(origin)) {
+        let needless = needless(instance, rule, frontier)?;
+        let atoms = head(instance, rule, frontier, |instance| instance.new_null(origin));
+        for (atom, _) in atoms.into_iter().zip(needless).filter(|(_, needless)| !needless) {
             let id = instance.locate(&atom)?;
             if !instance.state(id).present {
                 instance.add(id)?;

@@ -99,6 +99,11 @@ impl Query {
         Self { atoms, side, wanted, uses, parts: RefCell::default(), starts: RefCell::default() }
     }
 
+    /// The number of its atoms.
+    pub fn len(&self) -> usize {
+        self.atoms.len()
+    }
+
     /// Binds the variables of atom number `index` to the terms of `id`; false if they do not fit.
     pub fn bind(&self, index: usize, id: AtomId, terms: &[Term], binding: &mut Binding) -> bool {
         self.atoms[index].variables.iter().zip(terms).enumerate().all(|(column, (variable, term))| {

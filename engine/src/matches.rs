@@ -5,7 +5,7 @@ use crate::instance::{AtomId, Instance};
 use crate::join::{Binding, Slot, project};
 use crate::program::OnBlank;
 use crate::term::nulls;
-use crate::{Atom, Degree, Match, NullId, Result, RuleId, Store, Term, Terms};
+use crate::{Atom, Degree, Match, NullId, Pattern, Result, Rule, RuleId, Store, Term, Terms};
 use smallvec::SmallVec;
 use std::cmp::Ordering;
 
@@ -61,11 +61,31 @@ pub(crate) fn fires<S: Store>(instance: &Instance<S>, rule: RuleId, frontier: &[
 
 pub(crate) fn head_holds<S: Store>(instance: &mut Instance<S>, rule: RuleId, frontier: &[Term]) -> Result<bool> {
     let rule = instance.program.rule(rule);
+    rule.witnesses.holds(instance, head_binding(instance, rule, frontier))
+}
+
+/// For each atom of a head that does not hold, whether it makes a null although its own piece holds.
+/// That null would fold away, but only after all that follows from it has been made.
+pub(crate) fn needless<S: Store>(
+    instance: &mut Instance<S>,
+    rule: RuleId,
+    frontier: &[Term],
+) -> Result<SmallVec<[bool; 4]>> {
+    let rule = instance.program.rule(rule);
+    let is_needless = |(index, pattern): (usize, &Pattern)| {
+        Ok(pattern.variables.iter().any(|variable| rule.existentials.binary_search(variable).is_ok())
+            && rule.piece(index).len() < rule.head.len()
+            && rule.piece(index).holds(instance, head_binding(instance, rule, frontier))?)
+    };
+    rule.head.iter().enumerate().map(is_needless).collect()
+}
+
+fn head_binding<S: Store>(instance: &Instance<S>, rule: &Rule, frontier: &[Term]) -> Binding {
     let mut binding = rule.binding(instance.constants, &rule.frontier, frontier);
     for slot in binding.iter_mut().filter(|slot| **slot == Slot::Is(Term::Blank)) {
         *slot = Slot::Any;
     }
-    rule.witnesses.holds(instance, binding)
+    binding
 }
 
 /// The head's atoms, with `new_null` for each existential that becomes a label.

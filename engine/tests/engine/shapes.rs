@@ -60,3 +60,14 @@ fn failed_replacements_do_not_restart_the_others() {
     assert_eq!(database.facts().iter().filter(|fact| fact[0] == "staff").count(), 100);
     assert!(database.stats.matches_fired <= 600, "{:?}", database.stats);
 }
+
+#[test]
+fn a_piece_of_a_head_that_holds_makes_no_null() {
+    let rules =
+        "a: q(X, X), p(Y, Y), q(X, Z) -> p(F, F), p(Y, Z). b: p(X, Y) -> q(F, E). c: p(Y, X) -> q(Y, X), p(Y, Y).";
+    let mut database = Database::new(&[("p", 2), ("q", 2)], rules, 3, 0);
+    database.update(&facts("p(a, a) p(b, b) q(a, c) q(b, d)"), &[]).unwrap();
+    let all = |name| repeat(8, " ", |i| format!("{name}({}, {})", ["a", "b"][i / 4], ["a", "b", "c", "d"][i % 4]));
+    assert_eq!(Vec::from_iter(database.facts()), facts(&format!("{} {}", all("p"), all("q"))));
+    assert_eq!(database.stats.blocks_tried, 0);
+}
