@@ -43,10 +43,10 @@ CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, fac
 CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
 COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_placeholders lists them.';
 
--- src/run/lock.rs reads and writes this table directly.
+-- src/run/gate.rs reads and writes this table directly.
 CREATE TABLE chase_turns (turn bigint NOT NULL);
 CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
-COMMENT ON TABLE chase_turns IS 'Internal: counts writing transactions, so that one with an old snapshot gets 40001.';
+COMMENT ON TABLE chase_turns IS 'Internal: counts changes to definitions, so that one with an old snapshot gets 40001.';
 
 -- Without this, a publication FOR ALL TABLES would refuse deletions from them.
 ALTER TABLE chase_nulls REPLICA IDENTITY FULL;

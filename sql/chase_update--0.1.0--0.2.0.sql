@@ -12,6 +12,8 @@ COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_
 ALTER TABLE chase_waiting REPLICA IDENTITY FULL;
 SELECT pg_catalog.pg_extension_config_dump('chase_waiting', '');
 
+COMMENT ON TABLE chase_turns IS 'Internal: counts changes to definitions, so that one with an old snapshot gets 40001.';
+
 DROP FUNCTION chase_register(regclass, text[], jsonb);
 CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
 RETURNS void
@@ -74,3 +76,13 @@ DELETE FROM chase_relations WHERE false;
 CREATE FUNCTION chase_add_row_triggers() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
 SELECT chase_add_row_triggers();
 DROP FUNCTION chase_add_row_triggers();
+
+-- 0.1.0 promises that no two statements deadlock, which takes one writer at a time.
+DO $$
+BEGIN
+    EXECUTE pg_catalog.format('ALTER DATABASE %I SET chase_update.serial_writers = on', pg_catalog.current_database());
+    SET chase_update.serial_writers = on;
+    RAISE WARNING 'writers still take turns in this database, as they did in 0.1.0' USING HINT = pg_catalog.format(
+        'To let them run side by side: ALTER DATABASE %I RESET chase_update.serial_writers;', pg_catalog.current_database());
+END
+$$;

@@ -63,7 +63,7 @@ pub extern "C-unwind" fn _PG_init() {
     pg::settings::define();
     pg::callbacks::register(pg::callbacks::Callbacks {
         relation_changed: catalog::relation_changed,
-        transaction_ends: run::journal::transaction_ends,
-        subtransaction_aborts: run::journal::subtransaction_aborts,
+        transaction_ends: run::transaction_ends,
+        subtransaction_aborts: run::subtransaction_aborts,
     });
 }

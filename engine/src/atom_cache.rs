@@ -25,6 +25,8 @@ pub(crate) struct State {
     /// Removed as the marked atom of a broken match.
     pub given_up: bool,
     pub touched: bool,
+    /// The store has been told that the update relies on it.
+    pub relied_on: bool,
 }
 
 #[derive(Clone, Copy)]

@@ -61,6 +61,8 @@ pub(crate) struct Cursor {
     probe: Probe,
     chain: Chain,
     last: Option<Row>,
+    /// Its end says nothing that another writer could make untrue.
+    is_settled: bool,
 }
 
 #[derive(Default)]
@@ -81,6 +83,8 @@ pub(crate) struct Instance<'a, S> {
     /// The constraint that last added each atom, where the store may need to know.
     pub makers: FxHashMap<AtomId, RuleId>,
     pub hide_replacements: bool,
+    /// Whether the store hears what is relied on.
+    pub relies: bool,
     /// Filled while it is `Some`.
     pub reads: Option<Reads>,
     /// Filled while it is `Some`.
@@ -94,6 +98,7 @@ impl<'a, S: Store> Instance<'a, S> {
         Self {
             program,
             constants,
+            relies: store.is_shared(),
             store,
             limits,
             stats: Stats::default(),
@@ -208,7 +213,9 @@ impl<'a, S: Store> Instance<'a, S> {
         if let Some(reads) = &mut self.reads {
             reads.probes.push((relation, atom.terms.iter().copied().map(Some).collect()));
         }
-        self.sees(id);
+        if !self.sees(id) {
+            self.rely_on_no_more(relation, &atom.terms.iter().copied().map(Some).collect());
+        }
         Ok(id)
     }
 
@@ -219,7 +226,25 @@ impl<'a, S: Store> Instance<'a, S> {
         if let (true, Some(reads)) = (seen, &mut self.reads) {
             reads.atoms.push(id);
         }
+        if seen && self.relies && state.stored && !state.fresh && !state.relied_on {
+            self.state_mut(id).relied_on = true;
+            self.store.rely_on_atom(id.relation, self.caches[&id.relation].terms(id.row));
+        }
         seen
+    }
+
+    fn rely_on_no_more(&mut self, relation: RelationId, probe: &Probe) {
+        if self.relies && !has_new_null(probe) {
+            self.store.rely_on_no_more(relation, probe);
+        }
+    }
+
+    /// Runs reads that the result does not rest on, so that they hold up no other writer.
+    pub fn without_relying<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let relies = std::mem::take(&mut self.relies);
+        let result = work(self);
+        self.relies = relies;
+        result
     }
 
     /// Makes the atom present and fresh.
@@ -262,7 +287,8 @@ impl<'a, S: Store> Instance<'a, S> {
         }
     }
 
-    /// Up to `limit` present atoms that hold the null.
+    /// Up to `limit` present atoms that hold the null. It does not rely on their being all: whoever
+    /// adds one relies on another, and whoever moves the null removes them all.
     pub fn holders(&mut self, null: NullId, limit: usize) -> Result<Vec<AtomId>> {
         let places = self.places.entry(null).or_default();
         if !null.is_new() && !std::mem::replace(&mut places.store_asked, true) {
@@ -274,7 +300,8 @@ impl<'a, S: Store> Instance<'a, S> {
         let places = places.known.clone();
         let mut found = Vec::new();
         for (index, place) in places.iter().enumerate() {
-            let mut cursor = self.open(place.relation, self.probe_at(*place, Term::Null(null)));
+            let mut cursor =
+                Cursor { is_settled: true, ..self.open(place.relation, self.probe_at(*place, Term::Null(null))) };
             while found.len() < limit
                 && let Some(id) = self.next(&mut cursor)?
             {
@@ -299,7 +326,7 @@ impl<'a, S: Store> Instance<'a, S> {
         if let Some(reads) = &mut self.reads {
             reads.probes.push((relation, probe.clone()));
         }
-        Cursor { relation, chain: self.cache(relation).chain(&probe), probe, last: None }
+        Cursor { relation, chain: self.cache(relation).chain(&probe), probe, last: None, is_settled: false }
     }
 
     /// Atoms in memory come first; the store is asked only when they run out.
@@ -311,12 +338,23 @@ impl<'a, S: Store> Instance<'a, S> {
                 cursor.last = Some(row);
                 let id = AtomId { relation: cursor.relation, row };
                 if fits(&cursor.probe, cache.terms(row)) && self.sees(id) {
+                    cursor.is_settled |= self.relies && self.settles(id, &cursor.probe);
                     return Ok(Some(id));
                 }
             } else if !self.fetch(cursor.relation, &cursor.probe)? {
+                if !cursor.is_settled {
+                    self.rely_on_no_more(cursor.relation, &cursor.probe);
+                }
                 return Ok(None);
             }
         }
+    }
+
+    /// Whether no other writer can add an atom that fits the probe beside this one. Of two that ask
+    /// for the same row without labels, the store lets only one write it.
+    fn settles(&self, id: AtomId, probe: &Probe) -> bool {
+        let state = self.state(id);
+        (state.stored || (state.asked && self.nulls(id).is_empty())) && self.program.access(id.relation).is_exact(probe)
     }
 
     /// Up to `limit` present atoms that fit the probe.
@@ -334,7 +372,7 @@ impl<'a, S: Store> Instance<'a, S> {
     /// Whether fewer than `limit` atoms fit. It only steers a search, so it is not a read.
     pub fn fewer_than(&mut self, limit: usize, relation: RelationId, probe: Probe) -> Result<bool> {
         let reads = self.reads.take();
-        let found = self.select(relation, probe, limit);
+        let found = self.without_relying(|instance| instance.select(relation, probe, limit));
         self.reads = reads;
         Ok(found?.len() < limit)
     }
@@ -342,8 +380,7 @@ impl<'a, S: Store> Instance<'a, S> {
     /// Reads more of the probe's answer from the store; false if there was no more to read.
     fn fetch(&mut self, relation: RelationId, probe: &Probe) -> Result<bool> {
         let cache = self.cache(relation);
-        let new_null = |term: &Option<Term>| term.and_then(Term::null).is_some_and(NullId::is_new);
-        if cache.whole || probe.iter().any(new_null) {
+        if cache.whole || has_new_null(probe) {
             return Ok(false);
         }
         let limit = match cache.fetched.get(probe) {
@@ -371,6 +408,10 @@ impl<'a, S: Store> Instance<'a, S> {
         cache.fetched.insert(probe, if complete { Fetched::All } else { Fetched::UpTo(limit) });
         Ok(true)
     }
+}
+
+fn has_new_null(probe: &Probe) -> bool {
+    probe.iter().any(|term| term.and_then(Term::null).is_some_and(NullId::is_new))
 }
 
 /// Whether all rows with one of the probe's terms have been read already.

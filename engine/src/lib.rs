@@ -15,6 +15,7 @@
 
 #![forbid(unsafe_code)]
 
+mod access;
 mod atom_cache;
 mod cause;
 mod chase;
@@ -41,6 +42,7 @@ mod term;
 pub mod termination;
 mod update;
 
+pub use access::{Access, Effect};
 pub use cause::{Cause, Match, Obstacle};
 pub use constants::{Constants, Kind, Loose, Value};
 pub use error::{Error, Limit, Rejection, Result};

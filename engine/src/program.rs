@@ -1,8 +1,9 @@
 //! The relations and constraints, with all that follows from them alone.
 
-use crate::{Atom, Column, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
+use crate::{Access, Atom, Column, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::smallvec;
+use std::cell::OnceCell;
 
 /// A constraint's rank by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -32,6 +33,7 @@ struct Uses {
     /// The adopted constraints with the relation in their body, and in their head.
     adopted: [Vec<RuleId>; 2],
     blank_folds: Vec<bool>,
+    access: OnceCell<Access>,
 }
 
 pub struct Program {
@@ -53,6 +55,7 @@ impl Program {
                     in_heads: Vec::new(),
                     adopted: Default::default(),
                     blank_folds,
+                    access: OnceCell::new(),
                 },
             )
         };
@@ -119,6 +122,10 @@ impl Program {
 
     pub fn relation(&self, id: RelationId) -> &Relation {
         &self.relations[&id].relation
+    }
+
+    pub fn access(&self, id: RelationId) -> &Access {
+        self.relations[&id].access.get_or_init(|| Access::new(self, id))
     }
 
     /// False for what is left in the null index of a relation that is gone.

@@ -32,6 +32,8 @@ pub struct Relation {
     pub columns: Vec<Column>,
     /// The unique keys, each a list of columns.
     pub keys: Vec<Vec<usize>>,
+    /// Whether two rows can have the same key until it is checked.
+    pub defers_keys: bool,
     /// Whether rows hold data outside the relation's columns.
     pub partial: bool,
     /// Whether a foreign key points to it.

@@ -46,6 +46,17 @@ pub trait Store {
         Ok(None)
     }
 
+    /// Whether others may write meanwhile, so that the store needs to hear what the update relies on.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// The update is right only as long as this stored atom stays.
+    fn rely_on_atom(&mut self, _: RelationId, _: &[Term]) {}
+
+    /// The update is right only as long as no further atom fits the probe.
+    fn rely_on_no_more(&mut self, _: RelationId, _: &[Option<Term>]) {}
+
     /// Called from every loop: the chance to cancel, to check memory and to report progress.
     fn tick(&mut self) -> Result<()>;
 }

@@ -7,8 +7,8 @@ use crate::delete::{Cascade, Deletion};
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Origin};
 use crate::matches::head_holds;
-use crate::replace::fill;
-use crate::replace::{filled_values, values_given};
+use crate::null_index::IndexPlan;
+use crate::replace::{fill, filled_values, values_given};
 use crate::{
     Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, RuleId, Selector, Stats, Store, Term,
 };
@@ -65,6 +65,7 @@ pub struct Outcome {
 pub struct Update<'a, S> {
     pub(crate) instance: Instance<'a, S>,
     pub(crate) fold: Fold,
+    pub(crate) index_plan: IndexPlan,
     /// What each atom that took other values became.
     rewritten: FxHashMap<AtomId, AtomId>,
     confirmed: Vec<Atom>,
@@ -75,6 +76,7 @@ impl<'a, S: Store> Update<'a, S> {
         Self {
             instance: Instance::new(program, constants, store, limits),
             fold: Fold::default(),
+            index_plan: IndexPlan::default(),
             rewritten: FxHashMap::default(),
             confirmed: Vec::new(),
         }
@@ -105,6 +107,15 @@ impl<'a, S: Store> Update<'a, S> {
     pub fn contains(&mut self, atom: &Atom) -> Result<bool> {
         let id = self.instance.locate(atom)?;
         Ok(self.instance.state(id).present)
+    }
+
+    /// The other atoms that have a unique key of this one.
+    pub fn rivals(&mut self, atom: &Atom) -> Result<Vec<Atom>> {
+        let (instance, mut found) = (&mut self.instance, Vec::new());
+        for key in instance.program.key_probes(atom) {
+            found.extend(instance.select(atom.relation, key, usize::MAX)?);
+        }
+        Ok(found.into_iter().map(|id| instance.atom(id)).filter(|other| other != atom).collect())
     }
 
     /// The atoms that the selector stands for (the paper's q_iso), sorted.
@@ -169,10 +180,14 @@ impl<'a, S: Store> Update<'a, S> {
 
     fn put_in(&mut self, atom: &Atom, written: bool) -> Result<()> {
         let instance = &mut self.instance;
-        let id = if written { instance.stored(atom.relation, &atom.terms) } else { instance.locate(atom)? };
+        let id = match (written, atom.nulls().next()) {
+            (true, _) => instance.stored(atom.relation, &atom.terms),
+            (false, Some(_)) => instance.locate(atom)?,
+            (false, None) => instance.without_relying(|instance| instance.locate(atom))?,
+        };
         instance.state_mut(id).indexed &= !written;
         instance.state_mut(id).asked = true;
-        if written || !instance.state(id).present {
+        if written || !instance.sees(id) {
             instance.explain(id, |_| Cause::Requested);
             instance.add(id)?;
         } else if instance.state(id).stored {

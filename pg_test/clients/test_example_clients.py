@@ -57,8 +57,8 @@ def test_client_can_run_twice(server, db, client):
 
 
 def test_client_retries_when_another_writer_commits_first(server, db, other, client):
-    db.constrain("pet(X) -> animal(X)")
     with other.transaction():
+        other.constrain("pet(X) -> animal(X)")
         other.insert({"pet": ["Rex"]})
         process = start(server, *client, address(db))
         # Once the client waits it has its snapshot, which this commit then makes too old.

@@ -16,7 +16,7 @@ from scripts.layers import faults
         ("define/mod.rs", "use super::inspect::analyze;", "define may not import inspect"),
         ("pg/spi.rs", "use super::super::run;", "pg may not import run"),
         ("pg/error.rs", "use super::guard;", "a circle of imports"),
-        ("run/lock.rs", "fn f() { unsafe {} }", "unsafe belongs in pg/"),
+        ("run/gate.rs", "fn f() { unsafe {} }", "unsafe belongs in pg/"),
         ("loose.rs", "", "loose is in no layer"),
     ],
 )

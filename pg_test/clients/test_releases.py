@@ -46,7 +46,11 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
                     old.execute(write)
             old.execute("CREATE TABLE unrelated (); DROP TABLE unrelated")
             with server.connect() as admin:
-                admin.execute("ALTER EXTENSION chase_update UPDATE")
+                assert admin.hears("ALTER EXTENSION chase_update UPDATE") == [
+                    "writers still take turns in this database, as they did in 0.1.0"
+                ]
+                with server.connect() as later:
+                    assert [each.one("SHOW chase_update.serial_writers") for each in (admin, later)] == ["on", "on"]
             db.constrain("researcher(X) -> researcher(X)")
             assert old.rows(TRIGGERS) == db.rows(TRIGGERS)
         assert old.rows(OBJECTS) == db.rows(OBJECTS)

@@ -41,7 +41,7 @@ def test_every_backend_sees_a_change_at_its_next_statement(db, other):
         assert other.insert({"a": ["2"]})["inserted"] == {"a": [["2"]], "c": [["2"]]}
 
 
-def test_a_prepared_transaction_keeps_the_turn(db, other):
+def test_a_prepared_transaction_keeps_its_locks(db, other):
     db.constrain(UNIVERSITY)
     db.execute("BEGIN; INSERT INTO researcher VALUES ('Nils'); PREPARE TRANSACTION 'mine'")
     other.execute("SET lock_timeout = '50ms'")
@@ -85,7 +85,7 @@ def test_a_definition_change_does_not_deadlock_with_a_writer(server, db, other, 
 
 
 @pytest.mark.parametrize("statements", [150, pytest.param(3000, marks=pytest.mark.stress)])
-def test_eight_clients_on_overlapping_data_end_in_a_consistent_core(server, db, statements):
+def test_eight_serial_writers_on_overlapping_data_never_deadlock(server, db, statements):
     db.constrain(UNIVERSITY + "supervises(X, Y) -> seen(X, Y)")
     done = threading.Event()
 
@@ -93,7 +93,7 @@ def test_eight_clients_on_overlapping_data_end_in_a_consistent_core(server, db, 
         rng, succeeded = random.Random(number), 0
         with server.connect(db.info.dbname) as mine:
             level = ["read committed", "read committed", "repeatable read", "serializable"][number % 4]
-            mine.execute(f"SET default_transaction_isolation = '{level}'")
+            mine.execute(f"SET default_transaction_isolation = '{level}'; SET chase_update.serial_writers = on")
             for _ in range(statements):
                 try:
                     mine.execute(random_statement(rng))

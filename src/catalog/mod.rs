@@ -25,7 +25,7 @@ use extension::{Argument, Extension};
 use names::Names;
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use table::{Registration, Table};
@@ -67,6 +67,7 @@ pub struct Catalog {
     /// The registered table of each table or partition.
     roots: FxHashMap<Oid, Oid>,
     by_oid: FxHashMap<Oid, Rc<Table>>,
+    adopted_parents: OnceCell<FxHashSet<Oid>>,
 }
 
 pub fn describe(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description>> {
@@ -108,6 +109,7 @@ impl Catalog {
             program: Program::new([], Vec::new()),
             roots: FxHashMap::default(),
             by_oid: FxHashMap::default(),
+            adopted_parents: OnceCell::new(),
         };
         for registration in catalog.registrations.clone() {
             // Watched even if it is gone, since its DROP may be rolled back.
@@ -272,7 +274,17 @@ impl Catalog {
     }
 
     /// The tables in which adopted keys make rows: their parents, and those that these cannot do without.
-    pub fn adopted_parents(&self) -> FxHashSet<Oid> {
+    pub fn adopted_parents(&self) -> &FxHashSet<Oid> {
+        self.adopted_parents.get_or_init(|| self.find_adopted_parents())
+    }
+
+    /// Whether constraints can make placeholders in the table.
+    pub fn makes_placeholders(&self, table: &Table) -> bool {
+        !table.relation.keys.is_empty()
+            && (!self.program.in_heads(table.id).is_empty() || self.adopted_parents().contains(&table.oid))
+    }
+
+    fn find_adopted_parents(&self) -> FxHashSet<Oid> {
         let adopted = self.constraints.iter().filter(|constraint| constraint.search_path.is_some());
         let (mut pending, mut found): (Vec<Oid>, _) =
             (adopted.filter_map(|constraint| constraint.tables.last().copied()).collect(), FxHashSet::default());

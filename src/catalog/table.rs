@@ -1,7 +1,7 @@
 //! A registered table, and the relation made of it.
 
 use super::column::{Column, LABEL_WIDTH};
-use super::description::{Attribute, Description};
+use super::description::{Attribute, Description, ForeignKey};
 use super::names::Names;
 use crate::catalog::value::Type;
 use crate::pg::error::{Code, Error, Result, list};
@@ -10,7 +10,7 @@ use crate::pg::{object, types};
 use chase_engine::{Relation, RelationId, Unknowns};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -45,6 +45,8 @@ pub struct Table {
     pub relation: Relation,
     /// What is learnt of the table elsewhere holds for as long as this stays the same.
     pub stamp: RefCell<Rc<()>>,
+    /// It has been found to hold no placeholder, and no constraint can make one.
+    pub lacks_placeholders: Cell<bool>,
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
@@ -132,6 +134,7 @@ impl Table {
                 })
                 .collect(),
             keys: description.keys.iter().filter_map(key).collect(),
+            defers_keys: description.has_deferrable_key,
             partial: description.attributes.iter().filter(|attribute| !attribute.generated).count() > columns.len(),
             checked: description.has_checks || !description.references.is_empty(),
             watched: description.has_triggers,
@@ -145,6 +148,7 @@ impl Table {
             columns,
             relation,
             stamp: RefCell::default(),
+            lacks_placeholders: Cell::new(false),
         })
     }
 
@@ -165,6 +169,12 @@ impl Table {
 
     pub fn position(&self, column: &str) -> Option<usize> {
         self.columns.iter().position(|other| other.name == column)
+    }
+
+    /// The place of each column of the foreign key here and in its parent, if both relations have them all.
+    pub fn places_of(&self, key: &ForeignKey, parent: &Self) -> Option<Vec<(usize, usize)>> {
+        let theirs = |number: &i16| parent.columns.iter().position(|column| column.number == *number);
+        key.columns.iter().zip(&key.referenced).map(|(from, to)| self.position(from).zip(theirs(to))).collect()
     }
 
     pub fn column_list(&self) -> String {

@@ -353,7 +353,8 @@ pub fn register_new_parents(changed: &[Oid]) -> Result<Vec<Oid>> {
     let (catalog, mut scope, mut seen) = (catalog::current()?, Scope::default(), FxHashSet::default());
     catalog
         .adopted_parents()
-        .into_iter()
+        .iter()
+        .copied()
         .filter(|parent| changed.contains(parent))
         .try_for_each(|parent| scope.add_parent(&catalog, parent, &mut seen))?;
     seen.retain(|table| rights::owns(*table));

@@ -13,7 +13,7 @@ use crate::pg::object::{self, quote};
 use crate::pg::spi::{self, Plan};
 use crate::pg::{callbacks, datum, guard, progress, settings};
 use crate::run::rounds::Rounds;
-use crate::run::{bulk, lock};
+use crate::run::{bulk, gate};
 use chase_engine::RelationId;
 use chase_engine::syntax::{self, Atom, Name};
 use pgrx::pg_sys::{self, Oid};
@@ -240,7 +240,7 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
         return Err(Code::BadState.error("this trigger is only for the catalog tables of chase_update"));
     } else if !trigger.is_for_row() {
         if trigger.is_before() {
-            lock::wait_for_turn(&extension)?
+            gate::wait_for_turn(&extension)?
         } else {
             callbacks::announce_change(trigger.table())
         }

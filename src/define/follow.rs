@@ -10,7 +10,7 @@ use crate::pg::event::{Alteration, Command};
 use crate::pg::guard;
 use crate::pg::object::{self, quote};
 use crate::run::rounds::Rounds;
-use crate::run::{bulk, lock};
+use crate::run::{bulk, gate};
 use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
 use pgrx::pg_sys::Oid;
@@ -71,6 +71,11 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     // begun to fold as well, people's rows would go with them, and the warning leaves that to the user.
     narrowed.retain(|id| now.tables.contains_key(id) && !refolded.contains(id));
     outdated.extend(&refolded);
+    // The null index leaves out rows that their key would find.
+    let is_pinned = |catalog: &Catalog, id| catalog.tables.contains_key(&id) && catalog.program.access(id).is_pinned;
+    let is_freed =
+        |id: &RelationId| is_pinned(start, *id) && !is_pinned(&now, *id) && folding(&now, *id).next().is_some();
+    outdated.extend(tables.iter().map(|(_, table)| table.id).filter(is_freed));
     refit(&Vec::from_iter(outdated))?;
     refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
     for (change, table) in &tables {
@@ -83,7 +88,7 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     let mut fitted: Vec<Oid> = tables.iter().map(|(_, table)| table.oid).collect();
     fitted.extend(adopt::register_new_parents(&fitted)?);
     if !narrowed.is_empty() {
-        bulk::fold(&mut Rounds::new()?, &Vec::from_iter(narrowed))?;
+        bulk::fold(&mut Rounds::alone()?, &Vec::from_iter(narrowed))?;
     }
     for (change, table) in &tables {
         let came = table.description.members.iter().filter(|member| !change.old.members.contains(member));
@@ -207,7 +212,7 @@ fn placeholders(now: &Catalog, change: &Change, table: &Table, command: &Command
         _ => text.clone(),
     };
     if Placeholders::with(&now.extension, |placeholders| Ok(placeholders.may_have(table.id)))? {
-        lock::writer()?;
+        gate::definition(&[])?;
         Placeholders::with(&now.extension, |placeholders| {
             // New values under its key could lead an entry to a real row.
             let has_new_keys =
@@ -238,7 +243,7 @@ fn refit(relations: &[RelationId]) -> Result<()> {
     if relations.is_empty() {
         return Ok(());
     }
-    let catalog = lock::writer()?;
+    let catalog = gate::definition(&[])?;
     let mut tables = relations.iter().filter_map(|relation| catalog.tables.get(relation));
     tables.try_for_each(|table| indexes::provide(&catalog, table, false))?;
     bulk::reindex(relations)
@@ -255,7 +260,7 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
             (lacking(&table.description.members, &old.members), lacking(&old.members, &table.description.members));
         came.retain(|partition| object::pages(*partition) > 0);
         if !came.is_empty() {
-            bulk::after_attachment(&mut Rounds::new()?, table, &came)?;
+            bulk::after_attachment(&mut Rounds::alone()?, table, &came)?;
         }
         if !went.is_empty() {
             triggers::remove(&now.extension, &went)?;
@@ -264,8 +269,8 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
         // A match that would have put SQL NULL in a NOT NULL column fires now.
         let was_required = |number| old.attributes.iter().any(|was| was.number == number && was.not_null);
         if table.columns.iter().any(|column| column.nullable && was_required(column.number)) {
-            bulk::enforce(&mut Rounds::new()?, &|rule| rule.head.iter().any(|head| head.relation == table.id))?;
+            bulk::enforce(&mut Rounds::alone()?, &|rule| rule.head.iter().any(|head| head.relation == table.id))?;
         }
     }
-    if emptied.is_empty() { Ok(()) } else { bulk::after_truncation(&mut Rounds::new()?, &emptied) }
+    if emptied.is_empty() { Ok(()) } else { bulk::after_truncation(&mut Rounds::alone()?, &emptied) }
 }

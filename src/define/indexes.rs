@@ -6,7 +6,6 @@ use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::rights;
 use crate::store::probes::{Key, Prefix, Probes};
-use chase_engine::Pattern;
 use chase_engine::syntax::Name;
 use std::collections::BTreeSet;
 
@@ -40,33 +39,7 @@ fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
         needs.push(firm);
     }
 
-    let bodies = program.in_bodies(table.id).iter().map(|(rule, index)| (program.rule(*rule), *index));
-    let heads = program
-        .in_heads(table.id)
-        .iter()
-        .map(|(rule, index)| (program.rule(*rule), program.rule(*rule).body.len() + index));
-    for (rule, index) in bodies.chain(heads) {
-        let patterns: Vec<&Pattern> = rule.body.iter().chain(&rule.head).collect();
-        let columns = |is_bound: &dyn Fn(usize) -> bool| -> Columns {
-            patterns[index]
-                .variables
-                .iter()
-                .enumerate()
-                .filter(|(_, variable)| is_bound(**variable))
-                .map(|(column, _)| column)
-                .collect()
-        };
-        let in_body = index < rule.body.len();
-        if !in_body {
-            needs.push(columns(&|variable| !rule.existentials.contains(&variable)));
-        }
-        // A search may reach the atom from any other, with the variables that they share.
-        for (_, other) in
-            patterns.iter().enumerate().filter(|(other, _)| *other != index && (in_body || *other >= rule.body.len()))
-        {
-            needs.push(columns(&|variable| other.variables.contains(&variable)));
-        }
-    }
+    needs.extend(program.join_columns(table.id));
     let mut needs: Vec<Columns> =
         needs.into_iter().map(|need: Columns| need.into_iter().take(MOST_KEYS).collect()).collect();
     needs.retain(|need| !need.is_empty());

@@ -58,7 +58,7 @@ fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<
         if locked.as_ref() == Some(&locks) {
             return Ok(catalog);
         }
-        crate::run::lock::definition(&locks)?;
+        crate::run::gate::definition(&locks)?;
         locked = Some(locks);
     }
 }

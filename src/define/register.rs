@@ -121,7 +121,7 @@ pub fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
     let extension = &catalog.extension;
     if extension.waiting.is_some() && Placeholders::with(extension, |placeholders| Ok(placeholders.may_have(table.id)))?
     {
-        crate::run::lock::writer()?;
+        crate::run::gate::definition(&[])?;
         Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
     }
     Ok(())

@@ -67,7 +67,6 @@ pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
         let is_child = !program.in_bodies(table.id).is_empty() || !program.adopted_on(table.id).is_empty();
         let has_parents =
             (is_child && !description.foreign_keys.is_empty()) || (is_parent && description.deferrable.is_some());
-        let waits = !table.relation.keys.is_empty() && (is_parent || !program.in_heads(table.id).is_empty());
         // Those after a write sort before the triggers of foreign keys, which are named RI_.
         let wanted = [
             (has_parents, "!chase_update_inserted", "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
@@ -78,7 +77,7 @@ pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
                 "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows",
             ),
             (has_members.contains(&table.oid), "!chase_update_deleted", "AFTER DELETE", ""),
-            (waits, ARRIVAL_TRIGGER, "BEFORE INSERT", ""),
+            (!table.relation.keys.is_empty(), ARRIVAL_TRIGGER, "BEFORE INSERT", ""),
         ];
         for (_, name, event, transition) in wanted.into_iter().filter(|(is_wanted, ..)| *is_wanted) {
             // A partition's row triggers can have no transition table.

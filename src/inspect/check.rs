@@ -5,7 +5,6 @@ use crate::catalog::Catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
-use crate::pg::heap::Visibility;
 use crate::pg::progress;
 use crate::run::bulk::first_relations;
 use crate::run::{supply, with_engine};
@@ -25,9 +24,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let firsts = first_relations(catalog, &chosen);
     in_batches(firsts.iter().map(|relation| Stream::all(&catalog.tables[relation])), |Batch { constants, atoms }| {
         let printer = Printer::new(catalog, &constants);
-        let broken = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
-            Ok(engine.broken_matches(&atoms, &chosen)?)
-        })?;
+        let broken = with_engine(catalog, &constants, None, |engine| Ok(engine.broken_matches(&atoms, &chosen)?))?;
         broken.iter().try_for_each(|found| {
             rows.push(&[
                 Reply::Text("broken match".into()),
@@ -39,7 +36,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
 
     for (id, rule) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted() && chosen(rule)) {
         in_batches([Stream::all(&catalog.tables[&rule.body[0].relation])], |Batch { constants, atoms }| {
-            with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
+            with_engine(catalog, &constants, None, |engine| {
                 for atom in &atoms {
                     if let Some(key) = supply::wanted(catalog, id, atom, &constants)?
                         && !engine.is_satisfied(id, &key)?
@@ -75,7 +72,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let mut listed = FxHashSet::default();
     in_batches(incomplete(), |Batch { constants, atoms }| {
         let printer = Printer::new(catalog, &constants);
-        let redundant = with_engine(catalog, &constants, Visibility::Snapshot, |engine| {
+        let redundant = with_engine(catalog, &constants, None, |engine| {
             engine.store().census = Some(&census);
             Ok(engine.redundant_atoms(&atoms)?)
         })?;

@@ -15,7 +15,6 @@ use crate::catalog::{self, Catalog};
 use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result, shorten};
-use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
 use crate::pg::{object, snapshot};
 use crate::run::with_engine;
@@ -31,7 +30,7 @@ pub fn enter(call: &Call, body: fn(&Call, &Catalog) -> Result<Reply>) -> Result<
 /// Runs `work` with an engine whose changes are never written.
 fn read<T>(catalog: &Catalog, work: impl FnOnce(&mut Engine, Printer) -> Result<T>) -> Result<T> {
     let constants = Constants::default();
-    with_engine(catalog, &constants, Visibility::Snapshot, |engine| work(engine, Printer::new(catalog, &constants)))
+    with_engine(catalog, &constants, None, |engine| work(engine, Printer::new(catalog, &constants)))
 }
 
 /// Locks the tables, for reading them whole.

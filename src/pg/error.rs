@@ -70,7 +70,7 @@ pub enum Error {
     /// Waits for the update's names and constants to be put into words.
     #[error(transparent)]
     Engine(chase_engine::Error),
-    /// A table changed between the reading of the catalog and its lock. Nothing has been written,
+    /// A table or a row may have changed between its reading and its lock. Nothing has been written,
     /// and the work starts again.
     #[error("a table changed while the call waited for it")]
     Stale,
@@ -86,6 +86,11 @@ impl Error {
     /// Whether PostgreSQL is halfway through something, so that only an abort may clean up.
     pub fn needs_abort<T>(result: &Result<T>) -> bool {
         matches!(result, Err(Self::Postgres(_)))
+    }
+
+    /// Whether other rows could have made the same update succeed.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Own(problem) if matches!(problem.code, Code::Rejected | Code::BadRequest))
     }
 
     fn edit(mut self, edit: impl FnOnce(&mut Problem)) -> Self {

@@ -5,7 +5,7 @@
 //! `sql/catalog.sql`: no row triggers, no defaults, and b-trees on plain columns. pgrx has no index scans.
 
 use super::error::{Code, Result};
-use super::{datum, spi};
+use super::{datum, snapshot, spi};
 use pgrx::pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
 use pgrx::pg_sys::{self, Datum, Oid};
 use smallvec::SmallVec;
@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 pub enum Visibility {
     /// The active snapshot.
     Snapshot,
-    /// All that is committed or our own. Stable only under the writer lock.
+    /// All that is committed or our own. It changes whenever another writer commits.
     Current,
 }
 
@@ -216,9 +216,31 @@ impl Scan<'_> {
         }
     }
 
-    /// Deletes the current row, which an earlier command must have written.
+    /// Deletes the current row, which an earlier command must have written, unless another transaction does.
     pub fn delete(&mut self) {
-        // SAFETY: the slot holds a row of the table, and the writer lock keeps others away.
-        unsafe { pg_sys::simple_heap_delete(self.heap.table, &raw mut (*self.heap.slot).tts_tid) }
+        let mut failure = pg_sys::TM_FailureData::default();
+        // SAFETY: the slot holds a row of the table.
+        unsafe {
+            let (place, command) = (&raw mut (*self.heap.slot).tts_tid, pg_sys::GetCurrentCommandId(true));
+            pg_sys::heap_delete(self.heap.table, place, command, std::ptr::null_mut(), true, &raw mut failure, false);
+        }
+    }
+
+    /// The transaction that is still adding the scan's rows, if none of them is visible.
+    pub fn pending_writer(&mut self) -> Option<pg_sys::TransactionId> {
+        let mut dirty = snapshot::dirty();
+        let (dirty, mut writer) = (&raw mut dirty, None);
+        // SAFETY: the scan is open, and has its own snapshot again before this one goes. After an error it is not used.
+        unsafe {
+            let own = std::mem::replace(&mut (*self.scan).xs_snapshot, dirty);
+            while self.next_row() {
+                writer = Some((*dirty).xmin).filter(|writer| *writer != pg_sys::InvalidTransactionId);
+                if writer.is_none() {
+                    break;
+                }
+            }
+            (*self.scan).xs_snapshot = own;
+        }
+        writer
     }
 }

@@ -1,7 +1,12 @@
 //! Heavyweight locks. All of them end with the transaction, or with the savepoint that took them.
 //! pgrx locks only by opening a relation, and cannot try a lock without waiting.
 
+use super::snapshot;
+use super::spi::Address;
+use pgrx::PgRelation;
 use pgrx::pg_sys::{self, LockAcquireResult, Oid};
+
+const TICKET: u16 = 99;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Taken {
@@ -12,8 +17,17 @@ pub enum Taken {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
-    /// A lock named after the object that conflicts only with itself, so not with VACUUM.
-    Token(Oid),
+    /// Named after the relation but no lock on it, so VACUUM does not meet it.
+    Token(Oid, Mode),
+    /// An advisory lock. With a `kind` above 2 it is none that SQL can take.
+    Advisory {
+        class: u32,
+        object: u32,
+        kind: u16,
+        mode: Mode,
+    },
+    /// One of the server's tickets, in no database.
+    Ticket(u32),
     Table(Oid, Mode),
     /// `ALTER TYPE` and `ALTER DOMAIN` take none of their own.
     Type(Oid, Mode),
@@ -33,6 +47,8 @@ impl Mode {
     pub const SHARE: Self = Self(pg_sys::ShareLock);
     /// Keeps writers and schema changes away, as `CREATE TRIGGER` does.
     pub const DEFINE: Self = Self(pg_sys::ShareRowExclusiveLock);
+    /// Conflicts with all but `READ`.
+    pub const ALONE: Self = Self(pg_sys::ExclusiveLock);
     /// Keeps everyone away, as most of `ALTER TABLE` does.
     pub const EXCLUSIVE: Self = Self(pg_sys::AccessExclusiveLock);
 }
@@ -52,21 +68,24 @@ fn for_this_savepoint<T>(work: impl FnOnce() -> T) -> T {
 
 impl Lock {
     fn parts(self) -> (pg_sys::LOCKTAG, pg_sys::LOCKMODE) {
-        let (kind, first, second, mode) = match self {
-            Self::Token(oid) => {
-                (pg_sys::LockTagType::LOCKTAG_OBJECT, pg_sys::RelationRelationId, oid, pg_sys::ExclusiveLock)
-            }
-            Self::Type(oid, mode) => (pg_sys::LockTagType::LOCKTAG_OBJECT, pg_sys::TypeRelationId, oid, mode.0),
-            Self::Table(oid, mode) => (pg_sys::LockTagType::LOCKTAG_RELATION, oid, Oid::INVALID, mode.0),
+        use pg_sys::LockTagType::{LOCKTAG_ADVISORY, LOCKTAG_OBJECT, LOCKTAG_RELATION};
+        let object = |class: Oid, oid: Oid, mode| (LOCKTAG_OBJECT, class.to_u32(), oid.to_u32(), 0, mode);
+        let (sort, first, second, third, Mode(mode)) = match self {
+            Self::Token(oid, mode) => object(pg_sys::RelationRelationId, oid, mode),
+            Self::Type(oid, mode) => object(pg_sys::TypeRelationId, oid, mode),
+            Self::Table(oid, mode) => (LOCKTAG_RELATION, oid.to_u32(), 0, 0, mode),
+            Self::Advisory { class, object, kind, mode } => (LOCKTAG_ADVISORY, class, object, kind, mode),
+            Self::Ticket(number) => (LOCKTAG_ADVISORY, 0, number, TICKET, Mode::ALONE),
         };
+        let method = if sort == LOCKTAG_ADVISORY { pg_sys::USER_LOCKMETHOD } else { pg_sys::DEFAULT_LOCKMETHOD };
         let tag = pg_sys::LOCKTAG {
             // SAFETY: set once, at connection.
-            locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
-            locktag_field2: first.to_u32(),
-            locktag_field3: second.to_u32(),
-            locktag_field4: 0,
-            locktag_type: kind as u8,
-            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+            locktag_field1: if matches!(self, Self::Ticket(_)) { 0 } else { unsafe { pg_sys::MyDatabaseId }.to_u32() },
+            locktag_field2: first,
+            locktag_field3: second,
+            locktag_field4: third,
+            locktag_type: sort as u8,
+            locktag_lockmethodid: method as u8,
         };
         (tag, mode as pg_sys::LOCKMODE)
     }
@@ -86,6 +105,68 @@ impl Lock {
         let (tag, mode) = self.parts();
         // SAFETY: as in `take`.
         for_this_savepoint(|| unsafe { pg_sys::LockRelease(&raw const tag, mode, false) });
+    }
+}
+
+/// A transaction's share of the lock table, and how many clients the table has a share for.
+pub fn table_shares() -> (usize, u32) {
+    // SAFETY: both are set when the server starts.
+    unsafe { (pg_sys::max_locks_per_xact as usize, pg_sys::MaxConnections as u32) }
+}
+
+/// Waits until the transaction has ended.
+pub fn wait_for(transaction: pg_sys::TransactionId) {
+    let nothing = pg_sys::XLTW_Oper::XLTW_None;
+    // SAFETY: without an operation, it reads no relation and no row.
+    unsafe { pg_sys::XactLockTableWait(transaction, std::ptr::null_mut(), std::ptr::null_mut(), nothing) }
+}
+
+/// The open transaction that is updating or deleting a row of a table that is locked.
+pub fn writer_of(row: Address) -> Option<pg_sys::TransactionId> {
+    let (mut place, mut dirty) = (row.place(), snapshot::dirty());
+    // SAFETY: the relation is an open table, and the slot is its own.
+    unsafe {
+        let relation = PgRelation::with_lock(row.table, pg_sys::AccessShareLock as _);
+        let fetch = (*relation.rd_tableam).tuple_fetch_row_version.expect("a table can fetch its rows");
+        let (table, place, dirty) = (relation.as_ptr(), &raw mut place, &raw mut dirty);
+        let slot = pg_sys::table_slot_create(table, std::ptr::null_mut());
+        pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(table, place, dirty, slot));
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+    }
+    Some(dirty.xmax).filter(|writer| *writer != pg_sys::InvalidTransactionId)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RowLock {
+    Taken,
+    Busy,
+    /// Another transaction has updated or deleted the row.
+    Changed,
+}
+
+/// Locks a row of a table that is locked, as `FOR NO KEY UPDATE` does. A snapshot that sees it must be active.
+pub fn lock_row(row: Address, wait: bool) -> RowLock {
+    use pg_sys::LockWaitPolicy::{LockWaitBlock, LockWaitSkip};
+    let (mut place, mut failure) = (row.place(), pg_sys::TM_FailureData::default());
+    // SAFETY: the relation is an open table, and the slot is its own.
+    let result = unsafe {
+        let relation = PgRelation::with_lock(row.table, pg_sys::RowShareLock as _);
+        let lock = (*relation.rd_tableam).tuple_lock.expect("a table can lock its rows");
+        let (table, place, failure) = (relation.as_ptr(), &raw mut place, &raw mut failure);
+        let slot = pg_sys::table_slot_create(table, std::ptr::null_mut());
+        let (command, snapshot) = (pg_sys::GetCurrentCommandId(true), pg_sys::GetActiveSnapshot());
+        let (mode, policy) =
+            (pg_sys::LockTupleMode::LockTupleNoKeyExclusive, if wait { LockWaitBlock } else { LockWaitSkip });
+        let result = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            lock(table, place, snapshot, slot, command, mode, policy, 0, failure)
+        });
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        result
+    };
+    match result {
+        pg_sys::TM_Result::TM_WouldBlock => RowLock::Busy,
+        pg_sys::TM_Result::TM_Updated | pg_sys::TM_Result::TM_Deleted => RowLock::Changed,
+        _ => RowLock::Taken,
     }
 }
 

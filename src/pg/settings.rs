@@ -14,6 +14,7 @@ static MAX_SEARCH_STEPS: GucSetting<i32> = GucSetting::<i32>::new(20_000_000);
 pub static MAX_MEMORY_MB: GucSetting<i32> = GucSetting::<i32>::new(1024);
 pub static BATCH_SIZE: GucSetting<i32> = GucSetting::<i32>::new(100_000);
 pub static PROGRESS_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(5);
+pub static SERIAL_WRITERS: GucSetting<bool> = GucSetting::<bool>::new(false);
 
 pub fn define() {
     let define = |name, setting, least, flags, (summary, more)| {
@@ -43,6 +44,14 @@ pub fn define() {
     define(c"chase_update.batch_size", &BATCH_SIZE, 1, GucFlags::empty(), help);
     let help = (c"Time between progress notices of long work.", c"0 turns them off.");
     define(c"chase_update.progress_interval", &PROGRESS_SECONDS, 0, GucFlags::UNIT_S, help);
+    GucRegistry::define_bool_guc(
+        c"chase_update.serial_writers",
+        c"Makes a transaction the only writer of the relations, from its first write on.",
+        c"Statements that all run so never deadlock with each other.",
+        &SERIAL_WRITERS,
+        GucContext::Userset,
+        GucFlags::empty(),
+    );
     // SAFETY: called once, from `_PG_init`, with a static string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"chase_update".as_ptr()) };
 }

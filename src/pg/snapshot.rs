@@ -30,6 +30,21 @@ pub fn before_command<T>(command: pg_sys::CommandId, work: impl FnOnce() -> Resu
     }
 }
 
+/// A snapshot that stays active beneath others.
+pub struct Kept(Snapshot);
+
+impl Kept {
+    pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        with_snapshot(|| self.0, work)
+    }
+}
+
+/// Lets `work` come back to the active snapshot.
+pub fn keeping<T>(work: impl FnOnce(&Kept) -> Result<T>) -> Result<T> {
+    // SAFETY: a snapshot is active, and stays on the stack during `work`.
+    work(&Kept(unsafe { pg_sys::GetActiveSnapshot() }))
+}
+
 fn with_snapshot<T>(snapshot: impl FnOnce() -> Snapshot, work: impl FnOnce() -> Result<T>) -> Result<T> {
     // SAFETY: the push and pop are paired; after PostgreSQL's error the abort pops.
     unsafe {
@@ -43,10 +58,35 @@ fn with_snapshot<T>(snapshot: impl FnOnce() -> Snapshot, work: impl FnOnce() -> 
     }
 }
 
+/// Sees what open transactions do, and is left with the writers of the last row that it saw.
+pub(super) fn dirty() -> pg_sys::SnapshotData {
+    pg_sys::SnapshotData { snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY, ..Default::default() }
+}
+
 /// Whether the transaction keeps its first snapshot.
 pub fn is_fixed() -> bool {
     // SAFETY: a plain read.
     unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Whether the transaction keeps a snapshot that misses the end of some other, in any database.
+pub fn is_behind() -> bool {
+    // SAFETY: both snapshots are valid until the next call for one of their kind.
+    is_fixed()
+        && unsafe {
+            let (own, latest) = (&*pg_sys::GetTransactionSnapshot(), &*pg_sys::GetLatestSnapshot());
+            let running = |snapshot: &pg_sys::SnapshotData| match snapshot.xcnt as usize {
+                0 => &[][..],
+                count => std::slice::from_raw_parts(snapshot.xip, count),
+            };
+            own.xmax != latest.xmax || running(own).iter().any(|transaction| !running(latest).contains(transaction))
+        }
+}
+
+/// How many transactions that wrote have ended, in any database. While it stays, so does every table.
+pub fn ended_transactions() -> u64 {
+    // SAFETY: gives a valid snapshot.
+    unsafe { (*pg_sys::GetLatestSnapshot()).snapXactCompletionCount }
 }
 
 /// Starts a new command, so that rows written so far can be seen by snapshots and deleted.

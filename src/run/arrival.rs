@@ -3,21 +3,23 @@
 //! Before a row is stored, the placeholders in its way are taken out unseen. Whether it is then
 //! stored is not known until the statement ends, so that is when those that are still needed come back.
 
+use super::foresight::{Foresight, leads_to_itself};
 use super::journal::{self, Displaced, Event, Open};
-use super::{members, orphans};
+use super::{gate, members, orphans};
 use crate::catalog::Catalog;
 use crate::catalog::extension::ARRIVAL_TRIGGER;
 use crate::catalog::table::Table;
-use crate::pg::error::{Error, Result};
-use crate::pg::heap::Visibility;
+use crate::pg::error::{Error, Result, serialization_failure};
+use crate::pg::snapshot::Kept;
 use crate::pg::spi::Address;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{object, progress, rights, snapshot, unseen};
+use crate::store::locks::{self, Needs, Sides, Step, Topic};
 use crate::store::making::{Fill, Maker, Row};
 use crate::store::placeholders::{Facts, Placeholders};
 use crate::store::stream::Stream;
 use crate::store::{Tables, rows, statement, write};
-use chase_engine::{Atom, Constants, Selector, Term};
+use chase_engine::{Atom, Change, Constants, NullId, Selector, Term};
 use std::rc::Rc;
 
 const ROWS_AT_A_TIME: usize = 1024;
@@ -33,43 +35,123 @@ struct Met {
     collided: Vec<String>,
 }
 
-/// The BEFORE ROW trigger of an INSERT.
+/// The BEFORE ROW trigger of an INSERT. It locks the row's keys before the unique indexes have them.
 pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
+    let may_meet = !table.lacks_placeholders.get()
+        && (catalog.makes_placeholders(table)
+            || Placeholders::with(&catalog.extension, |it| Ok(it.may_have(table.id)))?);
+    table.lacks_placeholders.set(!may_meet);
     let is_last = trigger.siblings().last() == Some(ARRIVAL_TRIGGER.as_bytes());
     let count = |open: &mut Open, is_upsert| {
         open.arrivals = open.arrivals.filter(|_| is_last).map(|count| count + 1);
-        is_upsert
+        (open.minds_rows.replace(may_meet).is_none(), is_upsert)
     };
-    let Some(is_upsert) = journal::with_open(table.id, Operation::Insert, count) else { return Ok(()) };
-    Placeholders::with(&catalog.extension, |placeholders| {
-        if !placeholders.may_have(table.id) {
-            return Ok(());
-        }
-        let (constants, mut new) = (Constants::default(), Vec::new());
-        Stream::transition(table, trigger.new_rows()).fetch(1, &constants, &mut new)?;
-        'again: loop {
-            for met in meet(placeholders, table, &new[0], &constants)? {
-                // A MERGE cannot update a placeholder that was committed while it waited.
-                let will_update = is_upsert && !rows::find(table, &met.facts.key, &constants)?.is_empty();
-                let is_refused = met.by_own_key
-                    && !met.facts.member
-                    && (will_update || !fits(catalog, table, &met, &new[0], &constants)?);
-                if !is_refused && !displace(placeholders, table, met)? {
-                    continue 'again;
-                }
+    let Some((is_first, is_upsert)) = journal::with_open(table.id, Operation::Insert, count) else { return Ok(()) };
+    // It may be the one row of a single statement, which must not deadlock.
+    let is_single = is_first && locks::is_first_statement() && !journal::with_top(|journal| journal.owned);
+    if !may_meet && !is_single {
+        return Ok(());
+    }
+    let (constants, mut new) = (Constants::default(), Vec::new());
+    Stream::transition(table, trigger.new_rows()).fetch(1, &constants, &mut new)?;
+    snapshot::keeping(|statement| {
+        let arrival = Arrival { catalog, table, new: &new[0], constants: &constants, is_single, is_upsert, statement };
+        if may_meet {
+            while !locks::in_step(|_, step| Placeholders::with(&catalog.extension, |it| arrival.clear_way(it, step)))? {
             }
-            return Ok(());
+        } else {
+            locks::take(|needs| arrival.note_keys(needs));
         }
+        Ok(())
     })
 }
 
-fn meet(placeholders: &mut Placeholders, table: &Table, new: &Atom, constants: &Constants) -> Result<Vec<Met>> {
+/// A row that is about to be stored.
+struct Arrival<'a> {
+    catalog: &'a Catalog,
+    table: &'a Table,
+    new: &'a Atom,
+    constants: &'a Constants,
+    is_single: bool,
+    is_upsert: bool,
+    statement: &'a Kept,
+}
+
+impl Arrival<'_> {
+    fn note_keys(&self, needs: &Needs) {
+        let (needs, makes) = (needs.over(self.catalog, self.constants), self.catalog.makes_placeholders(self.table));
+        for (topic, is_needed) in
+            [(Topic::Entering, self.is_single), (Topic::Made, makes), (Topic::Kept, self.is_upsert)]
+        {
+            if is_needed {
+                needs.keys(topic, Sides::READ, self.new);
+            }
+        }
+    }
+
+    /// False if a placeholder changed while this waited for it.
+    fn clear_way(&self, placeholders: &mut Placeholders, step: &Step) -> Result<bool> {
+        let Self { catalog, table, new, constants, .. } = *self;
+        let may_have = placeholders.may_have(table.id);
+        let (met, is_stored) = if may_have { meet(placeholders, table, new, constants)? } else { (Vec::new(), true) };
+        if !locks::is_alone() {
+            self.note_keys(&step.needs);
+            self.foresee(&met, step)?;
+        }
+        let mut in_the_way = Vec::new();
+        for met in met {
+            // A MERGE cannot update a placeholder that was committed while it waited.
+            let is_seen = || self.statement.run(|| rows::find(table, &met.facts.key, constants));
+            let will_update = self.is_upsert && !is_seen()?.is_empty();
+            if !met.by_own_key
+                || met.facts.member
+                || (!will_update && fits(catalog, table, &met, new, constants, step)?)
+            {
+                step.needs.over(catalog, constants).keys(Topic::Kept, Sides::BOTH, &met.atom);
+                in_the_way.push(met);
+            }
+        }
+        step.secure()?;
+        // An entry that outlived its row, as when triggers were off, must not claim this one.
+        if !is_stored {
+            placeholders.take(new, constants)?;
+        }
+        in_the_way.into_iter().try_fold(true, |is_clear, met| Ok(is_clear && displace(placeholders, table, met)?))
+    }
+
+    /// Two rows that each lead to the other's key would wait for each other once both are stored.
+    fn foresee(&self, met: &[Met], step: &Step) -> Result<()> {
+        let Self { catalog, table, new, constants, is_single: true, .. } = *self else { return Ok(()) };
+        let replaced: Vec<Atom> = met.iter().filter(|met| met.by_own_key).map(|met| met.atom.clone()).collect();
+        let mut is_risky = leads_to_itself(catalog, table.id);
+        for old in &replaced {
+            is_risky = is_risky
+                || old
+                    .nulls()
+                    .try_fold(false, |any, label| Result::Ok(any || is_shared(catalog, label, constants, step)?))?;
+        }
+        if !is_risky {
+            return Ok(());
+        }
+        let pairs = replaced.iter().map(|old| (old.clone(), with_values(old, new))).collect();
+        let change = Change { inserted: vec![new.clone()], replaced, pairs, written: true, ..Change::default() };
+        Foresight::new(catalog, constants, step).statement(change)
+    }
+}
+
+/// The placeholders that have a key of the new atom, and whether that atom itself is stored.
+fn meet(placeholders: &mut Placeholders, table: &Table, new: &Atom, constants: &Constants) -> Result<(Vec<Met>, bool)> {
     let (mut met, mut is_stored) = (Vec::<Met>::new(), false);
     for key in &table.relation.keys {
         let Some(values) = rows::values_of(table, new, key.iter().copied(), constants)? else { continue };
-        for (atom, address) in snapshot::fresh(|| rows::find(table, &values, constants))? {
+        for (atom, address) in rows::find(table, &values, constants)? {
             is_stored |= atom == *new;
             let Some(facts) = placeholders.get(&atom, constants)? else { continue };
+            if snapshot::is_behind()
+                && !snapshot::fresh(|| rows::find(table, &values, constants))?.contains(&(atom.clone(), address))
+            {
+                return Err(serialization_failure(format_args!("table {}", table.name())));
+            }
             let at = met.iter().position(|other| other.address == address).unwrap_or_else(|| {
                 met.push(Met { atom, address, facts, by_own_key: false, collided: Vec::new() });
                 met.len() - 1
@@ -82,23 +164,29 @@ fn meet(placeholders: &mut Placeholders, table: &Table, new: &Atom, constants: &
             *by_own_key |= collided.len() == before;
         }
     }
-    // An entry that outlived its row, as when triggers were off, must not claim this one.
-    if !is_stored {
-        placeholders.take(new, constants)?;
-    }
-    Ok(met)
+    Ok((met, is_stored))
+}
+
+fn is_shared(catalog: &Catalog, label: NullId, constants: &Constants, step: &Step) -> Result<bool> {
+    let mut tables = Tables::new(catalog, constants, Some(step));
+    let is_shared = tables.has_several_atoms(label)?;
+    tables.close();
+    Ok(is_shared)
+}
+
+/// The placeholder's atom with the row's values in place of its labels.
+fn with_values(placeholder: &Atom, row: &Atom) -> Atom {
+    let value = |(old, new): (&Term, &Term)| if old.null().is_some() && new.is_constant() { *new } else { *old };
+    Atom::new(placeholder.relation, placeholder.terms.iter().zip(&row.terms).map(value))
 }
 
 /// Whether the row has all that the constraint put in the placeholder.
-fn fits(catalog: &Catalog, table: &Table, met: &Met, new: &Atom, constants: &Constants) -> Result<bool> {
+fn fits(catalog: &Catalog, table: &Table, met: &Met, new: &Atom, constants: &Constants, step: &Step) -> Result<bool> {
     for at in met.facts.supplied.iter().filter_map(|column| table.position(column)) {
         let is_lost = match (met.atom.terms[at], new.terms[at]) {
             (Term::Null(label), Term::Blank) => {
-                let mut tables = Tables::new(catalog, constants, Visibility::Current);
-                let is_shared =
-                    tables.is_shared(label)? || met.atom.nulls().filter(|other| *other == label).count() > 1;
-                tables.close();
-                is_shared
+                is_shared(catalog, label, constants, step)?
+                    || met.atom.nulls().filter(|other| *other == label).count() > 1
             }
             (old, new) => old.is_constant() && old != new,
         };
@@ -142,14 +230,7 @@ pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, c
         } else if displaced.facts.member {
             members::replace(catalog, table, &displaced.atom, constants)?;
         }
-        if let Some(heir) = heir {
-            let value =
-                |(old, new): (&Term, &Term)| if old.null().is_some() && new.is_constant() { *new } else { *old };
-            gone.pairs.push((
-                displaced.atom.clone(),
-                Atom::new(table.id, displaced.atom.terms.iter().zip(&heir.terms).map(value)),
-            ));
-        }
+        gone.pairs.extend(heir.map(|heir| (displaced.atom.clone(), with_values(&displaced.atom, &heir))));
         gone.old.push(displaced.atom.clone());
     }
     orphans::shelter(catalog, table, &open.displaced)?;
@@ -182,6 +263,28 @@ fn restore(catalog: &Catalog, table: &Table, displaced: &Displaced) -> Result<()
         maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
         placeholders.put_found(table, &displaced.facts, |_| false)
     })
+}
+
+/// After an UPDATE: a row that has taken another key is in the way of a placeholder with that key.
+pub fn claim_new_keys(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
+    let is_key =
+        |name: &String| table.position(name).is_some_and(|at| table.relation.keys.iter().flatten().any(|it| *it == at));
+    let [mut old_rows, mut new_rows] =
+        [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows).only(is_key));
+    let mut more = trigger.operation() == Operation::Update && catalog.makes_placeholders(table) && !locks::is_alone();
+    while more {
+        let (constants, mut old, mut new) = (Constants::default(), Vec::new(), Vec::new());
+        more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
+            | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
+        if old != new {
+            gate::writer()?;
+            let moved = new.iter().enumerate().filter(|(at, atom)| old.get(*at) != Some(atom));
+            locks::take(|needs| {
+                moved.for_each(|(_, atom)| needs.over(catalog, &constants).keys(Topic::Made, Sides::READ, atom))
+            });
+        }
+    }
+    Ok(())
 }
 
 /// After an UPDATE or DELETE: its rows are placeholders no more, unless a foreign key's action

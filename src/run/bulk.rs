@@ -10,9 +10,10 @@ use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{guard, object, settings, snapshot};
 use crate::run::with_fresh_engine;
+use crate::store::locks::{self, Sides, Topic};
 use crate::store::placeholders::Placeholders;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
-use crate::store::{Engine, Labels};
+use crate::store::{Engine, Labels, claims};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -63,12 +64,12 @@ pub fn require_rows_seen(table: Oid) -> Result<()> {
     })
 }
 
-/// A writer's streams must not start from the snapshot of its statement, which predates its lock.
+/// A writer's streams must not start from the snapshot of its statement, which predates its locks.
 fn in_fresh_batches(
     streams: impl IntoIterator<Item = Result<Stream>>,
     work: impl FnMut(Batch) -> Result<()>,
 ) -> Result<()> {
-    snapshot::fresh(|| in_batches(streams, work))
+    snapshot::latest(|| in_batches(streams, work))
 }
 
 /// A round for each batch of the streams' atoms.
@@ -112,7 +113,7 @@ fn as_one_update<S: IntoIterator<Item = Result<Stream>>>(
 ) -> Result<()> {
     let whole = |rounds: &mut Rounds| {
         let constants = Rc::default();
-        let atoms = snapshot::fresh(|| in_one_batch(streams(), &constants))?;
+        let atoms = snapshot::latest(|| in_one_batch(streams(), &constants))?;
         rounds.tentative = atoms.len() > batch_size();
         rounds.batch(&constants, &atoms, work)
     };
@@ -134,13 +135,21 @@ pub fn index(streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexe
     in_fresh_batches(streams, |Batch { constants, atoms }| {
         with_fresh_engine(&constants, |engine| {
             let catalog = engine.store().catalog;
-            Labels::reserve(&catalog.extension, &atoms)?;
             indexed.with_unknowns |= atoms.iter().any(|atom| catalog.program.can_fold(atom.relation, &atom.terms));
-            indexed.selective &= engine.reindex(&atoms)?;
+            indexed.selective &= Labels::import(engine, &atoms)?;
             Ok(())
         })
     })?;
     Ok(indexed)
+}
+
+/// Keeps other writers off these relations and their entries in the null index.
+fn claim(catalog: &Catalog, relations: &[RelationId]) {
+    locks::take(|needs| {
+        for table in active(catalog, relations).into_iter().map(|id| catalog.table(id)) {
+            [Topic::Added, Topic::Removed].into_iter().for_each(|topic| needs.all(topic, Sides::BOTH, table));
+        }
+    });
 }
 
 fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {
@@ -164,11 +173,19 @@ pub fn reindex(relations: &[RelationId]) -> Result<()> {
         let neighbours = shared(&catalog, relations, false)?.into_iter().map(|(_, relation)| RelationId(relation));
         Ok(Vec::from_iter(neighbours.chain(relations.iter().copied()).collect::<BTreeSet<_>>()))
     };
-    let before = with_neighbours()?;
+    let mut before = Vec::new();
+    while let Some(found) = Some(with_neighbours()?).filter(|found| found.iter().any(|id| !before.contains(id))) {
+        before = found;
+        if locks::is_alone() {
+            break;
+        }
+        claim(&catalog, &before);
+    }
     catalog.extension.write(FORGET, &[Argument::Text(&int_array(&before))])?;
     let selective = index_tables(&reach(|now| active(now, &before))?)?.selective;
     let after = with_neighbours()?;
     if !selective || after.iter().any(|relation| !before.contains(relation)) {
+        claim(&catalog, &after);
         index_tables(&reach(|now| active(now, &after))?)?;
     }
     Ok(())
@@ -212,7 +229,9 @@ pub fn fold(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
 
 /// Takes stored atoms in as new ones.
 pub fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
-    Ok(engine.apply(Change { inserted, written: true, ..Change::default() })?)
+    let change = Change { inserted, written: true, ..Change::default() };
+    claims::note_written(engine.store(), &change);
+    Ok(engine.apply(change)?)
 }
 
 /// Inserts the rows that these partitions have brought to the table.

@@ -14,7 +14,7 @@ use crate::pg::settings;
 use crate::pg::trigger::{Operation, Transition, Trigger};
 use crate::store::placeholders::Facts;
 use crate::store::stream::Stream;
-use chase_engine::{Atom, Constants, RelationId, Selector};
+use chase_engine::{Atom, Constants, Effect, Program, RelationId, Selector};
 use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -40,6 +40,16 @@ impl Event {
     pub fn new(relation: RelationId, operation: Operation, actor: &Rc<Actor>) -> Self {
         let (old, new, pairs, barred) = Default::default();
         Self { relation, operation, actor: actor.clone(), old, new, pairs, barred }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.operation != Operation::Truncate && self.old.is_empty() && self.new.is_empty()
+    }
+
+    /// What each row's change comes to, if this is a plain update.
+    fn effects(&self, program: &Program) -> Option<Vec<Effect>> {
+        let is_plain = self.operation == Operation::Update && self.old.len() == self.new.len() && self.pairs.is_empty();
+        is_plain.then(|| self.old.iter().zip(&self.new).map(|(old, new)| program.effect(old, new)).collect())
     }
 
     pub fn read(trigger: &Trigger, table: &Rc<Table>, actor: &Rc<Actor>, constants: &Constants) -> Result<Self> {
@@ -96,6 +106,8 @@ pub struct Open {
     pub supplied: Option<usize>,
     /// How many rows our BEFORE ROW trigger has seen, unless a later trigger can change them.
     pub arrivals: Option<usize>,
+    /// Once our BEFORE ROW trigger has seen a row, whether it has any need of the others.
+    pub minds_rows: Option<bool>,
     pub displaced: Vec<Displaced>,
 }
 
@@ -148,6 +160,41 @@ impl Journal {
         self.events.push((now(), event));
     }
 
+    /// Leaves out the updates of rows that no constraint or fold can notice. Where a statement writes a
+    /// relation in other ways too, they tell which row became which, and stay.
+    pub fn drop_idle_updates(&mut self, program: &Program) {
+        let mut additions = Vec::new();
+        for relation in self.relations.iter().filter(|id| self.load.as_ref().is_none_or(|load| load.table.id != **id)) {
+            let events = self.events.iter_mut().filter(|(_, event)| event.relation == *relation && !event.is_empty());
+            let Some(mut updates) =
+                events.map(|(at, event)| Some((event.effects(program)?, *at, event))).collect::<Option<Vec<_>>>()
+            else {
+                continue;
+            };
+            if updates.len() > 1
+                && updates.iter().flat_map(|(effects, ..)| effects).any(|effect| *effect != Effect::None)
+            {
+                continue;
+            }
+            for (effects, at, event) in &mut updates {
+                let mut added = Event::new(*relation, Operation::Insert, &event.actor);
+                let rows = std::mem::take(&mut event.old).into_iter().zip(std::mem::take(&mut event.new));
+                for ((old, new), effect) in rows.zip(effects) {
+                    match effect {
+                        Effect::None => {}
+                        Effect::Addition => added.new.push(new),
+                        Effect::Replacement => {
+                            event.old.push(old);
+                            event.new.push(new);
+                        }
+                    }
+                }
+                additions.push((*at, added));
+            }
+        }
+        self.events.extend(additions);
+    }
+
     /// Whether the rows are being written for an update that is already running.
     pub fn is_own_write(&self) -> bool {
         self.owned && self.open.is_empty()
@@ -190,6 +237,7 @@ pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
         is_cascade,
         supplied: None,
         arrivals: Some(0),
+        minds_rows: None,
         displaced: Vec::new(),
     };
     with_top(|journal| journal.open.push(open));
@@ -205,6 +253,20 @@ pub fn with_open<T>(relation: RelationId, operation: Operation, work: impl FnOnc
         })?;
         let is_upsert = open.get(at + 1).is_some_and(|next| next.write == (open[at].write.0, Operation::Update));
         Some(work(&mut open[at], is_upsert))
+    })
+}
+
+/// Whether our BEFORE ROW trigger has no need of the further rows of this table or partition.
+pub fn is_unminded(member: Oid) -> bool {
+    JOURNALS.with_borrow(|journals| {
+        let is_here = |open: &&Open| {
+            open.write.1 == Operation::Insert
+                && open.table.as_ref().is_some_and(|it| it.description.members.contains(&member))
+        };
+        journals
+            .last()
+            .and_then(|journal| journal.open.iter().rfind(is_here))
+            .is_some_and(|open| open.minds_rows == Some(false))
     })
 }
 

@@ -1,9 +1,11 @@
-//! Running an update: its rounds, the journal of row changes, bulk work, the lock and the report.
+//! Running an update: its rounds, the journal of row changes, bulk work, the gate for writers and the report.
 
 pub mod arrival;
 pub mod bulk;
+mod decision;
+mod foresight;
+pub mod gate;
 pub mod journal;
-pub mod lock;
 pub mod members;
 mod orphans;
 pub mod report;
@@ -12,22 +14,22 @@ pub mod row_changes;
 pub mod statement;
 pub mod supply;
 
-use crate::catalog::{self, Catalog};
+use crate::catalog::Catalog;
 use crate::format::printer::Printer;
 use crate::pg::error::{Error, Result};
-use crate::pg::heap::Visibility;
-use crate::pg::{settings, snapshot};
+use crate::pg::settings;
+use crate::store::locks::{self, Step};
 use crate::store::{Engine, Tables};
 use chase_engine::{Constants, Update};
 
-/// Runs `work` with an engine over the tables as the active snapshot has them.
+/// Runs `work` with an engine over the tables as the active snapshot has them. A writer gives its step.
 pub fn with_engine<'a, T>(
     catalog: &'a Catalog,
     constants: &'a Constants,
-    visibility: Visibility,
+    step: Option<&'a Step>,
     work: impl FnOnce(&mut Engine<'a>) -> Result<T>,
 ) -> Result<T> {
-    let tables = Tables::new(catalog, constants, visibility);
+    let tables = Tables::new(catalog, constants, step);
     let mut engine = Update::new(&catalog.program, constants, tables, settings::limits(&catalog.program));
     let result = work(&mut engine);
     if !Error::needs_abort(&result) {
@@ -36,7 +38,24 @@ pub fn with_engine<'a, T>(
     result.map_err(|error| Printer::new(catalog, constants).error(error))
 }
 
-/// The same for the writer, over the catalog and the tables as they are now.
+/// The same in a step of its own, over the catalog and the tables as they are now.
 pub fn with_fresh_engine<T>(constants: &Constants, mut work: impl FnMut(&mut Engine) -> Result<T>) -> Result<T> {
-    catalog::with_current(|catalog| snapshot::fresh(|| with_engine(catalog, constants, Visibility::Current, &mut work)))
+    locks::in_step(|catalog, step| with_engine(catalog, constants, Some(step), &mut work))
+}
+
+/// Ends a call or a statement's update.
+pub fn done() {
+    if !journal::in_statement() {
+        locks::statement_ends();
+    }
+}
+
+pub fn transaction_ends() -> Result<()> {
+    locks::transaction_ends();
+    journal::transaction_ends()
+}
+
+pub fn subtransaction_aborts(id: pgrx::pg_sys::SubTransactionId) {
+    locks::subtransaction_aborts(id);
+    journal::subtransaction_aborts(id);
 }

@@ -3,7 +3,7 @@
 //! Such a row may mean a parent that is still to come, so it keeps its value.
 
 use super::journal::Displaced;
-use super::supply::supply;
+use super::supply::{parent_columns, supply};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::{Code, Result};
@@ -61,21 +61,17 @@ fn has_orphans(table: &Table, key: &ForeignKey, values: &Values) -> Result<bool>
     })
 }
 
-fn head_columns(rule: &Rule) -> impl Iterator<Item = usize> {
-    rule.frontier.iter().flat_map(|variable| Rule::places(&rule.head, *variable).take(1)).map(|(_, at)| at)
-}
-
 /// The constraint that makes parents for the key's table under the key's columns.
 fn adopted_from(catalog: &Catalog, table: &Table, key: &ForeignKey) -> Option<RuleId> {
     let referenced: BTreeSet<&String> = key.pairs.iter().map(|pair| &pair.referenced).collect();
     catalog.program.adopted_to(table.id).iter().copied().find(|id| {
         let rule = catalog.program.rule(*id);
         Some(catalog.table(rule.body[0].relation).oid) == catalog.root(key.table)
-            && referenced == head_columns(rule).map(|at| &table.columns[at].name).collect()
+            && referenced == parent_columns(rule).map(|at| &table.columns[at].name).collect()
     })
 }
 
 fn frontier(table: &Table, rule: &Rule, values: &Values, constants: &Constants) -> Result<Terms> {
-    let columns = head_columns(rule).map(|at| &table.columns[at]);
+    let columns = parent_columns(rule).map(|at| &table.columns[at]);
     columns.map(|column| Ok(constants.term(&column.type_.parse(-1, &values[&column.name])?))).collect()
 }

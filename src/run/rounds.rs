@@ -1,27 +1,25 @@
 //! Runs the engine over the tables, and writes what it finds.
 
+use super::decision::{Work, changed, decide, own_view, require_same_view, secure};
 use super::report::Report;
 use super::row_changes::RowChanges;
-use super::{journal, with_fresh_engine};
+use super::{gate, journal, with_fresh_engine};
 use crate::catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::Reply;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
-use crate::pg::{guard, memory, progress};
-use crate::run::lock;
+use crate::pg::{guard, memory, progress, snapshot};
+use crate::store::making::Made;
 use crate::store::placeholders::Placeholders;
-use crate::store::write::{self, Writes};
-use crate::store::{Engine, Labels, Tables};
-use chase_engine::{Atom, Constants, NullId, Outcome, Rejection, RelationId, Term};
+use crate::store::write::Writes;
+use crate::store::{Engine, Labels, Tables, claims};
+use chase_engine::{Atom, Change, Constants, NullId, Outcome, Rejection, RelationId, Term};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 /// Users' triggers can undo or alter our writes, which takes another round, and so on.
 const MOST_ROUNDS: usize = 64;
-
-/// What a round does. It may be asked again, if a table changed while the round waited for it.
-pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
 
 /// Those of the atoms that are stored, or those that are not.
 fn sift<'a>(engine: &mut Engine, atoms: impl Iterator<Item = &'a Atom>, stored: bool) -> Result<Vec<Atom>> {
@@ -30,7 +28,7 @@ fn sift<'a>(engine: &mut Engine, atoms: impl Iterator<Item = &'a Atom>, stored: 
     atoms.filter(|atom| !program.is_inert(atom.relation)).map(keep).filter_map(Result::transpose).collect()
 }
 
-/// The rounds of one call or statement. It holds the writer lock.
+/// The rounds of one call or statement. It has passed the gate.
 #[derive(Default)]
 pub struct Rounds {
     pub report: Option<Report>,
@@ -44,11 +42,18 @@ pub struct Rounds {
     unindexed: Vec<RelationId>,
     removed_nulls: bool,
     removed_any: bool,
+    /// The request's rows have met other writers' keys, and now go in or fail.
+    insists: bool,
 }
 
 impl Rounds {
     pub fn new() -> Result<Self> {
-        lock::writer().map(|_| Self { unindexed: journal::disturb(), ..Self::default() })
+        gate::writer().map(|_| Self { unindexed: journal::disturb(), ..Self::default() })
+    }
+
+    /// For the only writer.
+    pub fn alone() -> Result<Self> {
+        gate::definition(&[]).and_then(|_| Self::new())
     }
 
     pub fn reporting() -> Result<Self> {
@@ -138,8 +143,7 @@ impl Rounds {
                 with_fresh_engine(constants, |engine| {
                     chase_engine::filled_values(changes.iter().flat_map(|part| &part.pairs))?;
                     let labelled = sift(engine, part.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
-                    Labels::reserve(&engine.store().catalog.extension, &labelled)?;
-                    Ok(engine.reindex(&labelled)?)
+                    Labels::import(engine, &labelled)
                 })
             })?;
         }
@@ -177,7 +181,7 @@ impl Rounds {
         let next = self.run(constants, &mut |engine| {
             let mut change = part.change(engine)?;
             change.protected = protected.iter().copied().cloned().collect();
-            Labels::reserve(&engine.store().catalog.extension, &change.inserted)?;
+            Labels::reserve(engine.store(), &change.inserted)?;
             if reporting {
                 noted = change.inserted.iter().map(|atom| (atom.clone(), true)).collect();
                 noted.extend(change.deleted.iter().chain(&change.replaced).map(|atom| (atom.clone(), false)));
@@ -196,25 +200,37 @@ impl Rounds {
 
     /// Returns how the tables came to differ from what was written.
     fn run(&mut self, constants: &Rc<Constants>, work: Work) -> Result<Vec<RowChanges>> {
-        with_fresh_engine(constants, |engine| {
-            work(engine)?;
-            let mut outcome = engine.finish()?;
-            write::reach(engine.store(), &outcome)?;
+        let mut is_decided = false;
+        let result = with_fresh_engine(constants, |engine| {
+            is_decided = false;
+            let mut outcome = decide(engine, work)?;
+            let made = secure(engine, &outcome)?;
+            is_decided = true;
+            if snapshot::is_behind() {
+                require_same_view(constants, work, &outcome)?;
+            }
+            claims::lock_rows(engine.store(), &outcome)?;
             if self.tentative {
                 memory::room_to_spare()?;
             }
-            let labels = Labels::draw(engine.store(), &outcome.new_nulls, &self.unindexed)?;
             self.tentative = false;
-            engine.update_null_index(&|null| labels.get(null))?;
+            let labels = Labels::give(engine, &outcome.new_nulls, &self.unindexed)?;
             let heirs = outcome.heirs.iter_mut().map(|heir| &mut heir.new);
             outcome.added.iter_mut().chain(heirs).for_each(|atom| labels.apply(atom));
             self.note(engine, &outcome, &labels)?;
             engine.store().close();
-            match self.write(engine.store(), constants, &outcome) {
+            match self.write(engine.store(), constants, &outcome, made) {
                 Err(Error::Stale) => Err(serialization_failure("a table")),
                 changes => changes,
             }
-        })
+        });
+        match result {
+            // The refusal may rest on rows that the caller cannot see, and could not make sense of.
+            Err(error) if error.is_refusal() && !is_decided && snapshot::is_behind() => {
+                own_view(constants, work).and(Err(changed()))
+            }
+            result => result,
+        }
     }
 
     fn note(&mut self, engine: &mut Engine, outcome: &Outcome, labels: &Labels) -> Result<()> {
@@ -234,7 +250,13 @@ impl Rounds {
         Ok(())
     }
 
-    fn write(&mut self, tables: &mut Tables, constants: &Rc<Constants>, outcome: &Outcome) -> Result<Vec<RowChanges>> {
+    fn write(
+        &mut self,
+        tables: &mut Tables,
+        constants: &Rc<Constants>,
+        outcome: &Outcome,
+        made: Made,
+    ) -> Result<Vec<RowChanges>> {
         // A user who states a placeholder's own atom has given it its values.
         let mut confirmed = outcome
             .confirmed
@@ -249,14 +271,31 @@ impl Rounds {
         if outcome.added.is_empty() && outcome.removed.is_empty() {
             return Ok(Vec::new());
         }
-        let writes = Writes::plan(tables, outcome)?;
-        let (meant, mut journal) = journal::capture(constants, || writes.run(tables))?;
+        let writes = Writes::plan(tables, outcome, made, tables.step.is_some() && !self.insists)?;
+        let (mut meant, mut journal) = journal::capture(constants, || writes.run(tables))?;
         writes.remember(tables, &journal.edited)?;
         self.report.iter_mut().for_each(|report| report.absorb(std::mem::take(&mut journal.early)));
         let given_up: FxHashSet<&Atom> = outcome.given_up.iter().collect();
         for old in meant.iter().filter(|edit| edit.address.is_some()).filter_map(|edit| given_up.get(edit.old?)) {
             *self.given_up.entry(old.relation).or_default() += 1;
         }
-        RowChanges::of(journal.events(), journal.disturbed, &meant)
+        let mut yielded: FxHashSet<&Atom> = writes.in_doubt(tables).into_iter().collect();
+        if !yielded.is_empty() {
+            journal.events().flat_map(|event| &event.new).for_each(|atom| _ = yielded.remove(atom));
+            meant.retain(|edit| !edit.new.is_some_and(|new| yielded.contains(new)));
+        }
+        let changes = RowChanges::of(journal.events(), journal.disturbed, &meant)?;
+        if !yielded.is_empty() {
+            self.insist(tables, constants, yielded.into_iter().cloned().collect())?;
+        }
+        Ok(changes)
+    }
+
+    /// Inserts the atoms that gave way to other rows. Each is stored by now, fills one in, or is a duplicate key.
+    fn insist(&mut self, tables: &Tables, constants: &Rc<Constants>, atoms: Vec<Atom>) -> Result<()> {
+        let printer = Printer::new(tables.catalog, constants);
+        self.report.iter_mut().for_each(|report| atoms.iter().for_each(|atom| report.note(printer, atom, false)));
+        self.insists = true;
+        self.round(constants, &mut |engine| Ok(engine.apply(Change { inserted: atoms.clone(), ..Change::default() })?))
     }
 }

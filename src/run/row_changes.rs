@@ -5,8 +5,8 @@ use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
-use crate::store::Engine;
 use crate::store::edit::Edit;
+use crate::store::{Engine, claims};
 use chase_engine::{Atom, Change, Selector};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
@@ -127,9 +127,11 @@ impl RowChanges {
                 (true, true) => change.inserted.push(atom.clone()),
                 (false, false) if tally.deleted => change.deleted.push(atom.clone()),
                 (false, false) => change.replaced.push(atom.clone()),
-                _ => {}
+                (false, true) => claims::note_lost(engine.store(), atom),
+                (true, false) => {}
             }
         }
+        claims::note_written(engine.store(), &change);
         Ok(change)
     }
 }

@@ -4,12 +4,22 @@ use super::bulk;
 use super::journal::{Event, Journal, Load};
 use super::rounds::Rounds;
 use super::row_changes::RowChanges;
+use crate::catalog;
 use crate::pg::error::{Code, Result};
 use crate::pg::trigger::Operation;
 use crate::store::stream::{Stream, in_one_batch};
 use chase_engine::Atom;
 
-pub fn finish(journal: Journal) -> Result<()> {
+pub fn finish(mut journal: Journal) -> Result<()> {
+    journal.drop_idle_updates(&catalog::current()?.program);
+    if journal.load.is_some() || !journal.events().all(Event::is_empty) {
+        update(journal)?;
+    }
+    super::done();
+    Ok(())
+}
+
+fn update(journal: Journal) -> Result<()> {
     let mut rounds = Rounds::new()?;
     // An early update did not know what the statement removes.
     let is_back = |atom: &&Atom| journal.early.has_inserted(atom, &journal.constants);
@@ -53,8 +63,7 @@ fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()
     let rows = || [Ok(Stream::transition(table, load.rows.clone()))];
     let with_unknowns = actor.run(|| bulk::index(rows()))?.with_unknowns;
     let changes = RowChanges::of(journal.events(), journal.disturbed, &[])?;
-    let is_alone =
-        journal.events().all(|event| event.operation != Operation::Truncate && event.old.len() + event.new.len() == 0);
+    let is_alone = journal.events().all(Event::is_empty);
     let whole = |rounds: &mut Rounds| {
         let new = in_one_batch(rows(), &constants)?;
         let last = Event { new, ..Event::new(table.id, Operation::Insert, actor) };

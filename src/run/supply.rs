@@ -1,9 +1,10 @@
 //! Makes the parents that a statement's rows require, before PostgreSQL checks their foreign keys.
 
+use super::foresight::Foresight;
 use super::journal::{self, Event, Journal, Load};
 use super::report::Report;
 use super::rounds::Rounds;
-use super::{statement, with_fresh_engine};
+use super::{gate, statement};
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::description::ForeignKey;
@@ -13,13 +14,16 @@ use crate::pg::error::{Code, Result};
 use crate::pg::rights::{self, Actor};
 use crate::pg::snapshot;
 use crate::pg::trigger::{Operation, Trigger};
+use crate::store::parents::{Parents, find_lacking};
 use crate::store::stream::{Batch, Stream, batch_size, in_batches};
-use crate::store::{Engine, making};
-use chase_engine::{Atom, Constants, Rule, RuleId, Selector, Term, Terms, Wanted};
+use crate::store::{locks, making};
+use chase_engine::{Atom, Change, Constants, Rule, RuleId, Term, Terms};
 use rustc_hash::FxHashSet;
 use std::rc::Rc;
 
 const ROWS_AT_A_TIME: usize = 10_000;
+/// After so many, a parent that is still lacking is left to the foreign key to report.
+const MOST_LOOKS: usize = 4;
 
 /// The term as a value of the parent's column, whose type a foreign key lets differ.
 fn converted(term: Term, from: &Column, to: &Column, constants: &Constants) -> Result<Term> {
@@ -53,50 +57,76 @@ pub fn wanted(catalog: &Catalog, rule: RuleId, child: &Atom, constants: &Constan
     Ok(Some(frontier))
 }
 
-/// Makes the placeholders that these keys lack, as the parent's owner, and returns a report if asked.
+/// The parent's columns for the frontier of an adopted constraint.
+pub fn parent_columns(rule: &Rule) -> impl Iterator<Item = usize> {
+    rule.frontier.iter().flat_map(|variable| Rule::places(&rule.head, *variable).take(1)).map(|(_, at)| at)
+}
+
+fn parents_of(catalog: &Catalog, rule: RuleId, keys: Vec<Terms>) -> Parents {
+    let rule = catalog.program.rule(rule);
+    Parents::new(rule.head[0].relation, parent_columns(rule), keys)
+}
+
+/// Makes the placeholders that these keys lack, and returns a report if asked.
 pub fn supply(
     catalog: &Catalog,
     rule: RuleId,
-    mut keys: Vec<Terms>,
+    keys: Vec<Terms>,
     constants: &Rc<Constants>,
     reporting: bool,
 ) -> Result<Report> {
-    let compiled = catalog.program.rule(rule);
-    let parent = catalog.table(compiled.head[0].relation);
-    let mut seen = FxHashSet::default();
-    keys.retain(|key| seen.insert(key.clone()));
-    let lacking = |keys: &[Terms]| {
-        with_fresh_engine(constants, |engine| {
-            let lacks = |key: &Terms| Ok((!engine.is_satisfied(rule, key)?).then(|| key.clone()));
-            keys.iter().map(lacks).filter_map(Result::transpose).collect::<Result<Vec<_>>>()
-        })
-    };
-    if keys.is_empty() {
+    let mut parents = [parents_of(catalog, rule, keys)];
+    find_lacking(catalog, &mut parents, constants)?;
+    make(catalog, rule, &parents[0], constants, reporting)
+}
+
+/// It acts as the parent's owner.
+fn make(
+    catalog: &Catalog,
+    id: RuleId,
+    lacking: &Parents,
+    constants: &Rc<Constants>,
+    reporting: bool,
+) -> Result<Report> {
+    if lacking.keys.is_empty() {
         return Ok(Report::default());
     }
-    catalog.maker_in(parent.oid, &compiled.name).run(|| {
-        let keys = lacking(&keys)?;
-        if keys.is_empty() {
-            return Ok(Report::default());
-        }
+    let rule = catalog.program.rule(id);
+    let parent = catalog.table(rule.head[0].relation);
+    catalog.maker_in(parent.oid, &rule.name).run(|| {
         let mut rounds = if reporting { Rounds::reporting()? } else { Rounds::new()? };
-        rounds.round(constants, &mut |engine| Ok(keys.iter().try_for_each(|key| engine.supply(rule, key))?))?;
-        if parent.description.has_triggers && !lacking(&keys)?.is_empty() {
-            let message = format!(
-                "a trigger on {} keeps out the placeholder that constraint {} needs",
-                parent.name(),
-                compiled.name
-            );
+        rounds.round(constants, &mut |engine| Ok(lacking.keys.iter().try_for_each(|key| engine.supply(id, key))?))?;
+        if parent.description.has_triggers && find_lacking(catalog, &mut [lacking.clone()], constants)? {
+            let message =
+                format!("a trigger on {} keeps out the placeholder that constraint {} needs", parent.name(), rule.name);
             return Err(Code::Rejected.error(message).hint(making::HINT));
         }
         Ok(rounds.report.unwrap_or_default())
     })
 }
 
+/// Runs `provide` for the parents that are lacking. One that another writer brought meanwhile is not
+/// locked yet, so after any commit it looks again.
+fn until_found(
+    catalog: &Catalog,
+    parents: &mut [Parents],
+    constants: &Constants,
+    mut provide: impl FnMut(&[Parents]) -> Result<()>,
+) -> Result<()> {
+    for _ in 0..MOST_LOOKS {
+        let ended = snapshot::ended_transactions();
+        provide(parents)?;
+        if snapshot::ended_transactions() == ended || !find_lacking(catalog, parents, constants)? {
+            break;
+        }
+    }
+    Ok(())
+}
+
 /// Gives the stored orphans of an adopted constraint their parents. The child must be locked.
 pub fn stored_orphans(rounds: &mut Rounds, catalog: &Catalog, rule: RuleId) -> Result<()> {
     let child = &catalog.tables[&catalog.program.rule(rule).body[0].relation];
-    snapshot::fresh(|| {
+    snapshot::latest(|| {
         let rows =
             rights::as_owner(child.oid, || Stream::all(child)).map(|rows| rows.only(|column| is_in_key(child, column)));
         in_batches([rows], |Batch { constants, atoms }| {
@@ -114,7 +144,7 @@ fn is_in_key(table: &Table, column: &String) -> bool {
 }
 
 /// The first AFTER ROW trigger of a write. It sees all its rows at once, except on a partition.
-pub fn before_checks(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
+pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
     let rows = trigger.new_rows().identity();
     let claim = |open: &mut journal::Open, _| {
         open.supplied = rows;
@@ -126,6 +156,10 @@ pub fn before_checks(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) ->
         .find_map(|write| journal::with_open(table.id, write, claim));
     // What a foreign key's action writes needs no more than it did before.
     let Some((actor, false)) = open else { return Ok(()) };
+    if trigger.operation() == Operation::Update && !changes_keys(trigger, table)? {
+        return Ok(());
+    }
+    let catalog = &*gate::writer()?;
     let reached = catalog.program.reach(&[table.id]);
     let is_chased = |key: &&ForeignKey| {
         !key.deferred
@@ -141,40 +175,77 @@ pub fn before_checks(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) ->
 
     let stream = |rows| Stream::transition(table, rows).only(|column| is_in_key(table, column));
     let (mut old_rows, mut new_rows) = (stream(trigger.old_rows()), stream(trigger.new_rows()));
-    let (mut more, mut lacks_parent) = (!adopted.is_empty() || !chased.is_empty(), false);
+    let (mut more, mut for_the_chase) = (!adopted.is_empty() || !chased.is_empty(), None);
     while more {
         let (constants, mut old, mut new) = (Rc::default(), Vec::new(), Vec::new());
         more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
             | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
-        for rule in adopted.iter().copied() {
-            let report = supply(
-                catalog,
-                *rule,
-                asked_for(catalog, *rule, &old, &new, &constants)?,
-                &constants,
-                journal::with_top(|journal| journal.owned),
-            )?;
-            journal::with_top(|journal| journal.early.absorb(report));
+        let asked =
+            |rule: &&RuleId| Ok(parents_of(catalog, **rule, asked_for(catalog, **rule, &old, &new, &constants)?));
+        let mut parents = adopted.iter().map(asked).collect::<Result<Vec<_>>>()?;
+        parents.extend(
+            chased
+                .iter()
+                .filter(|_| for_the_chase.is_none())
+                .filter_map(|key| referred_to(catalog, table, key, &old, &new)),
+        );
+        if !find_lacking(catalog, &mut parents, &constants)? {
+            continue;
         }
-        if !lacks_parent && !chased.is_empty() {
-            lacks_parent = actor
-                .run(|| with_fresh_engine(&constants, |engine| any_lacks_parent(engine, table, &chased, &old, &new)))?;
+        let is_owned = journal::with_top(|journal| journal.owned);
+        if !is_owned
+            && (!catalog.program.is_inert(table.id) || parents.iter().filter(|it| !it.keys.is_empty()).count() > 1)
+        {
+            foresee(trigger, table, &actor)?;
+        }
+        let rest = parents.split_off(adopted.len());
+        until_found(catalog, &mut parents, &constants, |parents| {
+            adopted.iter().zip(parents).try_for_each(|(rule, lacking)| {
+                let report = make(catalog, **rule, lacking, &constants, is_owned)?;
+                journal::with_top(|journal| journal.early.absorb(report));
+                Ok(())
+            })
+        })?;
+        if rest.iter().any(|lacking| !lacking.keys.is_empty()) {
+            for_the_chase = Some((rest, constants));
         }
     }
-    if lacks_parent { chase_early(trigger, table, actor) } else { Ok(()) }
+    let Some((mut lacking, constants)) = for_the_chase else { return Ok(()) };
+    if adopted.is_empty() || find_lacking(catalog, &mut lacking, &constants)? {
+        until_found(catalog, &mut lacking, &constants, |_| chase_early(trigger, table, actor.clone()))?;
+    }
+    Ok(())
+}
+
+fn changes_keys(trigger: &Trigger, table: &Rc<Table>) -> Result<bool> {
+    let [mut old_rows, mut new_rows] = [trigger.old_rows(), trigger.new_rows()]
+        .map(|rows| Stream::transition(table, rows).only(|column| is_in_key(table, column)));
+    loop {
+        let (constants, mut old, mut new) = (Constants::default(), Vec::new(), Vec::new());
+        let more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
+            | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
+        if old != new || !more {
+            return Ok(old != new);
+        }
+    }
+}
+
+/// For a single one-row INSERT that takes several steps.
+fn foresee(trigger: &Trigger, table: &Rc<Table>, actor: &Actor) -> Result<()> {
+    if !locks::is_first_statement() || trigger.operation() != Operation::Insert || trigger.new_rows().count() > 1 {
+        return Ok(());
+    }
+    let (constants, mut new) = (Constants::default(), Vec::new());
+    Stream::transition(table, trigger.new_rows()).fetch(1, &constants, &mut new)?;
+    let change = || Change { inserted: new.clone(), written: true, ..Change::default() };
+    actor.run(|| locks::in_step(|catalog, step| Foresight::new(catalog, &constants, step).statement(change())))
 }
 
 /// The keys that the new rows ask for and the old ones did not. One that the statement has just
 /// taken from a row of the same table is left to the foreign key's action.
 fn asked_for(catalog: &Catalog, id: RuleId, old: &[Atom], new: &[Atom], constants: &Constants) -> Result<Vec<Terms>> {
     let rule = catalog.program.rule(id);
-    let own_key = |atom: &Atom| -> Terms {
-        rule.frontier
-            .iter()
-            .flat_map(|variable| Rule::places(&rule.head, *variable))
-            .map(|(_, at)| atom.terms[at])
-            .collect()
-    };
+    let own_key = |atom: &Atom| -> Terms { parent_columns(rule).map(|at| atom.terms[at]).collect() };
     let given_up: FxHashSet<Terms> =
         old.iter().filter(|atom| atom.relation == rule.head[0].relation).map(own_key).collect();
     let mut keys = Vec::new();
@@ -187,32 +258,15 @@ fn asked_for(catalog: &Catalog, id: RuleId, old: &[Atom], new: &[Atom], constant
     Ok(keys)
 }
 
-fn any_lacks_parent(
-    engine: &mut Engine,
-    table: &Table,
-    keys: &[&ForeignKey],
-    old: &[Atom],
-    new: &[Atom],
-) -> Result<bool> {
-    for key in keys {
-        let parent = engine.store().catalog.registered(key.parent)?;
-        let pairs = key.columns.iter().zip(parent.description.referenced_by(key));
-        let places: Option<Vec<_>> = pairs.map(|(from, to)| table.position(from).zip(parent.position(to))).collect();
-        let Some(places) = places else { continue };
-        for (at, atom) in new.iter().enumerate() {
-            let is_same =
-                old.get(at).is_some_and(|old| places.iter().all(|(from, _)| old.terms[*from] == atom.terms[*from]));
-            if is_same || places.iter().any(|(from, _)| atom.terms[*from] == Term::Blank) {
-                continue;
-            }
-            let mut selector = Selector { relation: parent.id, columns: vec![Wanted::Any; parent.columns.len()] };
-            places.iter().for_each(|(from, to)| selector.columns[*to] = Wanted::Is(atom.terms[*from]));
-            if !parent.is_open_to(rights::current_user()) || engine.select(&selector)?.is_empty() {
-                return Ok(true);
-            }
-        }
-    }
-    Ok(false)
+/// The same for a foreign key that is not adopted.
+fn referred_to(catalog: &Catalog, table: &Table, key: &ForeignKey, old: &[Atom], new: &[Atom]) -> Option<Parents> {
+    let parent = catalog.registered(key.parent).ok()?;
+    let places = table.places_of(key, parent)?;
+    let key_of = |atom: &Atom| -> Terms { places.iter().map(|(from, _)| atom.terms[*from]).collect() };
+    let keys = new.iter().map(key_of).enumerate();
+    let keys =
+        keys.filter(|(at, key)| !key.contains(&Term::Blank) && old.get(*at).is_none_or(|old| key_of(old) != *key));
+    Some(Parents::new(parent.id, places.iter().map(|(_, to)| *to), keys.map(|(_, key)| key).collect()))
 }
 
 /// Chases the new rows now, since their check would fail. The statement's own update comes all the

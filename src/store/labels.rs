@@ -1,8 +1,9 @@
 //! Numbers for new labels.
 
-use super::Tables;
+use super::{Engine, Tables};
 use crate::catalog::extension::{Argument, Extension};
-use crate::pg::error::{Code, Result};
+use crate::pg::error::{Code, Error, Result};
+use crate::pg::lock::{self, Lock, Mode};
 use crate::pg::{object, progress, rights};
 use chase_engine::{Atom, NullId, Probe, RelationId, Store, Term};
 use rustc_hash::FxHashMap;
@@ -31,9 +32,25 @@ fn is_held(tables: &mut Tables, label: NullId, relations: &[RelationId]) -> Resu
     Ok(!rows.is_empty())
 }
 
+/// Keeps those who draw labels, until they have indexed them, apart from those who import them.
+fn latch(extension: &Extension, mode: Mode) -> Lock {
+    Lock::Token(extension.labels, mode)
+}
+
 impl Labels {
-    /// The null index may not know the labels in the `unindexed` relations.
-    pub fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
+    /// Draws a label for each of the nulls, and writes the engine's changes to the null index. That may
+    /// not know the labels in the `unindexed` relations.
+    pub fn give(engine: &mut Engine, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
+        let is_needed = !nulls.is_empty() && engine.store().is_shared();
+        let latch = is_needed.then(|| latch(&engine.store().catalog.extension, Mode::WRITE));
+        latch.iter().for_each(|latch| _ = latch.take(true));
+        let labels = Self::draw(engine.store(), nulls, unindexed)?;
+        engine.update_null_index(&|null| labels.get(null))?;
+        latch.into_iter().for_each(Lock::release);
+        Ok(labels)
+    }
+
+    fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
         let mut labels = FxHashMap::default();
         let mut taken = Some(0);
         for null in nulls {
@@ -45,7 +62,9 @@ impl Labels {
                 }
                 let nulls = tables.nulls()?;
                 let Some(label) = NullId::label(number) else { break number };
-                if (taken != Some(number) || nulls.places(label).is_empty()) && !is_held(tables, label, unindexed)? {
+                let is_taken =
+                    taken == Some(number) && (nulls.introducer(label).is_some() || !nulls.places(label).is_empty());
+                if !is_taken && !is_held(tables, label, unindexed)? {
                     break number;
                 }
             };
@@ -57,19 +76,39 @@ impl Labels {
         Ok(Self(labels))
     }
 
-    /// Keeps the sequence from giving out labels that these atoms bring.
-    pub fn reserve(extension: &Extension, atoms: &[Atom]) -> Result<()> {
-        let numbers = || atoms.iter().flat_map(Atom::nulls).map(NullId::number);
-        if numbers().next().is_none() {
+    /// Indexes stored atoms afresh, and reserves their labels. False if their keys may gain from a second round.
+    pub fn import(engine: &mut Engine, atoms: &[Atom]) -> Result<bool> {
+        Self::reserve(engine.store(), atoms)?;
+        engine.plan_reindex(atoms)?;
+        engine.store().secure()?;
+        Ok(engine.update_null_index(&|_| None)?)
+    }
+
+    /// Keeps the sequence from giving out labels that these atoms bring. If another writer has just
+    /// brought one into use, the step waits for it and starts again.
+    pub fn reserve(tables: &mut Tables, atoms: &[Atom]) -> Result<()> {
+        let (extension, labels) = (&tables.catalog.extension, || atoms.iter().flat_map(Atom::nulls));
+        if labels().next().is_none() {
             return Ok(());
         }
+        let latch = latch(extension, Mode::ALONE);
+        latch.take(true);
         let last: u64 = extension.read(LAST, &[])?.pop().unwrap_or(0);
-        match numbers().filter(|number| (last + 1..=last + LONGEST_JUMP).contains(number)).max() {
-            Some(highest) => {
-                extension.write(ADVANCE, &[Argument::Table(extension.labels), Argument::Int(highest as i64)])
-            }
-            None => Ok(()),
+        if let Some(highest) =
+            labels().map(NullId::number).filter(|it| (last + 1..=last + LONGEST_JUMP).contains(it)).max()
+        {
+            extension.write(ADVANCE, &[Argument::Table(extension.labels), Argument::Int(highest as i64)])?;
         }
+        latch.release();
+        let Some(step) = tables.step else { return Ok(()) };
+        for label in labels().filter(|label| label.number() <= last) {
+            if let Some(writer) = tables.nulls()?.introducer(label) {
+                step.retreat();
+                lock::wait_for(writer);
+                return Err(Error::Stale);
+            }
+        }
+        Ok(())
     }
 
     pub fn get(&self, null: NullId) -> Option<Term> {

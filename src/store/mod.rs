@@ -1,12 +1,15 @@
 //! The tables as the engine's `Store`: every read of users' rows goes through here.
 
 mod bounds;
+pub mod claims;
 pub mod edit;
 mod gaps;
 mod heirs;
 mod labels;
+pub mod locks;
 pub mod making;
 mod null_index;
+pub mod parents;
 pub mod placeholders;
 pub mod probes;
 pub mod referrers;
@@ -17,7 +20,6 @@ mod successions;
 pub mod write;
 
 pub use labels::Labels;
-pub use null_index::forget_gaps;
 
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
@@ -28,6 +30,7 @@ use crate::pg::rights::Right;
 use crate::pg::spi::{Address, Row};
 use crate::pg::{memory, object, progress, relcache, snapshot};
 use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Terms, Update};
+use locks::{AtomNeeds, Sides, Step, Topic};
 use null_index::NullTable;
 use probes::Probes;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -50,24 +53,41 @@ pub struct Tables<'a> {
     pub constants: &'a Constants,
     /// Used in place of the null index, by work that must not trust it.
     pub census: Option<&'a Census>,
+    /// Where a writer notes what it relies on.
+    pub step: Option<&'a Step>,
     visibility: Visibility,
     nulls: Option<NullTable>,
     readable: FxHashSet<RelationId>,
+    /// Where the rows of the atoms to remove were when they were locked.
+    locked: FxHashMap<Atom, SmallVec<[Address; 1]>>,
     /// The null index has changed, so it is too late to start again.
     written: bool,
 }
 
 impl<'a> Tables<'a> {
-    pub fn new(catalog: &'a Catalog, constants: &'a Constants, visibility: Visibility) -> Self {
+    /// A writer's step sees the null index as it is, and others as the active snapshot has it.
+    pub fn new(catalog: &'a Catalog, constants: &'a Constants, step: Option<&'a Step>) -> Self {
         Self {
             catalog,
             constants,
             census: None,
-            visibility,
+            visibility: if step.is_some() { Visibility::Current } else { Visibility::Snapshot },
+            step: step.filter(|_| !locks::is_alone()),
+            locked: FxHashMap::default(),
             nulls: None,
             readable: FxHashSet::default(),
             written: false,
         }
+    }
+
+    /// `None` if there is no other writer to mind.
+    pub fn needs(&self) -> Option<AtomNeeds<'a>> {
+        self.step.map(|step| step.needs.over(self.catalog, self.constants))
+    }
+
+    /// Must come before the first write.
+    pub fn secure(&self) -> Result<()> {
+        self.step.map_or(Ok(()), Step::secure)
     }
 
     /// Must follow the last use of the null index.
@@ -87,7 +107,7 @@ impl<'a> Tables<'a> {
         Ok(self.nulls.insert(nulls))
     }
 
-    pub fn is_shared(&mut self, label: NullId) -> Result<bool> {
+    pub fn has_several_atoms(&mut self, label: NullId) -> Result<bool> {
         Ok(self.nulls()?.is_shared(label))
     }
 
@@ -117,7 +137,6 @@ impl<'a> Tables<'a> {
         let (table, constants) = (self.readable(relation)?, self.constants);
         let probes = Probes::of(&self.catalog.extension, table)?;
         let (lookups, alone) = probes.lookups(probe);
-        // A writer at a fixed snapshot has been refused if it missed a commit.
         let sees_all = self.visibility == Visibility::Current || !snapshot::is_fixed();
         let search = || {
             let values = table
@@ -186,6 +205,18 @@ impl Store for Tables<'_> {
             Err(Error::Stale) if self.written => Ok(true),
             result => Ok(result?),
         }
+    }
+
+    fn is_shared(&self) -> bool {
+        self.step.is_some()
+    }
+
+    fn rely_on_atom(&mut self, relation: RelationId, terms: &[Term]) {
+        self.needs().inspect(|needs| needs.row(Topic::Removed, Sides::READ, relation, terms));
+    }
+
+    fn rely_on_no_more(&mut self, relation: RelationId, probe: &[Option<Term>]) {
+        self.needs().inspect(|needs| needs.no_more(relation, probe));
     }
 
     fn made_up(&mut self, place: Place) -> chase_engine::Result<Option<Term>> {

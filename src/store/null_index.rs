@@ -7,8 +7,8 @@ use crate::pg::error::Result;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility};
 use crate::pg::snapshot::next_command;
 use chase_engine::{Entry, NullId, Place, RelationId};
-use pgrx::pg_sys::Datum;
-use std::cell::RefCell;
+use pgrx::pg_sys::{Datum, TransactionId};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 const BY_LABEL: usize = 0;
@@ -28,11 +28,15 @@ pub struct NullTable {
 
 thread_local! {
     static WRITER_GAPS: Rc<RefCell<Gaps>> = Rc::default();
+    /// The transactions that had ended before any of those gaps was found.
+    static ENDED: Cell<u64> = const { Cell::new(0) };
 }
 
-/// To be called whenever the writer lock is taken anew.
-pub fn forget_gaps() {
-    WRITER_GAPS.with(|gaps| gaps.take());
+/// Forgets the gaps that were found before so many transactions had ended.
+pub fn forget_gaps_before(ended: u64) {
+    if ENDED.replace(ended) != ended {
+        WRITER_GAPS.with(|gaps| gaps.take());
+    }
 }
 
 fn entry(scan: &Scan) -> Entry {
@@ -86,6 +90,11 @@ impl NullTable {
         let mut scan = self.heap.scan(BY_LABEL, &[Bound::Is(null.number().into())]);
         let mut entries = std::iter::from_fn(|| scan.next_row().then(|| entry(&scan)));
         entries.next().is_some_and(|first| entries.any(|other| other != first))
+    }
+
+    /// The open transaction that has brought the label into use, if there is one.
+    pub fn introducer(&mut self, null: NullId) -> Option<TransactionId> {
+        self.heap.scan(BY_LABEL, &[Bound::Is(null.number().into())]).pending_writer()
     }
 
     /// The least label from `number` on that is in use, or was not long ago.

@@ -116,7 +116,7 @@ impl Placeholders {
     /// Remembers the row that has the key, unless `is_edited` says that it is a user's by now.
     pub fn put_found(&mut self, table: &Table, facts: &Facts, is_edited: impl Fn(u64) -> bool) -> Result<()> {
         let constants = Constants::default();
-        match &snapshot::fresh(|| rows::find(table, &facts.key, &constants))?[..] {
+        match &snapshot::latest(|| rows::find(table, &facts.key, &constants))?[..] {
             [(atom, _)] if !is_edited(constants.fingerprint(&atom.terms)) => self.put(atom, &constants, facts),
             _ => Ok(()),
         }
@@ -135,7 +135,7 @@ impl Placeholders {
     /// Forgets those whose rows have gone or changed unseen.
     pub fn verify(&mut self, table: &Table) -> Result<()> {
         for (fingerprint, facts) in self.all(table.id)? {
-            if snapshot::fresh(|| row_of(table, fingerprint, &facts, &Constants::default()))?.is_none() {
+            if snapshot::latest(|| row_of(table, fingerprint, &facts, &Constants::default()))?.is_none() {
                 self.forget(table.id, fingerprint)?;
             }
         }

@@ -4,10 +4,10 @@
 //! the table's owner.
 
 use crate::catalog::table::Table;
-use crate::pg::error::Result;
+use crate::pg::error::{Result, serialization_failure};
 use crate::pg::object::quote;
 use crate::pg::spi::{Address, Mode, Plan, Row};
-use crate::pg::{memory, rights, types};
+use crate::pg::{memory, rights, snapshot, types};
 use chase_engine::{Atom, Constants};
 use std::collections::BTreeMap;
 
@@ -57,6 +57,15 @@ pub fn find(table: &Table, values: &Values, constants: &Constants) -> Result<Vec
             Plan::shared(sql, bases, Mode::Probe)?.run(&arguments, 0, &mut take)
         })
     })?;
+    Ok(found)
+}
+
+/// The same as they are now. A transaction whose snapshot has others cannot go on.
+pub fn latest(table: &Table, values: &Values, constants: &Constants) -> Result<Vec<(Atom, Address)>> {
+    let found = snapshot::latest(|| find(table, values, constants))?;
+    if snapshot::is_behind() && snapshot::fresh(|| find(table, values, constants))?.len() != found.len() {
+        return Err(serialization_failure(format_args!("table {}", table.name())));
+    }
     Ok(found)
 }
 

@@ -19,6 +19,8 @@ pub enum Verb {
     Delete,
     Update,
     Insert,
+    /// Inserts, unless another row has the key.
+    Propose,
     /// Inserts, after users' triggers have seen the other rows.
     InsertLater,
     /// The same, unless they have taken the row's key.
@@ -147,7 +149,8 @@ impl Step {
             return format!("INSERT INTO {table} DEFAULT VALUES");
         } else if self.verb >= Verb::Insert {
             let (names, select) = (names.collect::<Vec<_>>().join(", "), select.trim_end_matches(", "));
-            let yielding = if self.verb == Verb::Offer { " ON CONFLICT DO NOTHING" } else { "" };
+            let yielding =
+                if matches!(self.verb, Verb::Offer | Verb::Propose) { " ON CONFLICT DO NOTHING" } else { "" };
             return format!("INSERT INTO {table} AS t ({names}) OVERRIDING SYSTEM VALUE {select}{yielding}");
         }
         let addresses: Vec<_> = self.addresses.iter().map(|address| address.datums()).collect();
@@ -176,8 +179,8 @@ impl Step {
 }
 
 /// Runs the steps in order, and then the moves of referring rows. Foreign keys are checked, and act,
-/// only after the last. Returns the tables in which a step wrote fewer rows than it was given.
-pub fn execute(catalog: &Catalog, steps: &[Step], moves: &[(Step, Option<Actor>)]) -> Result<Vec<Oid>> {
+/// only after the last. Returns the table and verb of each step that wrote fewer rows than it was given.
+pub fn execute(catalog: &Catalog, steps: &[Step], moves: &[(Step, Option<Actor>)]) -> Result<Vec<(Oid, Verb)>> {
     // What a user's deferred trigger would do at the commit, it would do as whoever commits.
     let deferrable = || steps.iter().filter_map(|step| catalog.descriptions.get(&step.table)?.deferrable);
     let may_defer = rights::is_adopted()
@@ -196,7 +199,7 @@ pub fn execute(catalog: &Catalog, steps: &[Step], moves: &[(Step, Option<Actor>)
     })
 }
 
-fn run(steps: &[Step], holds_triggers: bool) -> Result<Vec<Oid>> {
+fn run(steps: &[Step], holds_triggers: bool) -> Result<Vec<(Oid, Verb)>> {
     let mut parameters = Parameters::default();
     let (sql, check) = match steps {
         [] => return Ok(Vec::new()),
@@ -248,7 +251,7 @@ fn run(steps: &[Step], holds_triggers: bool) -> Result<Vec<Oid>> {
                 .iter()
                 .zip(counts)
                 .filter(|(step, count)| *count < step.rows())
-                .map(|(step, _)| step.table)
+                .map(|(step, _)| (step.table, step.verb))
                 .collect())
         }
     }

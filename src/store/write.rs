@@ -1,25 +1,25 @@
 //! Writes an outcome to the tables, in an order that their keys accept.
 
-use super::Tables;
 use super::edit::{Edit, Kind};
 use super::heirs::Heirs;
-use super::making::{self, Fill, Maker, Needed, Row};
+use super::making::{self, Fill, Made, Needed, Row};
 use super::placeholders::{Facts, Placeholders};
 use super::referrers::Moves;
 use super::rows;
 use super::statement::{self, Step, Target, Verb};
 use super::successions::{Claim, Succession, is_plain_update, successions};
+use super::{Tables, claims};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
 use crate::pg::error::{Code, Result};
-use crate::pg::rights::{self, Actor, Right};
+use crate::pg::rights::{self, Actor};
 use crate::pg::{memory, progress, snapshot};
 use chase_engine::{Atom, Constants, Outcome, Probe, RelationId, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 const ROWS_PER_STATEMENT: usize = 5000;
 const BYTES_PER_STATEMENT: usize = 32 << 20;
@@ -35,29 +35,19 @@ pub struct Writes<'a> {
     /// The atoms that will be placeholders, and whether an update writes each.
     placeholders: Vec<(&'a Atom, Facts, bool)>,
     /// The tables in which a trigger or a key kept a row out.
-    short: RefCell<Vec<Oid>>,
+    short: RefCell<Vec<(Oid, Verb)>>,
     /// An error can only be about what was made up.
     is_made_up: bool,
 }
 
-/// Locks the tables that the outcome writes. It must come before any write, since it can start the update again.
-pub fn reach(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
-    let relations: BTreeSet<_> = outcome.added.iter().chain(&outcome.removed).map(|atom| atom.relation).collect();
-    relations.into_iter().try_for_each(|relation| {
-        let table = tables.catalog.table(relation);
-        tables.catalog.reach(table, Right::Write)?;
-        let is_read = table.description.has_triggers || outcome.removed.iter().any(|atom| atom.relation == relation);
-        if is_read && table.may(Right::Select) { tables.readable(relation).map(drop) } else { Ok(()) }
-    })
-}
-
 impl<'a> Writes<'a> {
-    /// The outcome's nulls must have their labels.
-    pub fn plan(tables: &mut Tables, outcome: &'a Outcome) -> Result<Self> {
+    /// The outcome's nulls must have their labels. With `may_yield`, a row of the request gives way to
+    /// another writer's row with the same key.
+    pub fn plan(tables: &mut Tables, outcome: &'a Outcome, made: Made, may_yield: bool) -> Result<Self> {
         let (catalog, mut writes) = (tables.catalog, Self::default());
         let mut settled: FxHashSet<&Atom> = FxHashSet::default();
         let successions = successions(catalog, outcome)?;
-        writes.make(tables, outcome, &successions)?;
+        writes.make(tables, outcome, made, &successions)?;
         for succession in successions {
             settled.extend(succession.olds.iter().map(|(old, _)| *old).chain([succession.heir]));
             if is_plain_update(catalog, &succession) {
@@ -78,9 +68,13 @@ impl<'a> Writes<'a> {
             if !settled.is_empty() && settled.contains(new) {
                 continue;
             }
-            let verb = match triggered {
-                true if !is_free(tables, new, &mut taken)? && !asked => Verb::InsertLater,
-                true if !asked => Verb::Offer,
+            let table = catalog.table(new.relation);
+            // A row that others refer to is not held back, or their foreign key would fail in its stead.
+            let is_free = !(triggered || (*asked && table.relation.referenced)) || is_free(tables, new, &mut taken)?;
+            let verb = match (asked, triggered) {
+                (true, _) if may_yield && is_free && claims::yields_to_twins(table, new, tables) => Verb::Propose,
+                (false, true) if is_free => Verb::Offer,
+                (false, true) => Verb::InsertLater,
                 _ => Verb::Insert,
             };
             let edit = Edit { old: None, new: Some(new), address: None };
@@ -90,22 +84,20 @@ impl<'a> Writes<'a> {
     }
 
     /// Completes the atoms that constraints made.
-    fn make(&mut self, tables: &Tables, outcome: &'a Outcome, successions: &[Succession<'a>]) -> Result<()> {
-        let (catalog, constants, mut maker) = (tables.catalog, tables.constants, Maker::new(tables.catalog));
+    fn make(
+        &mut self,
+        tables: &Tables,
+        outcome: &'a Outcome,
+        mut made: Made,
+        successions: &[Succession<'a>],
+    ) -> Result<()> {
+        let (catalog, constants) = (tables.catalog, tables.constants);
         let olds: FxHashMap<&Atom, _> =
             successions.iter().map(|succession| (succession.heir, &succession.olds)).collect();
-        let mut made = Vec::new();
-        for (atom, rule) in outcome.made.iter().map(|(at, rule)| (&outcome.added[*at], catalog.program.rule(*rule))) {
-            let facts = making::facts_of(catalog.table(atom.relation), atom, rule, constants)?;
-            facts
-                .iter()
-                .filter(|_| rule.is_adopted())
-                .for_each(|facts| maker.expect(catalog.table(atom.relation), facts));
-            made.push((atom, rule, facts));
-        }
-        for (atom, rule, facts) in made {
+        made.complete(outcome, constants)?;
+        for ((at, _), made) in outcome.made.iter().zip(made.rows) {
             progress::tick()?;
-            let row = maker.row_for(catalog.table(atom.relation), atom, rule, facts.as_ref(), constants)?;
+            let (atom, (facts, row)) = (&outcome.added[*at], made.unwrap_or_default());
             self.rows.extend(row.map(|row| (atom, row)));
             // A user's row stays a user's row, whatever it folds onto.
             let mut is_placeholder = true;
@@ -118,7 +110,7 @@ impl<'a> Writes<'a> {
         }
         self.carry_over(tables, outcome, successions)?;
         self.is_made_up = !self.rows.is_empty() && !outcome.asked.contains(&true);
-        self.needed = maker.needed;
+        self.needed = made.maker.needed;
         Ok(())
     }
 
@@ -155,7 +147,9 @@ impl<'a> Writes<'a> {
         }
         // Only the parent's own triggers run in the writes of an adopted key, and they are part of the making.
         let is_edited = |table: &Table, atom| !rights::is_adopted() && edited.contains(&(table.id, atom));
-        let is_whole = |table: &&Table| !self.short.borrow().contains(&table.oid);
+        let is_whole = |table: &&Table| {
+            !self.short.borrow().iter().any(|(short, verb)| *short == table.oid && *verb != Verb::Propose)
+        };
         Placeholders::with(&tables.catalog.extension, |placeholders| {
             for (atom, facts, by_update) in &self.placeholders {
                 let Some(table) = Some(tables.catalog.table(atom.relation)).filter(is_whole) else { continue };
@@ -177,6 +171,13 @@ impl<'a> Writes<'a> {
                 placeholders.put_found(table, facts, |atom| is_edited(table, atom))
             })
         })
+    }
+
+    /// After [`Self::run`], the request's atoms in the tables where some gave way.
+    pub fn in_doubt(&self, tables: &Tables) -> Vec<&'a Atom> {
+        let is_short = |relation| self.short.borrow().contains(&(tables.catalog.table(relation).oid, Verb::Propose));
+        let steps = self.steps.iter().filter(|((verb, relation, _), _)| *verb == Verb::Propose && is_short(*relation));
+        steps.flat_map(|(_, edits)| edits).filter_map(|edit| edit.new).collect()
     }
 
     fn push(&mut self, edit: Edit<'a>) -> Result<()> {
@@ -203,7 +204,7 @@ impl<'a> Writes<'a> {
         };
         let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
         let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| is_linked(relation));
-        let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Insert));
+        let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Propose));
         let mut meant = Vec::new();
         let mut write_all = || {
             self.write_apart(tables, early, &mut meant)?;
@@ -371,7 +372,11 @@ fn statement_length(edits: &[Edit], constants: &Constants) -> usize {
 
 /// Appends the edit for each row of its old atom, or without an address if there is none left.
 fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
-    let addresses = edit.old.map_or(Ok(Vec::new()), |old| tables.addresses(old))?;
+    let addresses = match edit.old.map(|old| (old, tables.locked.remove(old))) {
+        Some((_, Some(locked))) => locked.into_vec(),
+        Some((old, None)) => tables.addresses(old)?,
+        None => Vec::new(),
+    };
     rows.extend(addresses.is_empty().then_some(edit));
     rows.extend(addresses.into_iter().map(|address| Edit { address: Some(address), ..edit }));
     Ok(())

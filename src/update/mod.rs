@@ -10,7 +10,7 @@ use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
 use crate::run::rounds::Rounds;
 use crate::run::row_changes::RowChanges;
-use crate::run::{bulk, journal, members, supply};
+use crate::run::{self, bulk, gate, journal, members, supply};
 use crate::store::placeholders::{self, Placeholders};
 use chase_engine::{Change, Constants};
 use std::rc::Rc;
@@ -33,6 +33,7 @@ fn update(call: &Call, count: usize, work: fn(&mut Rounds, &[Request], &Rc<Const
     }
     let mut rounds = Rounds::reporting()?;
     work(&mut rounds, &requests, &Rc::default())?;
+    run::done();
     rounds.report()
 }
 
@@ -81,6 +82,7 @@ pub fn repair(_: &Call) -> Result<Reply> {
         let error = Code::Denied.error("permission denied to repair the relations");
         return Err(error.hint("It holds up all writers, so it needs the right to write a registered table."));
     }
+    gate::definition(&[])?;
     let mut rounds = Rounds::reporting()?;
     bulk::reach(|catalog| catalog.tables.keys().copied().collect())?;
     let catalog = catalog::current()?;

@@ -8,10 +8,10 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
 use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
-use crate::pg::{guard, object};
+use crate::pg::{guard, object, settings};
 use crate::run::journal::{self, Event, Load};
 use crate::run::statement::finish;
-use crate::run::{arrival, lock, members, supply};
+use crate::run::{arrival, gate, members, supply};
 use crate::store::stream::batch_size;
 use chase_engine::Atom;
 use std::rc::Rc;
@@ -30,7 +30,7 @@ pub fn fired(call: &Call) -> Result<Reply> {
     Ok(Reply::Nothing)
 }
 
-/// The row triggers, which a table has only if it has foreign keys or can hold placeholders.
+/// The row triggers, which a table has only if it has unique or foreign keys.
 pub fn fired_for_row(call: &Call) -> Result<Reply> {
     rights::restrict_again();
     let trigger = call.trigger()?;
@@ -42,6 +42,7 @@ pub fn fired_for_row(call: &Call) -> Result<Reply> {
     if !trigger.is_for_row()
         || !journal::in_statement()
         || trigger.new_rows().identity().is_some_and(journal::is_supplied)
+        || (trigger.is_before() && journal::is_unminded(trigger.table()))
     {
         return Ok(unchanged);
     }
@@ -52,7 +53,7 @@ pub fn fired_for_row(call: &Call) -> Result<Reply> {
         match (trigger.is_before(), trigger.operation()) {
             (true, Operation::Insert) => arrival::make_room(&trigger, &catalog, table)?,
             (false, Operation::Delete) => members::require_unneeded(&trigger, &catalog, table)?,
-            (false, _) => supply::before_checks(&trigger, &catalog, table)?,
+            (false, _) => supply::before_checks(&trigger, table)?,
             (true, _) => {}
         }
         Ok(Reply::Nothing)
@@ -81,8 +82,10 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         );
         return Ok(());
     };
-    // Taken before the statement locks any row, so that writers cannot deadlock over rows.
-    let catalog = lock::writer()?;
+    // The gate comes before any lock on a row, which the only writer might need. Most updates never have to pass it.
+    let may_be_idle = trigger.operation() == Operation::Update && !settings::SERIAL_WRITERS.get();
+    let catalog = if may_be_idle { catalog::current()? } else { gate::writer()? };
+    catalog.require_updated()?;
     let table = registered(&catalog, root)?.clone();
     if !catalog.program.is_inert(table.id) {
         require_all_rows(root)?;
@@ -120,7 +123,7 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
             journal::close_write((catalog.extension.turns, Operation::Insert));
         }
         (Operation::Update | Operation::Delete, open) if !table.relation.keys.is_empty() => {
-            lock::writer()?;
+            arrival::claim_new_keys(trigger, catalog, table)?;
             barred = arrival::forget_changed(trigger, catalog, table, open.is_some_and(|open| open.is_cascade))?;
         }
         _ => {}

@@ -14,7 +14,7 @@ use crate::constants::OrderKey;
 use crate::instance::{AtomId, FEW, Instance};
 use crate::null_index::Generalisers;
 use crate::null_index::keyed_through;
-use crate::{Cause, Degree, NullId, RelationId, Result, Store, Term};
+use crate::{Cause, Degree, NullId, Probe, RelationId, Result, Store, Term};
 use homomorphisms::HomomorphismTable;
 use rustc_hash::{FxHashMap, FxHashSet};
 use search::{Fixed, Goal, Retraction, Search};
@@ -210,17 +210,26 @@ impl Fold {
     fn path_from_anchor<S: Store>(&self, instance: &mut Instance<S>, id: AtomId) -> Result<Vec<AtomId>> {
         let mut reached = vec![(id, 0)];
         let mut crossed = FxHashSet::default();
-        let (mut tested, mut expanded) = (0, 0);
+        let (mut tested, mut expanded, mut weak) = (0, 0, None);
+        let path = |reached: &[(AtomId, usize)], anchor| {
+            let back = std::iter::successors(Some(anchor), |at: &usize| (*at > 0).then(|| reached[*at].1));
+            Ok(back.map(|at| reached[at].0).collect())
+        };
         loop {
             while let Some(&(atom, _)) = reached.get(tested) {
                 let probe = self.fixed.probe(instance, atom);
+                let is_telling = is_telling(instance, atom.relation, &probe);
                 if probe.iter().any(Option::is_some) && instance.fewer_than(FEW, atom.relation, probe)? {
-                    let back = std::iter::successors(Some(tested), |at| (*at > 0).then(|| reached[*at].1));
-                    return Ok(back.map(|at| reached[at].0).collect());
+                    if is_telling {
+                        return path(&reached, tested);
+                    }
+                    weak = weak.or(Some(tested));
                 }
                 tested += 1;
             }
-            let Some(&(atom, _)) = reached.get(expanded) else { return Ok(vec![id]) };
+            let Some(&(atom, _)) = reached.get(expanded).filter(|_| weak.is_none() || tested < FEW) else {
+                return path(&reached, weak.unwrap_or(0));
+            };
             for null in instance.nulls(atom) {
                 if !self.fixed.contains(null) && !crossed.contains(&null) {
                     // An atom that holds a null crossed earlier was reached then.
@@ -259,6 +268,22 @@ impl Fold {
         self.retractions.push(Some(best));
         Ok(true)
     }
+}
+
+/// Whether the probe has more than what constraints put in every row that they make. Relying on one
+/// that has not would hold up all who make such rows.
+fn is_telling<S: Store>(instance: &Instance<S>, relation: RelationId, probe: &Probe) -> bool {
+    let is_stock = |column: usize, term: Term| {
+        instance.program.in_heads(relation).iter().any(|(rule, index)| {
+            let rule = instance.program.rule(*rule);
+            let is_here = |variable| variable == rule.head[*index].variables[column];
+            rule.constants.iter().any(|(variable, value)| is_here(*variable) && instance.constants.term(value) == term)
+        })
+    };
+    probe
+        .iter()
+        .enumerate()
+        .any(|(column, term)| term.is_some_and(|term| term != Term::Blank && !is_stock(column, term)))
 }
 
 fn most_specific<S: Store>(instance: &Instance<S>, mut found: Vec<Retraction>) -> Option<Retraction> {

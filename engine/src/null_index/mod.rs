@@ -6,6 +6,9 @@
 //! through shared nulls to neighbours that do, such as `authors(Ann, _:n)`. A homomorphism keeps
 //! constants and shared terms, so the same walk from the atom's image spells the same key.
 //!
+//! A walk need not rely on the keys that it misses: whoever adds an atom with unknowns looks for its
+//! images, and relies on that.
+//!
 //! Keys are stored, so their format is fixed. Numbers are big-endian.
 //!
 //! ```text
@@ -30,6 +33,7 @@ const STEP_BYTES: usize = 9;
 const KEYED_COLUMNS: usize = 64;
 
 pub(crate) use read::{Generalisers, keyed_through};
+pub(crate) use write::IndexPlan;
 
 fn start(tag: u8, relation: RelationId) -> Vec<u8> {
     let mut key = Vec::with_capacity(64);

@@ -92,8 +92,8 @@ impl Generalisers {
             Rarity::Unmet => Rarity::MetOnce,
             Rarity::MetOnce if indexed && self.constants.len() > NARROW => {
                 let place = Place { relation: image.relation, column: column as u16 };
-                let holders =
-                    instance.select(image.relation, instance.probe_at(place, instance.terms(image)[column]), FEW)?;
+                let probe = instance.probe_at(place, instance.terms(image)[column]);
+                let holders = instance.without_relying(|instance| instance.select(image.relation, probe, FEW))?;
                 let generalises = |id: &&AtomId| {
                     instance.terms(**id).iter().zip(instance.terms(image)).all(|(a, b)| a == b || !a.is_constant())
                 };
@@ -142,7 +142,11 @@ impl Generalisers {
         };
         let mut limit = FEW;
         loop {
-            let neighbours = instance.select(step.to.relation, instance.probe_at(step.to, term), limit)?;
+            let select =
+                |instance: &mut Instance<S>| instance.select(step.to.relation, instance.probe_at(step.to, term), limit);
+            // Whoever gives a pinned atom an image meets it under its key, and searches from there.
+            let is_pinned = instance.program.access(step.to.relation).is_pinned;
+            let neighbours = if is_pinned { instance.without_relying(select) } else { select(instance) }?;
             if neighbours.len() < limit {
                 return neighbours.into_iter().try_for_each(|neighbour| self.spell(instance, neighbour));
             }

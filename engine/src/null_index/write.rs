@@ -4,7 +4,9 @@ use super::keyed_through;
 use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, push_token, start, use_key};
 use crate::instance::{AtomId, Instance};
 use crate::{Atom, Entry, NullId, NullIndex, Place, Result, Term, Update};
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64;
 
 /// Atoms looked at around one atom. Any key is right; a longer one is only more selective.
 const MOST_NEIGHBOURS: usize = 48;
@@ -22,35 +24,47 @@ struct Neighbour {
 
 type Labels<'l> = &'l dyn Fn(NullId) -> Option<Term>;
 
+/// The atoms whose entries go, and those that get new ones.
+#[derive(Default)]
+pub(crate) struct IndexPlan {
+    stale: Vec<AtomId>,
+    missing: Vec<AtomId>,
+}
+
+/// Whether keys are written, or only spelled to see which atoms they need.
+enum Pass<'p> {
+    Trial(&'p mut FxHashSet<u64>),
+    Final,
+}
+
 impl<S: NullIndex> Update<'_, S> {
-    /// Writes the update's changes to the null index. `labels` gives each new null its label.
-    pub fn update_null_index(&mut self, labels: Labels) -> Result<()> {
+    /// Works out the update's changes to the null index, and returns the stored atoms that need another key.
+    pub fn plan_null_index(&mut self) -> Result<Vec<Atom>> {
         let instance = &mut self.instance;
-        let (mut stale, mut missing) = (Vec::new(), Vec::new());
+        let (mut stale, mut missing, mut rekeyed) = (Vec::new(), Vec::new(), Vec::new());
         for id in instance.touched.clone() {
             let state = instance.state(id);
             if (state.indexed || state.stored) && !state.present {
                 let dependent = keyed_through(instance, id)?;
                 stale.extend(dependent.iter().chain([&id]));
+                rekeyed.extend(dependent.iter().map(|id| instance.atom(*id)));
                 missing.extend(dependent);
-            } else if state.present && !state.indexed && instance.program.can_fold(id.relation, instance.terms(id)) {
+            } else if state.present && !state.indexed && instance.program.is_indexed(id.relation, instance.terms(id)) {
                 // A row that plain SQL wrote may repeat one that is indexed.
                 stale.extend(state.stored.then_some(id));
                 missing.push(id);
             }
         }
-        stale.into_iter().try_for_each(|id| forget(instance, id))?;
         let mut missing = instance.sorted(missing)?;
         missing.dedup();
-        missing.into_iter().try_for_each(|id| record(instance, id, labels).map(drop))
+        self.plan(IndexPlan { stale, missing }).map(|()| rekeyed)
     }
 
-    /// Indexes stored atoms afresh. False if a key is not selective, which a second round may mend
-    /// once all the atom's neighbours are indexed.
-    pub fn reindex(&mut self, atoms: &[Atom]) -> Result<bool> {
+    /// Works out how to index stored atoms afresh.
+    pub fn plan_reindex(&mut self, atoms: &[Atom]) -> Result<()> {
         let instance = &mut self.instance;
         let mut ids = Vec::new();
-        for atom in atoms.iter().filter(|atom| instance.program.can_fold(atom.relation, &atom.terms)) {
+        for atom in atoms.iter().filter(|atom| instance.program.is_indexed(atom.relation, &atom.terms)) {
             instance.store.tick()?;
             let id = instance.stored(atom.relation, &atom.terms);
             instance.note_places(id);
@@ -58,12 +72,32 @@ impl<S: NullIndex> Update<'_, S> {
         }
         ids.sort_unstable();
         ids.dedup();
-        let mut selective = true;
-        for id in ids {
-            forget(instance, id)?;
-            selective &= record(instance, id, &|_| None)?;
+        self.plan(IndexPlan { stale: ids.clone(), missing: ids })
+    }
+
+    /// A key is wrong without the neighbours that it mentions, so the update relies on them.
+    fn plan(&mut self, plan: IndexPlan) -> Result<()> {
+        let instance = &mut self.instance;
+        if instance.relies && plan.missing.iter().any(|id| instance.nulls(*id).iter().any(|null| !null.is_new())) {
+            let mut taken = FxHashSet::default();
+            for id in &plan.missing {
+                record(instance, *id, &|_| None, &mut Pass::Trial(&mut taken))?;
+            }
         }
-        Ok(selective)
+        self.index_plan = plan;
+        Ok(())
+    }
+
+    /// Writes what was planned. `labels` gives each new null its label. False if a key is not
+    /// selective, which indexing it afresh may mend once all the atom's neighbours are indexed.
+    pub fn update_null_index(&mut self, labels: Labels) -> Result<bool> {
+        let IndexPlan { stale, missing } = std::mem::take(&mut self.index_plan);
+        self.instance.without_relying(|instance| {
+            stale.into_iter().try_for_each(|id| forget(instance, id))?;
+            missing
+                .into_iter()
+                .try_fold(true, |selective, id| Ok(record(instance, id, labels, &mut Pass::Final)? && selective))
+        })
     }
 }
 
@@ -90,12 +124,13 @@ fn forget<S: NullIndex>(instance: &mut Instance<S>, id: AtomId) -> Result<()> {
 }
 
 /// False if the key is shared with another atom, or holds no constant.
-fn record<S: NullIndex>(instance: &mut Instance<S>, id: AtomId, labels: Labels) -> Result<bool> {
+fn record<S: NullIndex>(instance: &mut Instance<S>, id: AtomId, labels: Labels, pass: &mut Pass) -> Result<bool> {
     instance.store.tick()?;
-    let entries = entries_of(instance, id, labels);
+    let (entries, is_final) = (entries_of(instance, id, labels), matches!(pass, Pass::Final));
     let mut key = start(PATTERN, id.relation);
     let mut near = vec![Neighbour { id, via: None, spelled: Some(0) }];
-    let mut selective = push_tokens(instance, &mut key, id) && (entries[0].label.is_none() || is_free(instance, &key)?);
+    let mut selective =
+        push_tokens(instance, &mut key, id) && (entries[0].label.is_none() || is_free(instance, &key, pass)?);
     let mut expanded = 0;
     while !selective && let Some(anchor) = next_anchor(instance, &mut near, &mut expanded)? {
         let mut longer = key.clone();
@@ -105,21 +140,22 @@ fn record<S: NullIndex>(instance: &mut Instance<S>, id: AtomId, labels: Labels) 
             break;
         }
         key = longer;
-        for used in path {
+        for used in path.into_iter().filter(|_| is_final) {
             let fingerprint = entries_of(instance, used, labels)[0].fingerprint;
             instance.store.record(entries[0], Some(&use_key(used.relation, fingerprint)))?;
         }
-        selective = is_free(instance, &key)?;
+        selective = is_free(instance, &key, pass)?;
     }
     key.push(END);
-    for (number, entry) in entries.iter().enumerate() {
+    for (number, entry) in entries.iter().enumerate().filter(|_| is_final) {
         instance.store.record(*entry, (number == 0).then_some(&key))?;
     }
     Ok(selective || entries[0].label.is_none())
 }
 
-fn is_free<S: NullIndex>(instance: &mut Instance<S>, key: &[u8]) -> Result<bool> {
-    Ok(!instance.store.first_key(key)?.is_some_and(|first| first.starts_with(key)))
+fn is_free<S: NullIndex>(instance: &mut Instance<S>, key: &[u8], pass: &mut Pass) -> Result<bool> {
+    let is_taken = if let Pass::Trial(taken) = pass { !taken.insert(xxh3_64(key)) } else { false };
+    Ok(!is_taken && !instance.store.first_key(key)?.is_some_and(|first| first.starts_with(key)))
 }
 
 /// Says whether there was a constant among them.
@@ -147,7 +183,8 @@ fn next_anchor<S: NullIndex>(
         for null in instance.nulls(id).into_iter().filter(|null| via.is_none_or(|via| via.1 != *null)) {
             let holders = instance.holders(null, MOST_NEIGHBOURS.saturating_sub(near.len()))?;
             for id in instance.sorted(holders)? {
-                if near.iter().all(|other| other.id != id) {
+                let stays = instance.state(id).fresh || instance.state(id).relied_on || !instance.store.is_shared();
+                if stays && near.iter().all(|other| other.id != id) {
                     near.push(Neighbour { id, via: Some((*expanded, null)), spelled: None });
                 }
             }

@@ -1,8 +1,12 @@
 //! Completes the rows that constraints make: with defaults, stand-ins and unknown members.
 
+mod made;
 mod parents;
 
+pub use made::Made;
+
 use super::bounds::Bounds;
+use super::locks::{Needs, Sides, Topic};
 use super::placeholders::{Facts, Placeholders};
 use super::rows::{self, Values};
 use crate::catalog::column::Column;
@@ -12,7 +16,7 @@ use crate::catalog::{Catalog, stand_in};
 use crate::pg::datum::Typed;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Code, Error, Result};
-use crate::pg::{object, progress, rights, snapshot, types};
+use crate::pg::{object, progress, rights, types};
 use chase_engine::{Atom, Constants, Rule, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
@@ -69,6 +73,8 @@ enum Holder {
 
 pub struct Maker<'a> {
     catalog: &'a Catalog,
+    /// Where it notes the keys that its rows take or refer to.
+    pub needs: Option<&'a Needs>,
     defaults: FxHashMap<(Oid, i16), DefaultValue>,
     bounds: FxHashMap<Oid, Rc<Bounds>>,
     /// The keys and values that rows which are not written yet have taken.
@@ -80,7 +86,7 @@ pub struct Maker<'a> {
 }
 
 /// What is to be remembered of the atom, if it has a unique key to be found by.
-pub fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Facts>> {
+fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Facts>> {
     let is_known = |at: &usize| atom.terms[*at] != Term::Blank;
     let keys = table.relation.keys.iter().filter(|key| key.iter().all(is_known));
     let Some(key) = keys.min_by_key(|key| key.iter().any(|at| !atom.terms[*at].is_constant())) else { return Ok(None) };
@@ -101,12 +107,17 @@ impl<'a> Maker<'a> {
     pub fn new(catalog: &'a Catalog) -> Self {
         Self {
             catalog,
+            needs: None,
             defaults: FxHashMap::default(),
             bounds: FxHashMap::default(),
             pending: FxHashMap::default(),
             stack: Vec::new(),
             needed: Vec::new(),
         }
+    }
+
+    fn need(&self, topic: Topic, sides: Sides, table: &Table, key: &Values) -> Result<()> {
+        self.needs.map_or(Ok(()), |needs| needs.values((topic, sides), table, key))
     }
 
     /// Says that a row with this key is about to be written.
@@ -295,6 +306,7 @@ impl<'a> Maker<'a> {
                 false => !self.pending.contains_key(&(table.oid, values.clone())),
             };
             if is_free {
+                self.need(Topic::Made, Sides::BOTH, table, &values)?;
                 self.pending.insert((table.oid, values), Holder::Other);
                 return Ok(Some(text));
             }
@@ -307,7 +319,7 @@ impl<'a> Maker<'a> {
             return Ok(*holder);
         }
         let constants = Constants::default();
-        let Some((atom, _)) = snapshot::fresh(|| rows::find(table, values, &constants))?.pop() else {
+        let Some((atom, _)) = rows::latest(table, values, &constants)?.pop() else {
             return Ok(Holder::Nobody);
         };
         let facts = Placeholders::with(&self.catalog.extension, |placeholders| placeholders.get(&atom, &constants))?;

@@ -7,6 +7,7 @@ use crate::catalog::table::Table;
 use crate::pg::error::Result;
 use crate::pg::{object, progress};
 use crate::store::bounds::Bounds;
+use crate::store::locks::{Sides, Topic};
 use crate::store::placeholders::Facts;
 use crate::store::rows::Values;
 use pgrx::pg_sys::Oid;
@@ -51,6 +52,7 @@ impl Maker<'_> {
             return Ok(());
         };
         let values = with(&texts);
+        self.need(Topic::Kept, Sides::READ, &parent, &values)?;
         row.extend(open.iter().zip(texts).map(|((column, _), text)| (column.name.clone(), Fill::MadeUp(text))));
         let is_being_made = |(oid, row): &(Oid, Row)| {
             *oid == parent.oid && values.iter().all(|(name, text)| row.get(name).and_then(Fill::text) == Some(text))
@@ -69,6 +71,7 @@ impl Maker<'_> {
             made: object::now(),
             ..facts.clone()
         };
+        self.need(Topic::Made, Sides::BOTH, &parent, &facts.key)?;
         self.expect(&parent, &facts);
         self.complete(&parent, &mut needed, &facts, &[], true)?;
         self.needed.push(Needed { table: parent, row: needed, facts });

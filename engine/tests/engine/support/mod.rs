@@ -106,6 +106,7 @@ impl Database {
         self.last_label += labels.len() as u64;
         let label = |null| labels.get(&null).copied().map(Term::Null);
         self.stats = update.stats();
+        update.plan_null_index()?;
         update.update_null_index(&label)?;
         self.memory.rows.retain(|atom| !outcome.removed.contains(atom));
         self.memory.rows.extend(outcome.added.iter().map(|atom| atom.substituted(label)));

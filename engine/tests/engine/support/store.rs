@@ -42,6 +42,10 @@ impl Store for &mut Memory {
         Ok(under.map(|(_, entry)| *entry).take(limit).collect())
     }
 
+    fn is_shared(&self) -> bool {
+        true
+    }
+
     fn tick(&mut self) -> Result<()> {
         Ok(())
     }

@@ -1,60 +1,80 @@
-//! One writer at a time.
+//! The gate that every writer passes. Most share it; one that changes definitions or asks to be alone has it to itself.
 
 use crate::catalog::extension::Extension;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Result, serialization_failure};
 use crate::pg::heap::{Heap, Visibility};
-use crate::pg::lock::{self, Lock, Taken};
+use crate::pg::lock::{self, Lock, Mode, Taken};
+use crate::pg::settings;
 use crate::pg::snapshot::{self, next_command};
-
+use crate::store::locks;
 use std::rc::Rc;
 use std::time::Duration;
 
 /// Well below `deadlock_timeout`, so that backing off beats the deadlock detector.
-const POLLS_FOR_THE_WRITER: u32 = 50;
+const POLLS_AT_THE_GATE: u32 = 50;
 const POLL: Duration = Duration::from_millis(2);
 
-/// Waits until no other transaction writes relations, and returns the catalog as it is then.
+/// Waits until no transaction is alone, or becomes the only writer if the setting says so. Returns the
+/// catalog, whose constraints then stay as they are.
 pub fn writer() -> Result<Rc<Catalog>> {
-    definition(&[])
+    if settings::SERIAL_WRITERS.get() {
+        return alone(&[]);
+    }
+    lock::require_writable();
+    loop {
+        let catalog = catalog::current()?;
+        catalog.require_updated()?;
+        if Lock::Token(catalog.extension.turns, Mode::WRITE).take(true) == Taken::Before {
+            return Ok(catalog);
+        }
+    }
+}
+
+/// Waits until no other transaction writes relations, and keeps plain SQL off these tables as well, for a
+/// change to definitions.
+pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
+    let catalog = alone(tables)?;
+    take_turn(&catalog.extension).map(|()| catalog)
 }
 
 /// The same without the catalog, which its own tables' triggers would load for every row added.
 pub fn wait_for_turn(extension: &Extension) -> Result<()> {
-    if Lock::Token(extension.turns).take(true) == Taken::Now { take_turn(extension) } else { Ok(()) }
+    Lock::Token(extension.turns, Mode::ALONE).take(true);
+    locks::note_alone();
+    take_turn(extension)
 }
 
-/// Waits as [`writer`] does, and keeps plain SQL off these tables as well, for a change to their definition.
-pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
+fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
     lock::require_writable();
     let catalog = catalog::current()?;
     catalog.require_updated()?;
-    let writer = Lock::Token(catalog.extension.turns);
+    let gate = Lock::Token(catalog.extension.turns, Mode::ALONE);
 
-    if writer.take(true) == Taken::Before {
+    if gate.take(true) == Taken::Before {
         tables.iter().for_each(|table| _ = table.take(true));
         return if tables.is_empty() { Ok(catalog) } else { catalog::current() };
     }
-    // A plain statement locks its table and then waits to write, while the writer goes on to lock
-    // the tables that it reaches. Either order could deadlock, so never wait with a lock in hand.
+    // A plain statement locks its table and then waits at the gate, while this goes on to lock
+    // tables. Either order could deadlock, so never wait with a lock in hand.
     while let Some(busy) = take_all(tables) {
-        writer.release();
+        gate.release();
         busy.take(true);
         let all = take_all(tables).is_none();
         busy.release();
-        if all && poll(writer) {
+        if all && poll(gate) {
             break;
         } else if all {
             tables.iter().for_each(|table| table.release());
         }
-        writer.take(true);
+        gate.take(true);
     }
     let now = catalog::current()?;
     if now.extension.turns != catalog.extension.turns {
         // The extension was dropped and made again during the wait.
-        return definition(tables);
+        return alone(tables);
     }
-    take_turn(&now.extension)?;
+    locks::note_alone();
     Ok(now)
 }
 
@@ -66,18 +86,21 @@ fn take_all(locks: &[Lock]) -> Option<Lock> {
 }
 
 fn poll(lock: Lock) -> bool {
-    (0..POLLS_FOR_THE_WRITER).any(|_| {
+    (0..POLLS_AT_THE_GATE).any(|_| {
         pgrx::check_for_interrupts!();
         std::thread::sleep(POLL);
         lock.take(false) != Taken::Busy
     })
 }
 
-/// A lock does not refresh a REPEATABLE READ snapshot, so each writer leaves a mark by which a
+/// A lock does not refresh a REPEATABLE READ snapshot, so each change to definitions leaves a mark by which a
 /// later one can tell that its snapshot is too old. The mark is a new row and not an update, so
 /// that finding it stays one index step however long old snapshots keep the earlier ones.
 fn take_turn(extension: &Extension) -> Result<()> {
-    crate::store::forget_gaps();
+    // This mode meets no other, and tells whether the transaction has left its mark.
+    if Lock::Token(extension.turns, Mode::READ).take(true) == Taken::Before {
+        return Ok(());
+    }
     let open = |visibility| Heap::open(extension.turns, &[1], visibility);
     let seen = snapshot::is_fixed().then(|| {
         snapshot::fresh(|| {
@@ -92,7 +115,7 @@ fn take_turn(extension: &Extension) -> Result<()> {
     let mut scan = turns.scan(0, &[]);
     let last = scan.last_row().then(|| scan.get(0));
     if seen.transpose()?.is_some_and(|seen| seen != last) {
-        return Err(serialization_failure("the relations"));
+        return Err(serialization_failure("the relations or constraints"));
     } else if last.is_some() {
         scan.delete();
     }

@@ -1,0 +1,54 @@
+//! The first half of a round: what is to be written, and the locks that keep that right.
+//!
+//! It is always decided on the latest rows. A transaction that keeps an older snapshot may go on
+//! only if that snapshot leads to the same decision.
+
+use super::foresight::Foresight;
+use super::with_engine;
+use crate::catalog;
+use crate::pg::error::{Error, Result, serialization_failure};
+use crate::pg::snapshot;
+use crate::store::making::Made;
+use crate::store::{Engine, claims, locks};
+use chase_engine::{Constants, Outcome};
+
+/// What a round does. It may be asked again, and must write nothing.
+pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
+
+pub fn decide(engine: &mut Engine, work: Work) -> Result<Outcome> {
+    work(engine)?;
+    let outcome = engine.finish()?;
+    claims::reach(engine.store(), &outcome)?;
+    Ok(outcome)
+}
+
+/// Plans the rest of what the outcome needs, and takes the locks for all of it.
+pub fn secure<'a>(engine: &mut Engine<'a>, outcome: &Outcome) -> Result<Made<'a>> {
+    let rekeyed = engine.plan_null_index()?;
+    claims::note(engine, outcome, &rekeyed)?;
+    let tables = engine.store();
+    let made = Made::begin(tables, outcome)?;
+    if let Some(step) = tables.step.filter(|_| locks::is_first_statement()) {
+        Foresight::new(tables.catalog, tables.constants, step).parents(&outcome.added)?;
+    }
+    tables.secure().map(|()| made)
+}
+
+/// The outcome under the transaction's own snapshot.
+pub fn own_view(constants: &Constants, work: Work) -> Result<Outcome> {
+    catalog::with_current(|catalog| {
+        snapshot::fresh(|| with_engine(catalog, constants, None, |engine| decide(engine, work)))
+    })
+}
+
+pub fn require_same_view(constants: &Constants, work: Work, latest: &Outcome) -> Result<()> {
+    match own_view(constants, work) {
+        Ok(own) if own.added == latest.added && own.removed == latest.removed => Ok(()),
+        Err(error) if !Error::is_refusal(&error) => Err(error),
+        _ => Err(changed()),
+    }
+}
+
+pub fn changed() -> Error {
+    serialization_failure("rows that the update depends on")
+}

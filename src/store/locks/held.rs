@@ -1,0 +1,255 @@
+//! The locks that this transaction holds, and its budget for them.
+//!
+//! Each subject has a lock for every value, and two for escalation. A transaction that reads all values holds the
+//! first of those, which every writer takes too; one that writes all holds the second, which every reader takes.
+
+use super::needs::{Needs, Noted, Sides, Subject, Topic};
+use crate::pg::callbacks::subtransaction_id as now;
+use crate::pg::lock::{self, Lock, Mode, Taken};
+use pgrx::pg_sys::SubTransactionId;
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+/// Each ticket adds a share of the lock table to a transaction's budget, which has one of its own.
+const MOST_TICKETS: usize = 3;
+const CLIENTS_PER_TICKET: u32 = 4;
+/// Where our numbers for `objsubid` start.
+const FIRST_KIND: u16 = 100;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum Scope {
+    ReadsAll,
+    WritesAll,
+    Value(u32),
+}
+
+impl Scope {
+    fn all(side: Sides) -> Self {
+        if side == Sides::READ { Self::ReadsAll } else { Self::WritesAll }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Claim {
+    subject: Subject,
+    scope: Scope,
+    sides: Sides,
+}
+
+impl Claim {
+    /// Whether it is for all values of some side.
+    pub fn is_whole(&self) -> bool {
+        self.sides.each().any(|side| self.scope == Scope::all(side))
+    }
+
+    fn is_for_value(&self) -> bool {
+        matches!(self.scope, Scope::Value(_))
+    }
+
+    fn lock(self) -> Lock {
+        let mode = match self.sides {
+            Sides::READ => Mode::SHARE,
+            Sides::WRITE => Mode::WRITE,
+            _ => Mode::DEFINE,
+        };
+        let (level, object) = match self.scope {
+            Scope::Value(hash) => (0, hash),
+            Scope::ReadsAll => (1, 0),
+            Scope::WritesAll => (2, 0),
+        };
+        Lock::Advisory { class: self.subject.1, object, kind: FIRST_KIND + 10 * self.subject.0 as u16 + level, mode }
+    }
+}
+
+/// Each part is stamped with its subtransaction, and goes if that rolls back, as its lock does.
+#[derive(Default)]
+struct Held {
+    claims: FxHashMap<Claim, SubTransactionId>,
+    /// How many of them are for one value.
+    values: usize,
+    tickets: Vec<SubTransactionId>,
+    alone: Option<SubTransactionId>,
+    first_statement: Option<SubTransactionId>,
+}
+
+thread_local! {
+    static HELD: RefCell<Held> = RefCell::default();
+}
+
+impl Held {
+    fn sides(&self, subject: Subject, scope: Scope) -> Sides {
+        let has = |sides: &Sides| self.claims.contains_key(&Claim { subject, scope, sides: *sides });
+        [Sides::READ, Sides::WRITE, Sides::BOTH].into_iter().filter(has).fold(Sides::NONE, Sides::with)
+    }
+
+    /// The sides of which it holds all values.
+    fn all(&self, subject: Subject) -> Sides {
+        let has = |side: &Sides| side.without(self.sides(subject, Scope::all(*side))) == Sides::NONE;
+        Sides::BOTH.each().filter(has).fold(Sides::NONE, Sides::with)
+    }
+
+    /// The locks on values that can be given back: those of an outer savepoint must outlive this one.
+    fn returnable(&self) -> impl Iterator<Item = Claim> {
+        let now = now();
+        self.claims.iter().filter(move |(claim, taken)| claim.is_for_value() && **taken >= now).map(|(claim, _)| *claim)
+    }
+
+    fn missing_values(&self, noted: &Noted) -> Vec<Claim> {
+        let claim = |(subject, hash): &(Subject, u32)| {
+            let (subject, scope) = (*subject, Scope::Value(*hash));
+            let sides = needed(noted, subject, scope).without(self.sides(subject, scope));
+            (sides != Sides::NONE).then_some(Claim { subject, scope, sides })
+        };
+        noted.values.keys().filter_map(claim).collect()
+    }
+}
+
+fn needed(noted: &Noted, subject: Subject, scope: Scope) -> Sides {
+    let Some(tally) = noted.subjects.get(&subject) else { return Sides::NONE };
+    match scope {
+        Scope::Value(hash) => noted.values.get(&(subject, hash)).copied().unwrap_or_default().without(tally.all),
+        Scope::ReadsAll => tally.all.without(Sides::WRITE).with(tally.any.without(Sides::READ)),
+        Scope::WritesAll => tally.all.without(Sides::READ).with(tally.any.without(Sides::WRITE)),
+    }
+}
+
+pub fn largest_budget() -> usize {
+    lock::table_shares().0 * (1 + MOST_TICKETS)
+}
+
+/// Whether the budget has room for so many locks on values, or tickets can be had for them.
+fn has_room(held: &mut Held, values: usize) -> bool {
+    let (share, clients) = lock::table_shares();
+    let is_enough = |held: &Held| values <= share * (1 + held.tickets.len());
+    for number in (0..clients / CLIENTS_PER_TICKET).filter(|_| values <= largest_budget()) {
+        if is_enough(held) {
+            break;
+        } else if Lock::Ticket(number).take(false) == Taken::Now {
+            held.tickets.push(now());
+        }
+    }
+    is_enough(held)
+}
+
+/// The locks that the needs call for beside those in hand, in the order to take them. Past the budget,
+/// the subjects with the most values are locked whole.
+pub fn missing(needs: &Needs) -> Vec<Claim> {
+    HELD.with_borrow_mut(|held| lacking(held, &mut needs.0.borrow_mut()))
+}
+
+fn lacking(held: &mut Held, noted: &mut Noted) -> Vec<Claim> {
+    noted.subjects.iter_mut().for_each(|(subject, tally)| tally.all = tally.all.with(held.all(*subject)));
+    let mut claims = held.missing_values(noted);
+    let mut kept = held.values;
+    while !claims.is_empty() && !has_room(held, kept + claims.len()) {
+        let open = |noted: &Noted, claim: &Claim| {
+            claim.sides.without(noted.subjects.get(&claim.subject).map_or(Sides::NONE, |tally| tally.all))
+        };
+        let mut counts: BTreeMap<(Subject, Sides), usize> = BTreeMap::new();
+        for claim in claims.iter().copied().chain(held.returnable()).filter(|claim| open(noted, claim) != Sides::NONE) {
+            *counts.entry((claim.subject, open(noted, &claim))).or_default() += 1;
+        }
+        let Some(((subject, sides), _)) = counts.into_iter().max_by_key(|(_, count)| *count) else { break };
+        let tally = noted.subjects.entry(subject).or_default();
+        (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
+        claims = held.missing_values(noted);
+        kept = held.values - held.returnable().filter(|claim| open(noted, claim) == Sides::NONE).count();
+    }
+    for (subject, scope) in
+        noted.subjects.keys().flat_map(|subject| [(*subject, Scope::ReadsAll), (*subject, Scope::WritesAll)])
+    {
+        let sides = needed(noted, subject, scope).without(held.sides(subject, scope));
+        claims.extend((sides != Sides::NONE).then_some(Claim { subject, scope, sides }));
+    }
+    claims.sort_unstable();
+    claims
+}
+
+pub fn take(claim: Claim, wait: bool) -> bool {
+    let is_taken = claim.lock().take(wait) != Taken::Busy;
+    if is_taken {
+        HELD.with_borrow_mut(|held| {
+            held.claims.insert(claim, now());
+            held.values += usize::from(claim.is_for_value());
+        });
+    }
+    is_taken
+}
+
+pub fn release(claim: Claim) {
+    HELD.with_borrow_mut(|held| {
+        held.claims.remove(&claim);
+        held.values -= usize::from(claim.is_for_value());
+    });
+    claim.lock().release();
+}
+
+/// Gives back as much of the claim as the needs can spare, and returns the rest. All that they call for is in hand.
+pub fn narrow(claim: Claim, needs: &Needs) -> Option<Claim> {
+    let spare = claim.sides.without(needed(&needs.0.borrow(), claim.subject, claim.scope));
+    let rest = Some(Claim { sides: claim.sides.without(spare), ..claim }).filter(|rest| rest.sides != Sides::NONE);
+    if spare != Sides::NONE {
+        // Whoever could be in its way is waiting for the stronger lock.
+        let is_held = |rest: &Claim| HELD.with_borrow(|held| held.claims.contains_key(rest));
+        let rest = rest.filter(|rest| !is_held(rest) && take(*rest, true));
+        release(claim);
+        return rest;
+    }
+    rest
+}
+
+/// Gives back the locks on values that these new locks make needless.
+pub fn drop_covered(new: &[Claim]) {
+    if new.iter().any(Claim::is_whole) {
+        let is_covered = |held: &Held, claim: &Claim| claim.sides.without(held.all(claim.subject)) == Sides::NONE;
+        let covered: Vec<Claim> =
+            HELD.with_borrow(|held| held.returnable().filter(|claim| is_covered(held, claim)).collect());
+        covered.into_iter().for_each(release);
+    }
+}
+
+/// After the outermost statement or call.
+pub fn statement_ends() {
+    let now = now();
+    let brief: Vec<Claim> = HELD.with_borrow_mut(|held| {
+        held.first_statement.get_or_insert(now);
+        let is_brief =
+            |(claim, taken): &(&Claim, &SubTransactionId)| claim.subject.0 == Topic::Entering && **taken >= now;
+        held.claims.iter().filter(is_brief).map(|(claim, _)| *claim).collect()
+    });
+    brief.into_iter().for_each(release);
+}
+
+/// Whether no earlier statement of the transaction has written. Only then can foresight rule out a deadlock.
+pub fn is_first_statement() -> bool {
+    HELD.with_borrow(|held| held.first_statement.is_none() && held.alone.is_none())
+}
+
+/// Whether the transaction is the only writer, and needs none of these locks.
+pub fn is_alone() -> bool {
+    HELD.with_borrow(|held| held.alone.is_some())
+}
+
+pub fn note_alone() {
+    HELD.with_borrow_mut(|held| _ = held.alone.get_or_insert(now()));
+}
+
+pub fn transaction_ends() {
+    _ = HELD.try_with(|held| {
+        let mut claims = held.take().claims;
+        claims.clear();
+        held.borrow_mut().claims = claims;
+    });
+}
+
+pub fn subtransaction_aborts(id: SubTransactionId) {
+    _ = HELD.try_with(|held| {
+        let held = &mut *held.borrow_mut();
+        held.claims.retain(|_, taken| *taken < id);
+        held.values = held.claims.keys().filter(|claim| claim.is_for_value()).count();
+        held.tickets.retain(|taken| *taken < id);
+        held.alone.take_if(|taken| *taken >= id);
+        held.first_statement.take_if(|ended| *ended >= id);
+    });
+}

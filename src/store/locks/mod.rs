@@ -1,0 +1,124 @@
+//! Lets writers run side by side: they wait for each other only where one writes what the other looked for.
+//!
+//! A step first reads and decides, with no lock, and notes what that rests on and what it will write. Then it
+//! takes all its locks at once. If one is busy it gives the others back, waits, and starts again, so it never waits
+//! with a lock in hand. It also starts again if anyone committed between its snapshot and a new lock.
+
+mod held;
+mod needs;
+
+pub use held::{is_alone, is_first_statement, note_alone, statement_ends, subtransaction_aborts, transaction_ends};
+pub use needs::{AtomNeeds, Needs, Sides, Topic};
+
+use super::null_index::forget_gaps_before;
+use crate::catalog::{self, Catalog};
+use crate::pg::error::{Error, Result};
+use crate::pg::snapshot;
+use held::Claim;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+/// After this many waits, a step that needs whole relations keeps what it has, or busy ones would starve it.
+const MOST_RETREATS: u32 = 4;
+
+/// One decision, over all its attempts.
+#[derive(Default)]
+pub struct Step {
+    /// Those of this attempt.
+    pub needs: Needs,
+    taken: RefCell<Vec<Claim>>,
+    retreats: Cell<u32>,
+    /// The transactions that had ended before this attempt's snapshot.
+    ended: Cell<u64>,
+    is_secure: Cell<bool>,
+}
+
+/// Runs `work` on the latest catalog and rows until it holds the locks for all that it noted. `work`
+/// must call [`Step::secure`] before it writes. The caller is a writer already.
+pub fn in_step<T>(mut work: impl FnMut(&Rc<Catalog>, &Step) -> Result<T>) -> Result<T> {
+    let step = Step::default();
+    let result = catalog::with_current(|catalog| {
+        step.needs.clear();
+        step.is_secure.set(false);
+        step.ended.set(snapshot::ended_transactions());
+        forget_gaps_before(step.ended.get());
+        snapshot::latest(|| {
+            let result = work(catalog, &step);
+            if result.as_ref().err().is_none_or(Error::is_refusal) {
+                step.secure()?;
+            }
+            result
+        })
+    })?;
+    held::drop_covered(&step.taken.take());
+    Ok(result)
+}
+
+/// Takes locks that rest on no read.
+pub fn take(note: impl FnOnce(&Needs)) -> Step {
+    let step = Step::default();
+    if !is_alone() {
+        note(&step.needs);
+        while step.claim().is_none() {}
+        if step.taken.borrow().iter().any(Claim::is_whole) {
+            held::drop_covered(&step.taken.take());
+        }
+    }
+    step
+}
+
+impl Step {
+    /// Takes the locks for what is noted, or has the step start again.
+    pub fn secure(&self) -> Result<()> {
+        if self.is_secure.get() || is_alone() {
+            return Ok(());
+        }
+        match self.claim() {
+            Some(new) if new == 0 || snapshot::ended_transactions() == self.ended.get() => {
+                self.is_secure.set(true);
+                if self.taken.borrow().len() > new {
+                    self.narrow();
+                }
+                Ok(())
+            }
+            _ => Err(Error::Stale),
+        }
+    }
+
+    /// Gives back what [`take`] took, but for the locks that are noted again.
+    pub fn keep_only(self, note: impl FnOnce(&Needs)) {
+        self.needs.clear();
+        note(&self.needs);
+        self.narrow();
+    }
+
+    fn narrow(&self) {
+        let kept = self.taken.take().into_iter().filter_map(|claim| held::narrow(claim, &self.needs)).collect();
+        self.taken.replace(kept);
+    }
+
+    /// Gives back the step's locks, before a wait.
+    pub fn retreat(&self) {
+        self.taken.take().into_iter().for_each(held::release);
+    }
+
+    /// The number of new locks, or `None` after a wait.
+    fn claim(&self) -> Option<usize> {
+        let missing = held::missing(&self.needs);
+        let Some(busy) = missing.iter().find(|claim| !self.take(**claim, false)) else { return Some(missing.len()) };
+        self.retreat();
+        self.retreats.set(self.retreats.get() + 1);
+        if self.retreats.get() > MOST_RETREATS && missing.iter().any(Claim::is_whole) {
+            held::missing(&self.needs).into_iter().for_each(|claim| _ = self.take(claim, true));
+        } else {
+            self.take(*busy, true);
+        }
+        None
+    }
+
+    fn take(&self, claim: Claim, wait: bool) -> bool {
+        let is_taken = held::take(claim, wait);
+        self.taken.borrow_mut().extend(is_taken.then_some(claim));
+        is_taken
+    }
+}

@@ -1,0 +1,199 @@
+//! What a step relies on and what it writes, as the names of locks.
+
+use crate::catalog::Catalog;
+use crate::catalog::table::Table;
+use crate::pg::error::Result;
+use crate::pg::{memory, types};
+use crate::store::rows::Values;
+use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Term, Terms};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+
+/// What a lock is about. Readers wait for writers and writers for readers, but neither for their like.
+/// Locks are taken in this order, and those that a statement takes before it writes a row come first.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Topic {
+    /// A unique key, until the statement ends. A one-row `INSERT` reads it and a function writes it, so that
+    /// the function never waits in the unique index for a statement that has yet to take its locks.
+    Entering,
+    /// A unique key. A row that arrives reads it, and a row that a constraint makes writes it.
+    Made,
+    /// A unique key. A row that refers to it reads it, and taking its row away for a fold or an arrival writes it.
+    Kept,
+    /// An atom that a function is asked for, where no unique index can keep out its twin.
+    Asked,
+    /// The values of a lookup. A probe that finds no more rows reads it, and a new row writes it.
+    Added,
+    /// A row's identity. Relying on the row reads it, and removing it writes it.
+    Removed,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Sides(u8);
+
+impl Sides {
+    pub const NONE: Self = Self(0);
+    pub const READ: Self = Self(1);
+    pub const WRITE: Self = Self(2);
+    pub const BOTH: Self = Self(3);
+
+    pub(super) fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(super) fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub(super) fn each(self) -> impl Iterator<Item = Self> {
+        [Self::READ, Self::WRITE].into_iter().filter(move |side| self.0 & side.0 != 0)
+    }
+}
+
+/// A topic, and the OID of a table.
+pub(super) type Subject = (Topic, u32);
+
+#[derive(Default)]
+pub(super) struct Noted {
+    /// By the hash of the values.
+    pub values: FxHashMap<(Subject, u32), Sides>,
+    pub subjects: FxHashMap<Subject, Tally>,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    /// The sides of which any lock is needed.
+    pub any: Sides,
+    /// Those of which all are.
+    pub all: Sides,
+    /// The values that are noted for reading, and for writing.
+    counts: [usize; 2],
+}
+
+#[derive(Default)]
+pub struct Needs(pub(super) RefCell<Noted>);
+
+/// `None` if a term is a null without a label, which no other writer can name.
+fn hash(constants: &Constants, cells: impl Iterator<Item = (usize, Term)>) -> Option<u32> {
+    let (mut columns, mut terms) = (0u64, Terms::new());
+    for (column, term) in cells {
+        columns = (columns + column as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 1;
+        terms.push(term);
+    }
+    let is_nameless = terms.iter().any(|term| term.null().is_some_and(NullId::is_new));
+    (!is_nameless).then(|| ((constants.fingerprint(&terms) ^ columns) >> 24) as u32)
+}
+
+impl Needs {
+    pub(super) fn clear(&self) {
+        self.0.take();
+    }
+
+    /// Every value of the topic.
+    pub fn all(&self, topic: Topic, sides: Sides, table: &Table) {
+        let mut noted = self.0.borrow_mut();
+        let tally = noted.subjects.entry((topic, table.oid.to_u32())).or_default();
+        (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
+    }
+
+    /// These terms, which are in ascending order of their columns.
+    pub fn cells(
+        &self,
+        (topic, sides): (Topic, Sides),
+        table: &Table,
+        constants: &Constants,
+        cells: impl Iterator<Item = (usize, Term)>,
+    ) {
+        let (subject, Noted { values, subjects }) = ((topic, table.oid.to_u32()), &mut *self.0.borrow_mut());
+        let tally = subjects.entry(subject).or_default();
+        tally.any = tally.any.with(sides);
+        let sides = sides.without(tally.all);
+        let Some(hash) = (sides != Sides::NONE).then(|| hash(constants, cells)).flatten() else { return };
+        let known = values.entry((subject, hash)).or_default();
+        for side in sides.without(*known).each() {
+            let count = &mut tally.counts[usize::from(side == Sides::WRITE)];
+            *count += 1;
+            if *count > super::held::largest_budget() {
+                tally.all = tally.all.with(side);
+            }
+        }
+        *known = known.with(sides);
+    }
+
+    /// The values of a unique key, from their text.
+    pub fn values(&self, lock: (Topic, Sides), table: &Table, values: &Values) -> Result<()> {
+        let (constants, mut cells) = (Constants::default(), Vec::new());
+        for (name, text) in values {
+            cells.push(match table.position(name).map(|at| (at, &table.columns[at])) {
+                Some((at, column)) => memory::scratch(|| {
+                    Ok((at, column.term(Some(types::from_text(column.type_.carrier(), text)?.datum), &constants)))
+                })?,
+                None => (table.columns.len(), constants.intern(Kind(0), text.as_bytes(), b"")),
+            });
+        }
+        cells.sort_by_key(|(at, _)| *at);
+        self.cells(lock, table, &constants, cells.into_iter());
+        Ok(())
+    }
+
+    pub fn over<'a>(&'a self, catalog: &'a Catalog, constants: &'a Constants) -> AtomNeeds<'a> {
+        AtomNeeds { needs: self, catalog, constants }
+    }
+}
+
+/// The needs of atoms and probes.
+#[derive(Clone, Copy)]
+pub struct AtomNeeds<'a> {
+    needs: &'a Needs,
+    catalog: &'a Catalog,
+    constants: &'a Constants,
+}
+
+impl AtomNeeds<'_> {
+    fn columns(self, lock: (Topic, Sides), relation: RelationId, terms: &[Term], columns: &[usize]) {
+        let cells = columns.iter().map(|at| (*at, terms[*at]));
+        self.needs.cells(lock, self.catalog.table(relation), self.constants, cells);
+    }
+
+    /// Each unique key of the atom.
+    pub fn keys(self, topic: Topic, sides: Sides, atom: &Atom) {
+        for key in self.catalog.program.access(atom.relation).keys_of(&atom.terms) {
+            self.columns((topic, sides), atom.relation, &atom.terms, key);
+        }
+    }
+
+    pub fn row(self, topic: Topic, sides: Sides, relation: RelationId, terms: &[Term]) {
+        self.columns((topic, sides), relation, terms, self.catalog.program.access(relation).identity(terms));
+    }
+
+    pub fn addition(self, atom: &Atom) {
+        for lookup in &self.catalog.program.access(atom.relation).lookups {
+            self.columns((Topic::Added, Sides::WRITE), atom.relation, &atom.terms, lookup);
+        }
+    }
+
+    pub fn no_more(self, relation: RelationId, probe: &[Option<Term>]) {
+        let table = self.catalog.table(relation);
+        match self.catalog.program.access(relation).lookup_for(probe) {
+            Some(lookup) => {
+                let cells = lookup.iter().filter_map(|at| Some((*at, probe[*at]?)));
+                self.needs.cells((Topic::Added, Sides::READ), table, self.constants, cells)
+            }
+            None => self.needs.all(Topic::Added, Sides::READ, table),
+        }
+    }
+
+    /// The rows of relations that the atom's foreign keys refer to.
+    pub fn parents(self, atom: &Atom) {
+        let table = self.catalog.table(atom.relation);
+        for key in &table.description.foreign_keys {
+            let Ok(parent) = self.catalog.registered(key.parent) else { continue };
+            let Some(mut places) = table.places_of(key, parent) else { continue };
+            places.sort_by_key(|(_, to)| *to);
+            if places.iter().all(|(from, _)| atom.terms[*from] != Term::Blank) {
+                let cells = places.iter().map(|(from, to)| (*to, atom.terms[*from]));
+                self.needs.cells((Topic::Kept, Sides::READ), parent, self.constants, cells);
+            }
+        }
+    }
+}

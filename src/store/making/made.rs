@@ -1,0 +1,44 @@
+//! The rows for the atoms of one outcome that constraints made.
+
+use super::{Maker, Row, facts_of};
+use crate::pg::error::Result;
+use crate::pg::progress;
+use crate::store::Tables;
+use crate::store::placeholders::Facts;
+use chase_engine::{Constants, NullId, Outcome};
+
+pub struct Made<'a> {
+    pub maker: Maker<'a>,
+    /// For each of the outcome's made atoms that is complete, what is to be remembered of it and its row.
+    pub rows: Vec<Option<(Option<Facts>, Option<Row>)>>,
+}
+
+impl<'a> Made<'a> {
+    /// Completes the atoms that need no new label, and notes the keys that their rows take.
+    pub fn begin(tables: &Tables<'a>, outcome: &Outcome) -> Result<Self> {
+        let mut made = Self { maker: Maker::new(tables.catalog), rows: vec![None; outcome.made.len()] };
+        made.maker.needs = tables.step.map(|step| &step.needs);
+        made.complete(outcome, tables.constants)?;
+        Ok(made)
+    }
+
+    /// Completes those that have their labels by now.
+    pub fn complete(&mut self, outcome: &Outcome, constants: &Constants) -> Result<()> {
+        let (catalog, mut due) = (self.maker.catalog, Vec::new());
+        for (number, (at, rule)) in outcome.made.iter().enumerate().filter(|(number, _)| self.rows[*number].is_none()) {
+            let (atom, rule) = (&outcome.added[*at], catalog.program.rule(*rule));
+            if !atom.nulls().any(NullId::is_new) {
+                let table = catalog.table(atom.relation);
+                let facts = facts_of(table, atom, rule, constants)?;
+                facts.iter().filter(|_| rule.is_adopted()).for_each(|facts| self.maker.expect(table, facts));
+                due.push((number, table, atom, rule, facts));
+            }
+        }
+        for (number, table, atom, rule, facts) in due {
+            progress::tick()?;
+            let row = self.maker.row_for(table, atom, rule, facts.as_ref(), constants)?;
+            self.rows[number] = Some((facts, row));
+        }
+        Ok(())
+    }
+}
