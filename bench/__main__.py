@@ -4,14 +4,14 @@ import argparse
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from . import bulk, growth, limits, lubm, paper, report, single
+from . import bulk, growth, limits, lubm, paper, report, single, writers
 from .common import Result
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help="single, growth, bulk, limits, paper or lubm; default: all"
+        "parts", nargs="*", metavar="PART", help="single, writers, growth, bulk, limits, paper or lubm; default: all"
     )
     parser.add_argument("--size", type=int, default=1_000_000, help="nulls in a large database, and rows in a COPY")
     parser.add_argument("--ten-million", action="store_true", help="also measure growth at 10 million rows")
@@ -23,6 +23,7 @@ def main() -> None:
     real = {name: folder for name in ("got", "ldbc") if (folder := getattr(options, name))}
     parts: dict[str, Callable[[], Iterable[Result]]] = {
         "single": single.run,
+        "writers": writers.run,
         "lubm": lambda: lubm.run(options.lubm) if options.lubm else [],
         "paper": lambda: paper.run(real),
         "limits": limits.run,

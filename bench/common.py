@@ -1,7 +1,9 @@
 """Databases, timers and results."""
 
 import itertools
+import re
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -83,6 +85,15 @@ def loop(db: Database, statement: str, first: int, count: int) -> float:
     body = f"DO $do$ BEGIN FOR i IN {first}..{first + count - 1} LOOP {statement}; END LOOP; END $do$"
     with db.transaction(force_rollback=True):
         return seconds(lambda: db.execute(body)) / count * 1e6
+
+
+def pgbench(db: Database, script: str, *arguments: str, settings: str = "") -> float:
+    """Transactions a second. None may fail."""
+    address = f"dbname={db.info.dbname} options='{settings}'"
+    command = ["pgbench", "--no-vacuum", "--protocol=prepared", "--file=-", *arguments, address]
+    output = subprocess.run(command, input=script, text=True, capture_output=True, check=True).stdout
+    expect("failed transactions", re.findall(r"number of failed transactions: (\d+)", output), ["0"])
+    return float(re.findall(r"tps = ([\d.]+)", output)[0])
 
 
 def side_by_side(contenders: Sequence[Callable[[int], float]], rounds: int = 7) -> list[float]:

@@ -1,7 +1,5 @@
 """One update against the floor: plain SQL that writes the same rows to unregistered tables."""
 
-import re
-import subprocess
 from collections.abc import Callable, Iterator
 
 from .common import (
@@ -15,6 +13,7 @@ from .common import (
     floor_table,
     loop,
     one,
+    pgbench,
     side_by_side,
 )
 
@@ -64,15 +63,9 @@ def timer(db: Database, statement: str) -> Callable[[int], float]:
     return lambda number: loop(db, statement, number * CALLS + 1, CALLS)
 
 
-def pgbench(db: Database, statement: str, durable: bool) -> Callable[[int], float]:
-    def run(_: int) -> float:
-        options = f"dbname={db.info.dbname} options='-c synchronous_commit={durable}'"
-        command = ["pgbench", "--no-vacuum", "--protocol=prepared", f"--transactions={CALLS}", "--file=-", options]
-        script = f"\\set i random(1, 1000000000000)\n{statement}"
-        output = subprocess.run(command, input=script, text=True, capture_output=True, check=True).stdout
-        return 1e6 / float(re.findall(r"tps = ([\d.]+)", output)[0])
-
-    return run
+def from_a_client(db: Database, statement: str, durable: bool) -> Callable[[int], float]:
+    script = f"\\set i random(1, 1000000000000)\n{statement}"
+    return lambda _: 1e6 / pgbench(db, script, f"--transactions={CALLS}", settings=f"-c synchronous_commit={durable}")
 
 
 def index_size(db: Database, schema: str) -> float:
@@ -114,6 +107,8 @@ def run() -> Iterator[Result]:
         )
 
         for durable, note, target in (True, "", 2), (False, ", synchronous_commit off", None):
-            ours, floor = side_by_side([pgbench(db, statement, durable) for statement in (PGBENCH, PGBENCH_FLOOR)], 5)
+            ours, floor = side_by_side(
+                [from_a_client(db, statement, durable) for statement in (PGBENCH, PGBENCH_FLOOR)], 5
+            )
             yield against_floor(f"A new researcher, from pgbench{note}", ours, floor, target)
         expect_core(db)

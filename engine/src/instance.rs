@@ -2,6 +2,7 @@
 
 use crate::atom_cache::{AtomCache, Chain, Fetched, Row, State};
 use crate::constants::OrderKey;
+use crate::reliance::Reliance;
 use crate::term::{fits, nulls};
 use crate::{
     Atom, Cause, Constants, Degree, Limit, NullId, Place, Probe, Program, RelationId, Result, RuleId, Store, Term,
@@ -83,8 +84,7 @@ pub(crate) struct Instance<'a, S> {
     /// The constraint that last added each atom, where the store may need to know.
     pub makers: FxHashMap<AtomId, RuleId>,
     pub hide_replacements: bool,
-    /// Whether the store hears what is relied on.
-    pub relies: bool,
+    pub reliance: Reliance,
     /// Filled while it is `Some`.
     pub reads: Option<Reads>,
     /// Filled while it is `Some`.
@@ -98,7 +98,7 @@ impl<'a, S: Store> Instance<'a, S> {
         Self {
             program,
             constants,
-            relies: store.is_shared(),
+            reliance: Reliance::new(store.is_shared()),
             store,
             limits,
             stats: Stats::default(),
@@ -226,25 +226,10 @@ impl<'a, S: Store> Instance<'a, S> {
         if let (true, Some(reads)) = (seen, &mut self.reads) {
             reads.atoms.push(id);
         }
-        if seen && self.relies && state.stored && !state.fresh && !state.relied_on {
-            self.state_mut(id).relied_on = true;
-            self.store.rely_on_atom(id.relation, self.caches[&id.relation].terms(id.row));
+        if seen {
+            self.rely_on(id);
         }
         seen
-    }
-
-    fn rely_on_no_more(&mut self, relation: RelationId, probe: &Probe) {
-        if self.relies && !has_new_null(probe) {
-            self.store.rely_on_no_more(relation, probe);
-        }
-    }
-
-    /// Runs reads that the result does not rest on, so that they hold up no other writer.
-    pub fn without_relying<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
-        let relies = std::mem::take(&mut self.relies);
-        let result = work(self);
-        self.relies = relies;
-        result
     }
 
     /// Makes the atom present and fresh.
@@ -338,7 +323,7 @@ impl<'a, S: Store> Instance<'a, S> {
                 cursor.last = Some(row);
                 let id = AtomId { relation: cursor.relation, row };
                 if fits(&cursor.probe, cache.terms(row)) && self.sees(id) {
-                    cursor.is_settled |= self.relies && self.settles(id, &cursor.probe);
+                    cursor.is_settled |= self.settles(id, &cursor.probe);
                     return Ok(Some(id));
                 }
             } else if !self.fetch(cursor.relation, &cursor.probe)? {
@@ -348,13 +333,6 @@ impl<'a, S: Store> Instance<'a, S> {
                 return Ok(None);
             }
         }
-    }
-
-    /// Whether no other writer can add an atom that fits the probe beside this one. Of two that ask
-    /// for the same row without labels, the store lets only one write it.
-    fn settles(&self, id: AtomId, probe: &Probe) -> bool {
-        let state = self.state(id);
-        (state.stored || (state.asked && self.nulls(id).is_empty())) && self.program.access(id.relation).is_exact(probe)
     }
 
     /// Up to `limit` present atoms that fit the probe.
@@ -410,7 +388,7 @@ impl<'a, S: Store> Instance<'a, S> {
     }
 }
 
-fn has_new_null(probe: &Probe) -> bool {
+pub(crate) fn has_new_null(probe: &Probe) -> bool {
     probe.iter().any(|term| term.and_then(Term::null).is_some_and(NullId::is_new))
 }
 

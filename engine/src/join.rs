@@ -137,7 +137,7 @@ impl Query {
     /// Extends the binding to one match whose atoms are at most `depth` deep, if there is one.
     pub fn extend<S: Store>(&self, instance: &mut Instance<S>, binding: &mut Binding, depth: Degree) -> Result<bool> {
         let parts = self.start(binding, None);
-        Matcher::new(self, instance, binding, depth).all_hold(&parts)
+        instance.witnessed(|instance| Matcher::new(self, instance, binding, depth).all_hold(&parts))
     }
 
     pub fn holds<S: Store>(&self, instance: &mut Instance<S>, mut binding: Binding) -> Result<bool> {

@@ -31,6 +31,7 @@ mod matches;
 mod null_index;
 mod pairing;
 mod program;
+mod reliance;
 mod replace;
 pub mod request;
 mod rule;

@@ -137,7 +137,9 @@ def test_a_writer_that_waited_through_a_concurrent_reindex_uses_the_new_indexes(
         while not db.rows("SELECT FROM pg_locks WHERE NOT granted"):
             time.sleep(0.01)
         with db.holding_up(
-            "SET chase_update.serial_writers = on; DELETE FROM guest WHERE false", other, "INSERT INTO person VALUES ('Bo', 'Oslo')"
+            "SET chase_update.serial_writers = on; DELETE FROM guest WHERE false",
+            other,
+            "INSERT INTO person VALUES ('Bo', 'Oslo')",
         ) as waiting:
             slow.execute("COMMIT")
             reindex.result(30)

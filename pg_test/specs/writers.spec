@@ -1,5 +1,5 @@
 # Two writers meet, at each isolation level. At READ COMMITTED the second waits and then sees the
-# first one's work. Above it, the second gets 40001 unless the first rolls back.
+# first one's work. Above it, the second gets 40001 if that work changes its result.
 #
 # A step cannot hold braces, so requests are built by one().
 

@@ -178,7 +178,7 @@ pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
             table.sql(),
             column.looks_like_label("t")
         );
-        if let Some(value) = snapshot::fresh(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))?.pop() {
+        if let Some(value) = snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))?.pop() {
             let unknowns = |choice: &str| literal(&serde_json::json!({ &column.name: choice }).to_string());
             let hint = match is_text {
                 true => format!("Say how to read it: chase_register with unknowns => {} for a null, or {} for plain text.", unknowns("label"), unknowns("null")),
@@ -325,7 +325,7 @@ pub fn warn_of_folding(before: &Catalog, now: &Catalog, table: &Table) -> Result
     for (column, folds) in table.columns.iter().zip(now.program.blank_folds(table.id)) {
         let sql =
             format!("SELECT ''::pg_catalog.text FROM {} t WHERE {} IS NULL LIMIT 1", table.sql(), column.sql("t"));
-        let stored = || snapshot::fresh(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
+        let stored = || snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
         if *folds && !folded(&column.name) && !stored()?.is_empty() {
             guard::warn(
                 &format!("stored rows with SQL NULL in {} can now fold away", column.title),

@@ -63,7 +63,7 @@ pub fn replace(catalog: &Catalog, table: &Table, member: &Atom, constants: &Cons
                 .map(|(column, target)| (column.clone(), theirs[target].clone()))
                 .collect();
             let own = Constants::default();
-            for (atom, address) in snapshot::fresh(|| rows::find(child, &values, &own))? {
+            for (atom, address) in rows::latest(child, &values, &own)? {
                 repoint(catalog, child, &key.columns, (&atom, address), &own)?;
             }
         }

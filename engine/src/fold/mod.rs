@@ -255,9 +255,13 @@ impl Fold {
         });
         self.block_of.extend(nulls.into_iter().map(|null| (null, block)));
         let budget = instance.limits.max_search_steps.saturating_sub(self.spent[block]);
-        let mut search = Search::new(instance, &self.fixed, path, goal);
-        let found = search.run(budget)?;
-        self.spent[block] += search.steps.saturating_sub(FREE_STEPS);
+        let mut found = Vec::new();
+        instance.witnessed(|instance| {
+            let mut search = Search::new(instance, &self.fixed, path, goal);
+            found = search.run(budget)?;
+            self.spent[block] += search.steps.saturating_sub(FREE_STEPS);
+            Ok(!found.is_empty())
+        })?;
 
         let Some(best) = most_specific(instance, found) else { return Ok(false) };
         let index = self.retractions.len();

@@ -78,7 +78,9 @@ impl<S: NullIndex> Update<'_, S> {
     /// A key is wrong without the neighbours that it mentions, so the update relies on them.
     fn plan(&mut self, plan: IndexPlan) -> Result<()> {
         let instance = &mut self.instance;
-        if instance.relies && plan.missing.iter().any(|id| instance.nulls(*id).iter().any(|null| !null.is_new())) {
+        if instance.reliance.is_on
+            && plan.missing.iter().any(|id| instance.nulls(*id).iter().any(|null| !null.is_new()))
+        {
             let mut taken = FxHashSet::default();
             for id in &plan.missing {
                 record(instance, *id, &|_| None, &mut Pass::Trial(&mut taken))?;
