@@ -7,7 +7,7 @@ from .common import UNIVERSITY, Database, Result, database, expect, expect_core,
 from .shop import BY_HAND, KEYS, ROWS, fill
 
 CLIENTS = 16
-SECONDS = 3
+SECONDS = 10
 # Each client draws late customers from a range so wide that two hardly ever wait for the same one.
 ORDER = f"""\\set customer CASE WHEN random(1, 10) = 1 THEN random({ROWS + 1}, 1000000000000) ELSE random(1, {ROWS}) END
 BEGIN;

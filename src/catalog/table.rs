@@ -171,6 +171,11 @@ impl Table {
         self.columns.iter().position(|other| other.name == column)
     }
 
+    /// Whether the column is in a unique key of the relation.
+    pub fn has_in_key(&self, column: &str) -> bool {
+        self.relation.keys.iter().flatten().any(|at| self.columns[*at].name == column)
+    }
+
     /// The place of each column of the foreign key here and in its parent, if both relations have them all.
     pub fn places_of(&self, key: &ForeignKey, parent: &Self) -> Option<Vec<(usize, usize)>> {
         let theirs = |number: &i16| parent.columns.iter().position(|column| column.number == *number);

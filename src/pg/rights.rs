@@ -166,16 +166,22 @@ fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T
 /// Runs `work` as the table's owner, who sees all its rows as a foreign key does. Nothing of the
 /// caller's is on the search path, and the session's state cannot be changed.
 pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // An owner who may not use the table's schema could not name it.
-    let user = Some(owner(table)).filter(|owner| may_on_schema(*owner, schema_of(table), pg_sys::ACL_USAGE as _));
-    let _caller = Restore::switch(user.unwrap_or_else(current_user), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
     let safe = [
         (c"search_path", c"pg_catalog, pg_temp"),
         (c"quote_all_identifiers", c"off"),
         (c"standard_conforming_strings", c"on"),
         (c"jit", c"off"),
     ];
-    with_settings(&safe, work)
+    as_key_check(table, || with_settings(&safe, work))
+}
+
+/// The same under the caller's settings. It is only for a query that names everything with its schema,
+/// and that a foreign key's own check is about to run too.
+pub fn as_key_check<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // An owner who may not use the table's schema could not name it.
+    let user = Some(owner(table)).filter(|owner| may_on_schema(*owner, schema_of(table), pg_sys::ACL_USAGE as _));
+    let _caller = Restore::switch(user.unwrap_or_else(current_user), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
+    work()
 }
 
 pub fn under_path<T>(search_path: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {

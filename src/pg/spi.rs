@@ -124,6 +124,8 @@ pub enum Mode {
     Read,
     /// The same, on indexes.
     Probe,
+    /// Locks the rows that it finds on indexes, under a new snapshot.
+    Lock,
     Write,
     /// Writes rows that it finds by their address.
     WriteByAddress,
@@ -316,7 +318,7 @@ impl Plan {
         }
         // SAFETY: the plan is kept, the buffers outlive the call, and the closure owns nothing.
         let status = unsafe {
-            let _planner = (self.mode == Mode::Probe).then(IndexesOnly::begin);
+            let _planner = matches!(self.mode, Mode::Probe | Mode::Lock).then(IndexesOnly::begin);
             // SPI leaves its own memory context current, which `catch` undoes.
             catch(|| SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), read_only, fires, limit))?
         };

@@ -53,7 +53,9 @@ pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Res
         return Ok(());
     }
     let (constants, mut new) = (Constants::default(), Vec::new());
-    Stream::transition(table, trigger.new_rows()).fetch(1, &constants, &mut new)?;
+    Stream::transition(table, trigger.new_rows())
+        .only(|column| may_meet || table.has_in_key(column))
+        .fetch(1, &constants, &mut new)?;
     snapshot::keeping(|statement| {
         let arrival = Arrival { catalog, table, new: &new[0], constants: &constants, is_single, is_upsert, statement };
         if may_meet {
@@ -267,10 +269,8 @@ fn restore(catalog: &Catalog, table: &Table, displaced: &Displaced) -> Result<()
 
 /// After an UPDATE: a row that has taken another key is in the way of a placeholder with that key.
 pub fn claim_new_keys(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
-    let is_key =
-        |name: &String| table.position(name).is_some_and(|at| table.relation.keys.iter().flatten().any(|it| *it == at));
-    let [mut old_rows, mut new_rows] =
-        [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows).only(is_key));
+    let [mut old_rows, mut new_rows] = [trigger.old_rows(), trigger.new_rows()]
+        .map(|rows| Stream::transition(table, rows).only(|column| table.has_in_key(column)));
     let mut more = trigger.operation() == Operation::Update && catalog.makes_placeholders(table) && !locks::is_alone();
     while more {
         let (constants, mut old, mut new) = (Constants::default(), Vec::new(), Vec::new());

@@ -42,8 +42,7 @@ impl Parents {
         let test = |(at, column): (usize, &&Column)| format!("{} {} ${}", column.sql("t"), column.equals, at + 1);
         let tests: Vec<String> = columns.iter().enumerate().map(test).collect();
         let sql = format!("SELECT FROM {} t WHERE {} FOR KEY SHARE", table.sql(), tests.join(" AND "));
-        let plan =
-            Plan::shared(sql, columns.iter().map(|column| column.type_.carrier()).collect(), Mode::WriteByAddress)?;
+        let plan = Plan::shared(sql, columns.iter().map(|column| column.type_.carrier()).collect(), Mode::Lock)?;
         let mut found = Self { keys: Vec::new(), columns: self.columns.clone(), ..*self };
         for key in std::mem::take(&mut self.keys) {
             progress::tick()?;
@@ -67,7 +66,7 @@ pub fn find_lacking(catalog: &Catalog, wanted: &mut [Parents], constants: &Const
     let mut found = Vec::new();
     for parents in wanted.iter_mut().filter(|parents| !parents.keys.is_empty()) {
         let table = catalog.table(parents.relation);
-        found.push(rights::as_owner(table.oid, || parents.take_found(table, constants))?);
+        found.push(rights::as_key_check(table.oid, || parents.take_found(table, constants))?);
     }
     let lacks_any = wanted.iter().any(|parents| !parents.keys.is_empty());
     if lacks_any {

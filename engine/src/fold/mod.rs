@@ -80,7 +80,10 @@ impl Fold {
             let id = instance.touched[index];
             instance.store.tick()?;
             if is_new(instance, id) {
-                self.suspect(instance, id);
+                // A stored row is alone under its key, and a new atom with that key finds it below.
+                if !(instance.state(id).stored && instance.program.access(id.relation).is_pinned) {
+                    self.suspect(instance, id);
+                }
             } else if !instance.state(id).present && instance.state(id).indexed {
                 instance.nulls(id).into_iter().try_for_each(|null| self.loosen(instance, null))?;
                 // The null index cannot find these by their keys any more.
@@ -95,7 +98,8 @@ impl Fold {
             if !is_new(instance, id) {
                 continue;
             }
-            let mut general = generalisers.of(instance, id)?;
+            let is_pinned = instance.program.access(id.relation).is_pinned;
+            let mut general = if is_pinned { Vec::new() } else { generalisers.of(instance, id)? };
             if !instance.state(id).stored {
                 for key in instance.program.key_probes(&instance.atom(id)) {
                     general.extend(instance.select(id.relation, key, usize::MAX)?);
