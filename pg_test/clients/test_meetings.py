@@ -177,3 +177,18 @@ def test_rows_without_their_key_can_fold_again(db, ruled):
         CREATE TABLE years (id int PRIMARY KEY, year int); SELECT chase_add_constraints('orders(id: O) -> years(id: O)');
         INSERT INTO orders VALUES (1); ALTER TABLE years DROP CONSTRAINT years_pkey; INSERT INTO years VALUES (1, 2024)""")
     assert db.rows("TABLE years") == [(1, 2024)]
+
+
+def test_a_load_past_the_budget_still_meets_a_small_writer(db, other):
+    db.constrain("p(X), q(X) -> r(X)")
+    db.after("INSERT INTO p SELECT generate_series(1, 1000)", other, "INSERT INTO q VALUES (1000)")
+    db.after("INSERT INTO q VALUES (2000)", other, "INSERT INTO p SELECT generate_series(1001, 2000)")
+    assert db.tables()["r"] == [("1000",), ("2000",)]
+
+
+def test_a_label_is_not_imported_between_its_drawing_and_its_indexing(db, overlap):
+    db.constrain("a(X) -> b(X, Y). b(X, Y), c(Y) -> d(X)")
+    # This holds up the drawing, but not an import's look at the sequence.
+    pause = "ALTER SEQUENCE chase_labels NO CYCLE"
+    overlap("INSERT INTO a VALUES ('k')", "INSERT INTO c VALUES ('_:1')", pause=pause)
+    assert (db.rows("TABLE b"), db.rows("TABLE d")) == ([("k", "_:1")], [("k",)])
