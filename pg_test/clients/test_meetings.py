@@ -188,7 +188,8 @@ def test_a_load_past_the_budget_still_meets_a_small_writer(db, other):
 
 def test_a_label_is_not_imported_between_its_drawing_and_its_indexing(db, overlap):
     db.constrain("a(X) -> b(X, Y). b(X, Y), c(Y) -> d(X)")
-    # This holds up the drawing, but not an import's look at the sequence.
-    pause = "ALTER SEQUENCE chase_labels NO CYCLE"
-    overlap("INSERT INTO a VALUES ('k')", "INSERT INTO c VALUES ('_:1')", pause=pause)
+    awaited = "SELECT objid::regclass::text FROM pg_locks WHERE locktype = 'object' AND NOT granted"
+    writes = "INSERT INTO a VALUES ('k')", "INSERT INTO c VALUES ('_:1')"
+    *_, waits = overlap(*writes, awaited, pause="ALTER SEQUENCE chase_labels NO CYCLE")
+    assert waits.fetchall() == [("chase_labels",)]
     assert (db.rows("TABLE b"), db.rows("TABLE d")) == ([("k", "_:1")], [("k",)])
