@@ -27,6 +27,7 @@ pub struct Access {
     read: Vec<usize>,
     all: Vec<usize>,
     can_fold: bool,
+    is_inert: bool,
 }
 
 fn is_read(rule: &Rule, variable: Variable) -> bool {
@@ -49,6 +50,8 @@ impl Access {
         }
         let mut lookups: BTreeSet<Vec<usize>> = program.join_columns(id).into_iter().map(Vec::from_iter).collect();
         lookups.extend(all.iter().take(SINGLE_COLUMNS).map(|at| vec![*at]).chain([all.clone()]));
+        // Any image of a row has its values here.
+        lookups.insert(all.iter().copied().filter(|at| !folds[*at] && !relation.columns[*at].holds_labels()).collect());
         lookups.retain(|lookup| !whole_keys().any(|key| key.iter().all(|at| lookup.contains(at))));
         lookups.extend(keys.iter().cloned());
         let is_firm = |key: &Vec<usize>| key.iter().all(|at| !relation.columns[*at].holds_labels());
@@ -57,6 +60,7 @@ impl Access {
             lookups: lookups.into_iter().filter(|lookup| !lookup.is_empty()).collect(),
             is_pinned,
             can_fold: folds.contains(&true) || relation.columns.iter().any(|column| column.holds_labels()),
+            is_inert: program.is_inert(id),
             read: Vec::from_iter(read),
             keys,
             all,
@@ -70,7 +74,7 @@ impl Access {
 
     /// Columns that tell the row from most others, and that only an [`Effect::Replacement`] changes.
     pub fn identity(&self, terms: &[Term]) -> &[usize] {
-        self.keys_of(terms).next().unwrap_or(if self.can_fold || self.read.is_empty() { &self.all } else { &self.read })
+        self.keys_of(terms).next().unwrap_or(if self.can_fold || self.is_inert { &self.all } else { &self.read })
     }
 
     fn key_in(&self, probe: &[Option<Term>]) -> Option<&[usize]> {
@@ -138,6 +142,11 @@ impl Program {
         } else {
             Effect::Replacement
         }
+    }
+
+    /// Whether a unique key or the atom itself tells beforehand which row it will be, whatever its labels become.
+    pub fn is_definite(&self, atom: &Atom) -> bool {
+        atom.nulls().next().is_none() || self.access(atom.relation).is_pinned
     }
 
     /// Whether the null index must have the atom. One that is pinned is found by its key.

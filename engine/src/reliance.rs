@@ -39,11 +39,11 @@ impl<S: Store> Instance<'_, S> {
     }
 
     /// Whether no other writer can add an atom that fits the probe beside this one. Of two that ask
-    /// for the same row without labels, the store lets only one write it.
+    /// for the same definite row, the store lets only one write it.
     pub(crate) fn settles(&self, id: AtomId, probe: &Probe) -> bool {
         let state = self.state(id);
         self.reliance.is_on
-            && (state.stored || (state.asked && self.nulls(id).is_empty()))
+            && (state.stored || (state.asked && self.program.is_definite(&self.atom(id))))
             && self.program.access(id.relation).is_exact(probe)
     }
 

@@ -180,10 +180,10 @@ impl<'a, S: Store> Update<'a, S> {
 
     fn put_in(&mut self, atom: &Atom, written: bool) -> Result<()> {
         let instance = &mut self.instance;
-        let id = match (written, atom.nulls().next()) {
+        let id = match (written, instance.program.is_definite(atom)) {
             (true, _) => instance.stored(atom.relation, &atom.terms),
-            (false, Some(_)) => instance.locate(atom)?,
-            (false, None) => instance.without_relying(|instance| instance.locate(atom))?,
+            (false, false) => instance.locate(atom)?,
+            (false, true) => instance.without_relying(|instance| instance.locate(atom))?,
         };
         instance.state_mut(id).indexed &= !written;
         instance.state_mut(id).asked = true;

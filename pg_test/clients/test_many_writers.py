@@ -101,7 +101,7 @@ class Typed:
 
 
 class Adopted:
-    """Two children with the same parents in opposite orders, an unknown member, and a key to its own table."""
+    """Two children with the same parents in opposite orders, an unknown member, a key to its own table, and a constraint on a parent."""
 
     schema = """
         CREATE TABLE regions (id int PRIMARY KEY);
@@ -110,7 +110,8 @@ class Adopted:
         CREATE TABLE orders (id serial PRIMARY KEY, a int REFERENCES customers ON DELETE CASCADE, b int REFERENCES products);
         CREATE TABLE reviews (a int REFERENCES products, b int REFERENCES customers ON DELETE CASCADE);
         CREATE TABLE staff (id int PRIMARY KEY, name text NOT NULL, boss int REFERENCES staff);
-        SELECT chase_adopt()"""
+        CREATE TABLE tags (product int, tag text);
+        SELECT chase_adopt(), chase_add_constraints('products(id: P) -> tags(P, T)')"""
 
     def singles(self, a, b, c):
         return [
@@ -118,6 +119,7 @@ class Adopted:
             f"INSERT INTO reviews VALUES ({b}, {a})",
             f"INSERT INTO customers VALUES ({a}, 'Ann', {a}) ON CONFLICT DO NOTHING",
             f"INSERT INTO products VALUES ({b}, 'Tea') ON CONFLICT (id) DO UPDATE SET name = 'Tea'",
+            f"INSERT INTO products VALUES ({a}, 'Tea') ON CONFLICT DO NOTHING",
             f"INSERT INTO staff VALUES ({a}, 'Bo', {a ^ 1}) ON CONFLICT DO NOTHING",
             call("insert", reviews=[[b, a], [c, b]]),
             call("insert", orders={"a": a, "b": c}, customers=[b, "Ann", b]),

@@ -193,3 +193,80 @@ def test_a_label_is_not_imported_between_its_drawing_and_its_indexing(db, overla
     *_, waits = overlap(*writes, awaited, pause="ALTER SEQUENCE chase_labels NO CYCLE")
     assert waits.fetchall() == [("chase_labels",)]
     assert (db.rows("TABLE b"), db.rows("TABLE d")) == ([("k", "_:1")], [("k",)])
+
+
+def test_a_call_whose_row_with_a_label_gave_way_leaves_no_trace(db, other, ruled):
+    db.after("INSERT INTO customers VALUES (1, 'Ann')", other, """SELECT chase_insert('{"customers": {"id": 1}}')""")
+    assert (db.rows("TABLE customers"), db.rows("TABLE chase_nulls")) == ([(1, "Ann")], [])
+
+
+def test_a_call_waits_for_an_upsert_of_the_row_that_it_refers_to(db, ruled, overlap):
+    db.execute("""
+        ALTER TABLE customers ADD UNIQUE (name); ALTER TABLE orders ADD FOREIGN KEY (customer) REFERENCES customers;
+        INSERT INTO customers VALUES (42, 'Ann')""")
+    upsert = f"INSERT INTO customers VALUES (42, 'Bo') ON CONFLICT (id) DO UPDATE SET name = 'Bo' RETURNING {PAUSE}"
+    overlap(upsert, """SELECT chase_insert('{"orders": [1, 42, 5]}')""")
+    assert db.tables() == {"customers": [(42, "Bo")], "orders": [(1, 42, 5)]}
+
+
+def test_a_row_takes_a_members_key_while_its_placeholder_gives_way(db, overlap):
+    db.execute("""
+        CREATE TABLE regions (id int PRIMARY KEY); CREATE TABLE customers (id int PRIMARY KEY, region int NOT NULL REFERENCES regions);
+        CREATE TABLE orders (customer int REFERENCES customers); SELECT chase_adopt(); INSERT INTO orders VALUES (1)""")
+    overlap(f"INSERT INTO customers VALUES (1, -1) RETURNING {PAUSE}", "INSERT INTO regions VALUES (-1)")
+    assert (db.rows("TABLE customers"), db.waiting()) == ([(1, -1)], [])
+
+
+@pytest.mark.parametrize(
+    ("before", "change"),
+    [
+        ("SELECT", "CREATE UNIQUE INDEX ON r (c1)"),
+        ("SELECT", "CREATE UNIQUE INDEX CONCURRENTLY ON r (c1)"),
+        ("CREATE UNIQUE INDEX u ON r (c1)", "DROP INDEX CONCURRENTLY u"),
+    ],
+)
+def test_a_key_changes_only_when_nobody_relies_on_the_table(db, other, before, change):
+    db.constrain("s(Y) -> r(X, Y)")
+    db.execute(f"INSERT INTO r VALUES ('a', 'b'); {before}")
+    keys = "SELECT count(*) FROM pg_index WHERE indrelid = 'r'::regclass AND indisunique AND indisvalid"
+    known = db.one(keys)
+    with db.holding_up("INSERT INTO s VALUES ('b')", other, change) as changed:
+        assert db.one(keys) == known
+    changed.result()
+    assert db.one(keys) == 1 - known
+
+
+def test_a_unique_index_lets_rows_take_their_placeholders_place(db):
+    db.constrain("a(X) -> b(X, Y)")
+    db.execute("CREATE UNIQUE INDEX ON b (c1); INSERT INTO a VALUES ('k'); INSERT INTO b VALUES ('k', 'v')")
+    assert db.rows("TABLE b") == [("k", "v")]
+
+
+def test_rows_can_fold_after_a_concurrent_drop_of_their_key_was_cancelled(db, other):
+    db.execute("""
+        CREATE TABLE q (id int NOT NULL, y int); CREATE UNIQUE INDEX u ON q (id);
+        SELECT chase_register('q', unknowns => '{"y": "null"}'); INSERT INTO q VALUES (1); SET lock_timeout = '50ms'""")
+    with other.transaction(), pytest.raises(errors.LockNotAvailable):
+        other.execute("TABLE q")
+        db.execute("DROP INDEX CONCURRENTLY u")
+    db.execute("DROP INDEX u; INSERT INTO q VALUES (1, 5)")
+    assert db.rows("TABLE q") == [(1, 5)]
+
+
+def test_a_deletion_leaves_a_row_that_an_update_without_locks_made_equal_to_its_own(db, overlap):
+    db.execute("""
+        CREATE TABLE a (x int PRIMARY KEY); CREATE TABLE k (x int REFERENCES a ON DELETE CASCADE); CREATE TABLE p (x int);
+        CREATE TABLE q (x int, y int NOT NULL DEFAULT 0, note text); INSERT INTO q VALUES (1, 1, 'old'), (1, 2, 'kept');
+        SELECT chase_register('a'), chase_register('q', '{x, y}'), chase_add_constraints('p(X) -> q(X, Y)');
+        INSERT INTO p VALUES (1); INSERT INTO a VALUES (1); INSERT INTO k VALUES (1)""")
+    overlap("""SELECT chase_delete('{"a": [1], "q": [1, 1]}')""", "UPDATE q SET y = 1 WHERE y = 2", pause="LOCK k")
+    assert db.rows("TABLE q") == [(1, 1, "kept")]
+
+
+def test_a_row_is_still_relied_on_after_an_update_without_locks(db, other):
+    db.execute("""
+        CREATE TABLE p (x int); CREATE TABLE q (y int NOT NULL DEFAULT 0, note text); INSERT INTO q VALUES (5), (7);
+        SELECT chase_register('q', '{y}'), chase_add_constraints('p(X) -> q(Y)'); INSERT INTO p VALUES (1)""")
+    other.execute("BEGIN; UPDATE q SET y = 6 WHERE y = 5")
+    db.after("UPDATE q SET y = 8 WHERE y = 7; DELETE FROM q WHERE y = 8", other, "DELETE FROM q WHERE y = 6; COMMIT")
+    assert db.rows("SELECT y FROM q") == [(0,)]

@@ -84,7 +84,7 @@ LOADS = {
     "rows": lambda first: (
         f"DO $$ BEGIN FOR i IN 1..2000 LOOP INSERT INTO orders VALUES ({first} + i, i); END LOOP; END $$"
     ),
-    "call": lambda first: insert(orders=[[first + i, i, 1, "x"] for i in range(1, 2001)]),
+    "call": lambda first: insert(orders=[{"id": first + i, "customer": i} for i in range(1, 2001)]),
     "calls": lambda first: "; ".join(insert(orders=[first + i, i, 1, "x"]) for i in range(1, 2001)),
 }
 
@@ -99,6 +99,28 @@ def test_orders_of_known_customers_never_wait_at_any_size(db, other, store, load
         with other.transaction():
             other.execute("; ".join([*second, new_parents]))
     assert db.one("SELECT count(*) FROM orders") == 6 * 2000 + 1
+
+
+def test_a_customer_who_waits_for_a_load_holds_up_no_other_load(server, db, other, store):
+    db.execute("INSERT INTO orders VALUES (0, 5000)")
+    with server.connect(db.info.dbname) as third:
+        with db.holding_up(LOADS["statement"](0), third, "INSERT INTO customers VALUES (5000)") as arrival:
+            other.execute(LOADS["statement"](10000))
+        arrival.result()
+    assert db.waiting() == []
+
+
+def test_rows_of_one_tenant_do_not_meet(db, other):
+    db.constrain("researcher(T, X) -> authors(T, X, P). authors(T, X, P) -> publication(T, P)")
+    beside(db, ["INSERT INTO researcher VALUES ('t', 'Ann')"], other, ["INSERT INTO researcher VALUES ('t', 'Bo')"])
+    assert db.one("SELECT count(*) FROM publication") == 2
+
+
+def test_the_names_of_locks_do_not_give_away_values(db):
+    db.constrain("salary(X) -> salary(X). guess(X) -> guess(X)")
+    with db.transaction():
+        db.execute("INSERT INTO salary VALUES (4200); INSERT INTO guess VALUES (4200)")
+        assert db.rows("SELECT count(*), count(DISTINCT objid) FROM pg_locks WHERE objsubid = 140") == [(2, 2)]
 
 
 def test_a_large_transaction_locks_only_the_relations_that_it_reaches(db, other):

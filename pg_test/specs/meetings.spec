@@ -52,6 +52,7 @@ session second
 step read_committed { BEGIN ISOLATION LEVEL READ COMMITTED; }
 step repeatable_read { BEGIN ISOLATION LEVEL REPEATABLE READ; }
 step serializable { BEGIN ISOLATION LEVEL SERIALIZABLE; }
+step hurry_2 { SET LOCAL lock_timeout = '20ms'; CALL run(0); }
 step pack_2 { CALL run(chase_insert(one('packed', 'x'))); }
 step rely_2 { INSERT INTO pet VALUES ('Rex', 'Ann'); }
 step delete_2 { CALL run(chase_delete(one('person', 'Ann'))); }
@@ -106,10 +107,13 @@ permutation savepoint_1 pay_1 undo_1 pay_1 release_1 read_committed pack_2 commi
 permutation savepoint_1 pay_1 undo_1 pay_1 release_1 repeatable_read pack_2 commit_1 commit_2
 permutation savepoint_1 pay_1 undo_1 pay_1 release_1 serializable pack_2 commit_1 commit_2
 
-# A prepared transaction keeps them.
-permutation pay_1 prepare_1 read_committed pack_2(*) finish_1 commit_2
-permutation pay_1 prepare_1 repeatable_read pack_2(*) finish_1 commit_2
-permutation pay_1 prepare_1 serializable pack_2(*) finish_1 commit_2
+# A prepared transaction keeps them. The tester cannot see a wait for one, so a timeout shows it.
+permutation pay_1 prepare_1 read_committed hurry_2 pack_2 commit_2 finish_1
+permutation pay_1 prepare_1 read_committed hurry_2 finish_1 pack_2 commit_2
+permutation pay_1 prepare_1 repeatable_read hurry_2 pack_2 commit_2 finish_1
+permutation pay_1 prepare_1 repeatable_read hurry_2 finish_1 pack_2 commit_2
+permutation pay_1 prepare_1 serializable hurry_2 pack_2 commit_2 finish_1
+permutation pay_1 prepare_1 serializable hurry_2 finish_1 pack_2 commit_2
 
 # A constraint is dropped meanwhile.
 permutation drop_1 read_committed owner_2 commit_1 commit_2

@@ -37,7 +37,7 @@ pub struct Description {
     pub has_deferrable_key: bool,
     /// The composite type of a typed table, as a relation.
     pub of_type: Option<Oid>,
-    pub(super) keys: Vec<Vec<i16>>,
+    pub keys: Vec<Vec<i16>>,
     pub attributes: Vec<Attribute>,
 }
 

@@ -84,6 +84,10 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
             }
             return Ok(());
         }
+        // It stops counting as a key when this first transaction of the command commits.
+        Command::Drop { indexed: Some(table), .. } if catalog.root(table).is_some() && rights::owns(table) => {
+            return altered(&catalog, table).into_iter().try_for_each(|table| follow::await_writers(&catalog, table));
+        }
         _ => return Ok(()),
     };
     // PostgreSQL has not checked ownership yet, and will refuse by itself.

@@ -11,6 +11,7 @@ use crate::pg::guard;
 use crate::pg::object::{self, quote};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, gate};
+use crate::store::locks;
 use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
 use pgrx::pg_sys::Oid;
@@ -55,6 +56,9 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     }
     let tables: Vec<_> = guarded().filter_map(|change| Some((change, now.registered(change.old.oid).ok()?))).collect();
     for (change, table) in &tables {
+        if change.old.keys != table.description.keys {
+            await_writers(&now, table)?;
+        }
         let has_waited = start.descriptions.get(&table.oid) != Some(&change.old);
         let is_retyped = retyped(&now, change, table)?;
         narrowed.extend(is_retyped.then_some(table.id));
@@ -73,9 +77,12 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     outdated.extend(&refolded);
     // The null index leaves out rows that their key would find.
     let is_pinned = |catalog: &Catalog, id| catalog.tables.contains_key(&id) && catalog.program.access(id).is_pinned;
-    let is_freed =
-        |id: &RelationId| is_pinned(start, *id) && !is_pinned(&now, *id) && folding(&now, *id).next().is_some();
-    outdated.extend(tables.iter().map(|(_, table)| table.id).filter(is_freed));
+    for (Change { old, .. }, table) in &tables {
+        // A concurrent drop that was cancelled has left its index behind, and has told nobody.
+        let was_pinned = is_pinned(start, table.id) || old.unique.len() > table.description.unique.len();
+        let is_freed = was_pinned && !is_pinned(&now, table.id) && folding(&now, table.id).next().is_some();
+        outdated.extend(is_freed.then_some(table.id));
+    }
     refit(&Vec::from_iter(outdated))?;
     refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
     for (change, table) in &tables {
@@ -96,6 +103,15 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     }
     triggers::add_row_triggers(&fitted, false)?;
     rows_changed(&now, &tables)
+}
+
+/// Locks on a table's values are named after its keys, so none may be held while those change.
+pub fn await_writers(catalog: &Catalog, table: &Table) -> Result<()> {
+    if catalog.require_updated().is_ok() {
+        gate::writer()?;
+        locks::take(|needs| needs.everything(table));
+    }
+    Ok(())
 }
 
 /// The numbers of the relation's columns in which SQL NULL folds.

@@ -34,11 +34,13 @@ pub enum Command {
     RenameRelation(Option<Oid>),
     /// Renames or moves anything else, such as a schema, or alters this type.
     Indirect(Option<Oid>),
-    /// Makes a table, or a rule on one.
+    /// Makes a table, or a rule or a unique index on one.
     Create,
     Drop {
         cascade: bool,
         concurrently: bool,
+        /// The table of an index that is dropped concurrently.
+        indexed: Option<Oid>,
     },
     Other,
 }
@@ -121,13 +123,22 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             | NodeTag::T_CreateForeignTableStmt
             | NodeTag::T_CreateSchemaStmt
             | NodeTag::T_RuleStmt => Command::Create,
+            NodeTag::T_IndexStmt if (*node.cast::<pg_sys::IndexStmt>()).unique => Command::Create,
             NodeTag::T_DropStmt => {
                 let statement = &*node.cast::<pg_sys::DropStmt>();
-                Command::Drop { cascade: statement.behavior == DROP_CASCADE, concurrently: statement.concurrent }
+                let index = items::<pg_sys::List>(statement.objects).pop().filter(|_| statement.concurrent);
+                let index = index.and_then(|name| table(pg_sys::makeRangeVarFromNameList(name)));
+                let indexed = index.map(|index| pg_sys::IndexGetRelation(index, true));
+                Command::Drop {
+                    cascade: statement.behavior == DROP_CASCADE,
+                    concurrently: statement.concurrent,
+                    indexed,
+                }
             }
             NodeTag::T_DropOwnedStmt => Command::Drop {
                 cascade: (*node.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE,
                 concurrently: false,
+                indexed: None,
             },
             _ => return None,
         })

@@ -79,8 +79,7 @@ impl Lock {
         };
         let method = if sort == LOCKTAG_ADVISORY { pg_sys::USER_LOCKMETHOD } else { pg_sys::DEFAULT_LOCKMETHOD };
         let tag = pg_sys::LOCKTAG {
-            // SAFETY: set once, at connection.
-            locktag_field1: if matches!(self, Self::Ticket(_)) { 0 } else { unsafe { pg_sys::MyDatabaseId }.to_u32() },
+            locktag_field1: if matches!(self, Self::Ticket(_)) { 0 } else { database().to_u32() },
             locktag_field2: first,
             locktag_field3: second,
             locktag_field4: third,
@@ -100,12 +99,35 @@ impl Lock {
         }
     }
 
+    /// Waits for the end of the transactions that are in its way now. Unlike `take`, it holds up nobody
+    /// meanwhile. False if there are none.
+    pub fn wait_for_holders(self) -> bool {
+        let ((tag, mode), mut count) = (self.parts(), 0);
+        // SAFETY: as in `take`. The list of holders is a new allocation.
+        unsafe {
+            pg_sys::pfree(pg_sys::GetLockConflicts(&raw const tag, mode, &raw mut count).cast());
+            pg_sys::WaitForLockers(tag, mode, false);
+        }
+        count > 0
+    }
+
     /// Undoes one `take` that succeeded.
     pub fn release(self) {
         let (tag, mode) = self.parts();
         // SAFETY: as in `take`.
         for_this_savepoint(|| unsafe { pg_sys::LockRelease(&raw const tag, mode, false) });
     }
+}
+
+pub fn database() -> Oid {
+    // SAFETY: set once, at connection.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+/// Random bytes that stay the same for the life of the cluster, and that SQL cannot read.
+pub fn secret() -> [u8; 16] {
+    // SAFETY: the control file holds 32 of them.
+    unsafe { pg_sys::GetMockAuthenticationNonce().cast::<[u8; 16]>().read() }
 }
 
 /// A transaction's share of the lock table, and how many clients the table has a share for.

@@ -16,6 +16,11 @@ pub fn latest<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     with_snapshot(|| unsafe { pg_sys::GetLatestSnapshot() }, work)
 }
 
+/// Runs `work` under the active snapshot, with all that this transaction has written since.
+pub fn with_own_writes<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    before_command(command_number(), work)
+}
+
 /// Runs `work` under the active snapshot, less what this transaction wrote from that command on.
 pub fn before_command<T>(command: pg_sys::CommandId, work: impl FnOnce() -> Result<T>) -> Result<T> {
     // SAFETY: a snapshot is active, and only its copy is changed.

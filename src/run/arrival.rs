@@ -110,6 +110,12 @@ impl Arrival<'_> {
                 || (!will_update && fits(catalog, table, &met, new, constants, step)?)
             {
                 step.needs.over(catalog, constants).keys(Topic::Kept, Sides::BOTH, &met.atom);
+                // The placeholders that point to a member will get another.
+                let refers =
+                    |child: &&Rc<Table>| child.description.foreign_keys.iter().any(|key| key.parent == table.oid);
+                for child in catalog.tables.values().filter(|_| met.facts.member).filter(refers) {
+                    step.needs.all(Topic::Kept, Sides::BOTH, child);
+                }
                 in_the_way.push(met);
             }
         }

@@ -10,10 +10,9 @@ use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{guard, object, settings, snapshot};
 use crate::run::with_fresh_engine;
-use crate::store::locks::{self, Sides, Topic};
 use crate::store::placeholders::Placeholders;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
-use crate::store::{Engine, Labels, claims};
+use crate::store::{Engine, Labels, claims, locks};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -145,11 +144,7 @@ pub fn index(streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexe
 
 /// Keeps other writers off these relations and their entries in the null index.
 fn claim(catalog: &Catalog, relations: &[RelationId]) {
-    locks::take(|needs| {
-        for table in active(catalog, relations).into_iter().map(|id| catalog.table(id)) {
-            [Topic::Added, Topic::Removed].into_iter().for_each(|topic| needs.all(topic, Sides::BOTH, table));
-        }
-    });
+    locks::take(|needs| active(catalog, relations).into_iter().for_each(|id| needs.everything(catalog.table(id))));
 }
 
 fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {

@@ -296,6 +296,10 @@ impl Rounds {
         let printer = Printer::new(tables.catalog, constants);
         self.report.iter_mut().for_each(|report| atoms.iter().for_each(|atom| report.note(printer, atom, false)));
         self.insists = true;
+        with_fresh_engine(constants, |engine| {
+            engine.plan_unindex(&atoms)?;
+            Ok(engine.update_null_index(&|_| None)?)
+        })?;
         self.round(constants, &mut |engine| Ok(engine.apply(Change { inserted: atoms.clone(), ..Change::default() })?))
     }
 }

@@ -95,7 +95,10 @@ fn make(
     let parent = catalog.table(rule.head[0].relation);
     catalog.maker_in(parent.oid, &rule.name).run(|| {
         let mut rounds = if reporting { Rounds::reporting()? } else { Rounds::new()? };
-        rounds.round(constants, &mut |engine| Ok(lacking.keys.iter().try_for_each(|key| engine.supply(id, key))?))?;
+        rounds.round(constants, &mut |engine| {
+            engine.store().step.inspect(|step| lacking.note(&step.needs, catalog, constants));
+            Ok(lacking.keys.iter().try_for_each(|key| engine.supply(id, key))?)
+        })?;
         if parent.description.has_triggers && find_lacking(catalog, &mut [lacking.clone()], constants)? {
             let message =
                 format!("a trigger on {} keeps out the placeholder that constraint {} needs", parent.name(), rule.name);
@@ -106,17 +109,19 @@ fn make(
 }
 
 /// Runs `provide` for the parents that are lacking. One that another writer brought meanwhile is not
-/// locked yet, so after any commit it looks again.
+/// locked yet, so it looks again unless no transaction has ended since `ended` was read, before the last look.
 fn until_found(
     catalog: &Catalog,
     parents: &mut [Parents],
     constants: &Constants,
+    mut ended: u64,
     mut provide: impl FnMut(&[Parents]) -> Result<()>,
 ) -> Result<()> {
     for _ in 0..MOST_LOOKS {
-        let ended = snapshot::ended_transactions();
         provide(parents)?;
-        if snapshot::ended_transactions() == ended || !find_lacking(catalog, parents, constants)? {
+        if std::mem::replace(&mut ended, snapshot::ended_transactions()) == ended
+            || !find_lacking(catalog, parents, constants)?
+        {
             break;
         }
     }
@@ -189,6 +194,7 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
                 .filter(|_| for_the_chase.is_none())
                 .filter_map(|key| referred_to(catalog, table, key, &old, &new)),
         );
+        let ended = snapshot::ended_transactions();
         if !find_lacking(catalog, &mut parents, &constants)? {
             continue;
         }
@@ -199,7 +205,7 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
             foresee(trigger, table, &actor)?;
         }
         let rest = parents.split_off(adopted.len());
-        until_found(catalog, &mut parents, &constants, |parents| {
+        until_found(catalog, &mut parents, &constants, ended, |parents| {
             adopted.iter().zip(parents).try_for_each(|(rule, lacking)| {
                 let report = make(catalog, **rule, lacking, &constants, is_owned)?;
                 journal::with_top(|journal| journal.early.absorb(report));
@@ -207,12 +213,12 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
             })
         })?;
         if rest.iter().any(|lacking| !lacking.keys.is_empty()) {
-            for_the_chase = Some((rest, constants));
+            for_the_chase = Some((rest, constants, ended));
         }
     }
-    let Some((mut lacking, constants)) = for_the_chase else { return Ok(()) };
+    let Some((mut lacking, constants, ended)) = for_the_chase else { return Ok(()) };
     if adopted.is_empty() || find_lacking(catalog, &mut lacking, &constants)? {
-        until_found(catalog, &mut lacking, &constants, |_| chase_early(trigger, table, actor.clone()))?;
+        until_found(catalog, &mut lacking, &constants, ended, |_| chase_early(trigger, table, actor.clone()))?;
     }
     Ok(())
 }

@@ -27,7 +27,7 @@ pub fn reach(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
 pub fn yields_to_twins(table: &Table, atom: &Atom, tables: &Tables) -> bool {
     !table.description.has_triggers
         && !table.description.has_deferrable_key
-        && atom.nulls().next().is_none()
+        && tables.catalog.program.is_definite(atom)
         && tables.catalog.program.access(table.id).keys_of(&atom.terms).next().is_some()
 }
 
@@ -64,7 +64,7 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<
         if catalog.makes_placeholders(table) {
             needs.keys(Topic::Made, if is_entering { Sides::READ } else { Sides::BOTH }, atom);
         }
-        if *is_asked && atom.nulls().next().is_none() && !yields_to_twins(table, atom, tables) {
+        if *is_asked && catalog.program.is_definite(atom) && !yields_to_twins(table, atom, tables) {
             needs.row(Topic::Asked, Sides::BOTH, atom.relation, &atom.terms);
             needs.keys(Topic::Asked, Sides::BOTH, atom);
         }

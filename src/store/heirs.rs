@@ -70,8 +70,9 @@ impl<'t> Heirs<'t> {
             "SELECT true{names} FROM {} WHERE tableoid OPERATOR(pg_catalog.=) $1 AND ctid OPERATOR(pg_catalog.=) $2 FOR {lock}",
             self.table.sql()
         );
+        // Rows that go are locked already, and another writer's row that has come to equal them stays.
+        let mut addresses = snapshot::with_own_writes(|| tables.addresses(atom))?;
         loop {
-            let addresses = snapshot::fresh(|| tables.addresses(atom))?;
             let mut held = Vec::new();
             // As the owner, since the caller may have no right on these columns and is shown none.
             rights::as_owner(self.table.oid, || {
@@ -98,6 +99,7 @@ impl<'t> Heirs<'t> {
             if held.len() == addresses.len() {
                 return Ok(held);
             }
+            addresses = snapshot::fresh(|| tables.addresses(atom))?;
         }
     }
 

@@ -28,7 +28,7 @@ impl Parents {
         Self { relation, columns: columns.collect(), keys }
     }
 
-    fn note(&self, needs: &Needs, catalog: &Catalog, constants: &Constants) {
+    pub fn note(&self, needs: &Needs, catalog: &Catalog, constants: &Constants) {
         for key in &self.keys {
             let mut cells: SmallVec<[_; 2]> = self.columns.iter().copied().zip(key.iter().copied()).collect();
             cells.sort_by_key(|(at, _)| *at);

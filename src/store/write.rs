@@ -232,7 +232,7 @@ impl<'a> Writes<'a> {
     }
 
     /// Runs the steps as one statement, with the successions and the needed rows if `is_linked`. Rows are looked up only now, since a user's
-    /// trigger on an earlier statement may have moved them.
+    /// trigger on an earlier statement may have moved them. Other writers cannot have, and their new rows do not count.
     fn write(
         &self,
         tables: &mut Tables,
@@ -258,7 +258,9 @@ impl<'a> Writes<'a> {
                 let rows = rows.entry((*kind).clone()).or_default();
                 match kind.0 >= Verb::Insert {
                     true => rows.extend(*edits),
-                    false => snapshot::fresh(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?,
+                    false => {
+                        snapshot::with_own_writes(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?
+                    }
                 }
             }
             let mut all = if is_linked { needed_steps(catalog, &self.needed)? } else { Vec::new() };

@@ -7,14 +7,15 @@
 //! redundant atoms never makes another one redundant. The exception is an atom that is filled in
 //! under its own key, whose SQL NULL may have been all that held its nulls in place.
 
+mod anchor;
 mod homomorphisms;
 mod search;
 
 use crate::constants::OrderKey;
-use crate::instance::{AtomId, FEW, Instance};
+use crate::instance::{AtomId, Instance};
 use crate::null_index::Generalisers;
 use crate::null_index::keyed_through;
-use crate::{Cause, Degree, NullId, Probe, RelationId, Result, Store, Term};
+use crate::{Cause, Degree, NullId, RelationId, Result, Store, Term};
 use homomorphisms::HomomorphismTable;
 use rustc_hash::{FxHashMap, FxHashSet};
 use search::{Fixed, Goal, Retraction, Search};
@@ -205,48 +206,8 @@ impl Fold {
     }
 
     fn ask<S: Store>(&mut self, instance: &mut Instance<S>, id: AtomId, goal: Goal) -> Result<bool> {
-        let path = self.path_from_anchor(instance, id)?;
+        let path = anchor::path_to(instance, &self.fixed, id)?;
         self.search(instance, path, goal)
-    }
-
-    /// A path to the atom from the nearest one with few possible images, so that the search for
-    /// `publication(_:1)` starts at `authors(Ann, _:1)` and not at every publication.
-    fn path_from_anchor<S: Store>(&self, instance: &mut Instance<S>, id: AtomId) -> Result<Vec<AtomId>> {
-        let mut reached = vec![(id, 0)];
-        let mut crossed = FxHashSet::default();
-        let (mut tested, mut expanded, mut weak) = (0, 0, None);
-        let path = |reached: &[(AtomId, usize)], anchor| {
-            let back = std::iter::successors(Some(anchor), |at: &usize| (*at > 0).then(|| reached[*at].1));
-            Ok(back.map(|at| reached[at].0).collect())
-        };
-        loop {
-            while let Some(&(atom, _)) = reached.get(tested) {
-                let probe = self.fixed.probe(instance, atom);
-                let is_telling = is_telling(instance, atom.relation, &probe);
-                if probe.iter().any(Option::is_some) && instance.fewer_than(FEW, atom.relation, probe)? {
-                    if is_telling {
-                        return path(&reached, tested);
-                    }
-                    weak = weak.or(Some(tested));
-                }
-                tested += 1;
-            }
-            let Some(&(atom, _)) = reached.get(expanded).filter(|_| weak.is_none() || tested < FEW) else {
-                return path(&reached, weak.unwrap_or(0));
-            };
-            for null in instance.nulls(atom) {
-                if !self.fixed.contains(null) && !crossed.contains(&null) {
-                    // An atom that holds a null crossed earlier was reached then.
-                    for holder in instance.holders(null, usize::MAX)? {
-                        if holder != atom && !instance.nulls(holder).iter().any(|null| crossed.contains(null)) {
-                            reached.push((holder, expanded));
-                        }
-                    }
-                    crossed.insert(null);
-                }
-            }
-            expanded += 1;
-        }
     }
 
     /// Looks for a retraction that meets the goal, and keeps the most specific one that it finds.
@@ -276,22 +237,6 @@ impl Fold {
         self.retractions.push(Some(best));
         Ok(true)
     }
-}
-
-/// Whether the probe has more than what constraints put in every row that they make. Relying on one
-/// that has not would hold up all who make such rows.
-fn is_telling<S: Store>(instance: &Instance<S>, relation: RelationId, probe: &Probe) -> bool {
-    let is_stock = |column: usize, term: Term| {
-        instance.program.in_heads(relation).iter().any(|(rule, index)| {
-            let rule = instance.program.rule(*rule);
-            let is_here = |variable| variable == rule.head[*index].variables[column];
-            rule.constants.iter().any(|(variable, value)| is_here(*variable) && instance.constants.term(value) == term)
-        })
-    };
-    probe
-        .iter()
-        .enumerate()
-        .any(|(column, term)| term.is_some_and(|term| term != Term::Blank && !is_stock(column, term)))
 }
 
 fn most_specific<S: Store>(instance: &Instance<S>, mut found: Vec<Retraction>) -> Option<Retraction> {

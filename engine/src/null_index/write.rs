@@ -75,6 +75,15 @@ impl<S: NullIndex> Update<'_, S> {
         self.plan(IndexPlan { stale: ids.clone(), missing: ids })
     }
 
+    /// Takes back the entries of those of the atoms that were not stored after all.
+    pub fn plan_unindex(&mut self, atoms: &[Atom]) -> Result<()> {
+        for atom in atoms.iter().filter(|atom| !atom.is_ground()) {
+            let id = self.instance.without_relying(|instance| instance.locate(atom))?;
+            self.index_plan.stale.extend((!self.instance.state(id).present).then_some(id));
+        }
+        Ok(())
+    }
+
     /// A key is wrong without the neighbours that it mentions, so the update relies on them.
     fn plan(&mut self, plan: IndexPlan) -> Result<()> {
         let instance = &mut self.instance;

@@ -43,11 +43,16 @@ impl Claim {
         self.sides.each().any(|side| self.scope == Scope::all(side))
     }
 
+    /// Whether it is for a whole relation, and its holders keep it until they end.
+    pub fn lets_pass(&self) -> bool {
+        !self.is_for_value() && self.subject.0 != Topic::Entering
+    }
+
     fn is_for_value(&self) -> bool {
         matches!(self.scope, Scope::Value(_))
     }
 
-    fn lock(self) -> Lock {
+    pub fn lock(self) -> Lock {
         let mode = match self.sides {
             Sides::READ => Mode::SHARE,
             Sides::WRITE => Mode::WRITE,

@@ -18,7 +18,8 @@ use held::Claim;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-/// After this many waits, a step that needs whole relations keeps what it has, or busy ones would starve it.
+/// A step that queued for a whole relation would hold up all who come after it, so it lets them pass. After
+/// this many waits it queues, and keeps what it has if it needs whole relations itself, lest it starve.
 const MOST_RETREATS: u32 = 4;
 
 /// One decision, over all its attempts.
@@ -110,7 +111,7 @@ impl Step {
         self.retreats.set(self.retreats.get() + 1);
         if self.retreats.get() > MOST_RETREATS && missing.iter().any(Claim::is_whole) {
             held::missing(&self.needs).into_iter().for_each(|claim| _ = self.take(claim, true));
-        } else {
+        } else if !busy.lets_pass() || self.retreats.get() > MOST_RETREATS || !busy.lock().wait_for_holders() {
             self.take(*busy, true);
         }
         None

@@ -3,18 +3,20 @@
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
-use crate::pg::{memory, types};
+use crate::pg::{lock, memory, types};
 use crate::store::rows::Values;
 use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Term, Terms};
 use rustc_hash::FxHashMap;
+use siphasher::sip::SipHasher13;
 use std::cell::RefCell;
+use std::hash::{Hash, Hasher};
 
 /// What a lock is about. Readers wait for writers and writers for readers, but neither for their like.
 /// Locks are taken in this order, and those that a statement takes before it writes a row come first.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Topic {
-    /// A unique key, until the statement ends. A one-row `INSERT` reads it and a function writes it, so that
-    /// the function never waits in the unique index for a statement that has yet to take its locks.
+    /// A unique key, until the statement ends. A one-row `INSERT` reads it. Whoever will write that key or refer
+    /// to it writes it, so as never to wait for the row of a statement that has yet to take its locks.
     Entering,
     /// A unique key. A row that arrives reads it, and a row that a constraint makes writes it.
     Made,
@@ -73,15 +75,16 @@ pub(super) struct Tally {
 #[derive(Default)]
 pub struct Needs(pub(super) RefCell<Noted>);
 
-/// `None` if a term is a null without a label, which no other writer can name.
-fn hash(constants: &Constants, cells: impl Iterator<Item = (usize, Term)>) -> Option<u32> {
-    let (mut columns, mut terms) = (0u64, Terms::new());
+/// `None` if a term is a null without a label, which no other writer can name. Anyone can read
+/// `pg_locks`, so a key keeps them from guessing the values.
+fn hash(subject: Subject, constants: &Constants, cells: impl Iterator<Item = (usize, Term)>) -> Option<u32> {
+    let (mut hasher, mut terms) = (SipHasher13::new_with_key(&lock::secret()), Terms::new());
     for (column, term) in cells {
-        columns = (columns + column as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 1;
+        hasher.write_usize(column);
         terms.push(term);
     }
-    let is_nameless = terms.iter().any(|term| term.null().is_some_and(NullId::is_new));
-    (!is_nameless).then(|| ((constants.fingerprint(&terms) ^ columns) >> 24) as u32)
+    (subject, lock::database().to_u32(), constants.fingerprint(&terms)).hash(&mut hasher);
+    (!terms.iter().any(|term| term.null().is_some_and(NullId::is_new))).then(|| hasher.finish() as u32)
 }
 
 impl Needs {
@@ -96,6 +99,13 @@ impl Needs {
         (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
     }
 
+    /// All that there is to lock of the table, whatever its keys.
+    pub fn everything(&self, table: &Table) {
+        for topic in [Topic::Made, Topic::Kept, Topic::Asked, Topic::Added, Topic::Removed] {
+            self.all(topic, Sides::BOTH, table);
+        }
+    }
+
     /// These terms, which are in ascending order of their columns.
     pub fn cells(
         &self,
@@ -108,7 +118,7 @@ impl Needs {
         let tally = subjects.entry(subject).or_default();
         tally.any = tally.any.with(sides);
         let sides = sides.without(tally.all);
-        let Some(hash) = (sides != Sides::NONE).then(|| hash(constants, cells)).flatten() else { return };
+        let Some(hash) = (sides != Sides::NONE).then(|| hash(subject, constants, cells)).flatten() else { return };
         let known = values.entry((subject, hash)).or_default();
         for side in sides.without(*known).each() {
             let count = &mut tally.counts[usize::from(side == Sides::WRITE)];
@@ -192,7 +202,10 @@ impl AtomNeeds<'_> {
             places.sort_by_key(|(_, to)| *to);
             if places.iter().all(|(from, _)| atom.terms[*from] != Term::Blank) {
                 let cells = places.iter().map(|(from, to)| (*to, atom.terms[*from]));
-                self.needs.cells((Topic::Kept, Sides::READ), parent, self.constants, cells);
+                self.needs.cells((Topic::Kept, Sides::READ), parent, self.constants, cells.clone());
+                if super::is_first_statement() {
+                    self.needs.cells((Topic::Entering, Sides::WRITE), parent, self.constants, cells);
+                }
             }
         }
     }
