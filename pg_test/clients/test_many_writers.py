@@ -151,6 +151,7 @@ def race(server, db, world, seed, laps, is_single):
         with server.connect(db.info.dbname) as mine:
             level = "read committed" if is_single else LEVELS[number % 4]
             mine.execute(f"SET default_transaction_isolation = '{level}'; SET deadlock_timeout = '20ms'")
+            mine.execute("SET statement_timeout = '30s'")
 
             def statement(lap):
                 values = [2 * lap + rng.randrange(2) for _ in range(3)]

@@ -270,3 +270,15 @@ def test_a_row_is_still_relied_on_after_an_update_without_locks(db, other):
     other.execute("BEGIN; UPDATE q SET y = 6 WHERE y = 5")
     db.after("UPDATE q SET y = 8 WHERE y = 7; DELETE FROM q WHERE y = 8", other, "DELETE FROM q WHERE y = 6; COMMIT")
     assert db.rows("SELECT y FROM q") == [(0,)]
+
+
+def test_a_writer_gets_past_two_queues_that_wait_for_it(shop, overlap):
+    shop.execute("INSERT INTO orders VALUES (1, 1), (2, 2)")
+    overlap(
+        f"SELECT pg_advisory_xact_lock(2), {PAUSE}; SET deadlock_timeout = '20ms'; SET statement_timeout = '10s';"
+        "INSERT INTO orders VALUES (3, 1), (4, 2)",
+        "INSERT INTO orders VALUES (5, 1), (6, 2); SELECT pg_advisory_xact_lock(2)",
+        "INSERT INTO customers VALUES (1, 'Ann')",
+        "INSERT INTO customers VALUES (2, 'Bo')",
+    )
+    assert (shop.one("SELECT count(*) FROM orders"), shop.waiting()) == (6, [])

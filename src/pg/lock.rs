@@ -5,6 +5,7 @@ use super::snapshot;
 use super::spi::Address;
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, LockAcquireResult, Oid};
+use std::time::Duration;
 
 const TICKET: u16 = 99;
 
@@ -134,6 +135,11 @@ pub fn secret() -> [u8; 16] {
 pub fn table_shares() -> (usize, u32) {
     // SAFETY: both are set when the server starts.
     unsafe { (pg_sys::max_locks_per_xact as usize, pg_sys::MaxConnections as u32) }
+}
+
+pub fn deadlock_timeout() -> Duration {
+    // SAFETY: a plain read.
+    Duration::from_millis(unsafe { pg_sys::DeadlockTimeout } as u64)
 }
 
 /// Waits until the transaction has ended.

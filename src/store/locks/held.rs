@@ -182,12 +182,12 @@ pub fn take(claim: Claim, wait: bool) -> bool {
     is_taken
 }
 
+/// It may be gone already: a user's default can run an update, which escalates, in the midst of a step.
 pub fn release(claim: Claim) {
-    HELD.with_borrow_mut(|held| {
-        held.claims.remove(&claim);
-        held.values -= usize::from(claim.is_for_value());
-    });
-    claim.lock().release();
+    if HELD.with_borrow_mut(|held| held.claims.remove(&claim).is_some()) {
+        HELD.with_borrow_mut(|held| held.values -= usize::from(claim.is_for_value()));
+        claim.lock().release();
+    }
 }
 
 /// Gives back as much of the claim as the needs can spare, and returns the rest. All that they call for is in hand.
