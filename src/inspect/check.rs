@@ -7,9 +7,9 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::run::bulk::first_relations;
-use crate::run::{supply, with_engine};
-use crate::store::Census;
+use crate::run::with_engine;
 use crate::store::stream::{Batch, Stream, in_batches};
+use crate::store::{Census, parents};
 use chase_engine::{Place, Rule};
 use rustc_hash::FxHashSet;
 
@@ -38,7 +38,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
         in_batches([Stream::all(&catalog.tables[&rule.body[0].relation])], |Batch { constants, atoms }| {
             with_engine(catalog, &constants, None, |engine| {
                 for atom in &atoms {
-                    if let Some(key) = supply::wanted(catalog, id, atom, &constants)?
+                    if let Some(key) = parents::wanted(catalog, id, atom, &constants)?
                         && !engine.is_satisfied(id, &key)?
                     {
                         let atoms = Printer::new(catalog, &constants).json_atoms(std::slice::from_ref(atom));

@@ -8,8 +8,7 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
-use crate::run::supply;
-use crate::store::{Engine, placeholders};
+use crate::store::{Engine, parents, placeholders};
 use chase_engine::{Cause, Change, NullId, Obstacle};
 use std::collections::BTreeMap;
 
@@ -49,7 +48,7 @@ fn preview(call: &Call, catalog: &Catalog, ask: fn(Reached, &mut Engine) -> Resu
             .iter()
             .flat_map(|atom| catalog.program.adopted_on(atom.relation).iter().map(move |rule| (*rule, atom)))
         {
-            supply::wanted(catalog, rule, atom, printer.constants)?.map_or(Ok(()), |key| engine.supply(rule, &key))?;
+            parents::wanted(catalog, rule, atom, printer.constants)?.map_or(Ok(()), |key| engine.supply(rule, &key))?;
         }
         let printer = printer.with_names(&names);
         engine.finish().map_err(|error| printer.error(error.into()))?;

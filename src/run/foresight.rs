@@ -3,12 +3,12 @@
 //! A step that waits after the statement has written cannot give that write back, so two such could
 //! deadlock. A rehearsal of the later steps notes their needs in the first one, and writes nothing.
 
-use super::supply::wanted;
 use super::with_engine;
 use crate::catalog::Catalog;
 use crate::pg::error::{Error, Result};
 use crate::store::locks::Step;
 use crate::store::making::Made;
+use crate::store::parents::wanted;
 use crate::store::{Engine, claims};
 use chase_engine::{Atom, Change, Constants, NullId, RelationId, RuleId, Terms};
 use rustc_hash::FxHashSet;

@@ -3,11 +3,12 @@
 //! Such a row may mean a parent that is still to come, so it keeps its value.
 
 use super::journal::Displaced;
-use super::supply::{parent_columns, supply};
+use super::supply::supply;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::{Code, Result};
 use crate::pg::{memory, object, snapshot, types};
+use crate::store::parents::parent_columns;
 use crate::store::referrers::{ForeignKey, Pair};
 use crate::store::rows::{self, Values};
 use chase_engine::{Constants, Rule, RuleId, Terms};

@@ -6,61 +6,22 @@ use super::report::Report;
 use super::rounds::Rounds;
 use super::{gate, statement};
 use crate::catalog::Catalog;
-use crate::catalog::column::Column;
 use crate::catalog::description::ForeignKey;
 use crate::catalog::table::Table;
-use crate::catalog::value::Type;
 use crate::pg::error::{Code, Result};
 use crate::pg::rights::{self, Actor};
 use crate::pg::snapshot;
 use crate::pg::trigger::{Operation, Trigger};
-use crate::store::parents::{Parents, find_lacking};
+use crate::store::parents::{Parents, find_lacking, parent_columns, wanted};
 use crate::store::stream::{Batch, Stream, batch_size, in_batches};
 use crate::store::{locks, making};
-use chase_engine::{Atom, Change, Constants, Rule, RuleId, Term, Terms};
+use chase_engine::{Atom, Change, Constants, RuleId, Term, Terms};
 use rustc_hash::FxHashSet;
 use std::rc::Rc;
 
 const ROWS_AT_A_TIME: usize = 10_000;
 /// After so many, a parent that is still lacking is left to the foreign key to report.
 const MOST_LOOKS: usize = 4;
-
-/// The term as a value of the parent's column, whose type a foreign key lets differ.
-fn converted(term: Term, from: &Column, to: &Column, constants: &Constants) -> Result<Term> {
-    match from.sql_text(term, constants)?.filter(|_| from.type_.kind() != to.type_.kind()) {
-        Some(text) if from.type_.carrier() == pgrx::pg_sys::BPCHAROID => {
-            Ok(constants.term(&to.type_.parse(-1, text.trim_end_matches(' '))?))
-        }
-        Some(text) if from.type_ == Type::Float4 => {
-            let exact = text.parse::<f32>().map_or(text, |short| f64::from(short).to_string());
-            Ok(constants.term(&to.type_.parse(-1, &exact)?))
-        }
-        Some(text) => Ok(constants.term(&to.type_.parse(-1, &text)?)),
-        None => Ok(term),
-    }
-}
-
-/// The key that a child of an adopted constraint asks for, unless it holds SQL NULL.
-pub fn wanted(catalog: &Catalog, rule: RuleId, child: &Atom, constants: &Constants) -> Result<Option<Terms>> {
-    let rule = catalog.program.rule(rule);
-    let mut frontier = Terms::new();
-    for variable in &rule.frontier {
-        let [from, to] = [&rule.body, &rule.head]
-            .map(|side| Rule::places(side, *variable).next().expect("the frontier is on both sides"));
-        let [source, target] = [from, to].map(|(relation, column)| &catalog.table(relation).columns[column]);
-        frontier.push(match child.terms[from.1] {
-            Term::Blank => return Ok(None),
-            term if source.type_.kind() == target.type_.kind() => term,
-            term => converted(term, source, target, constants)?,
-        });
-    }
-    Ok(Some(frontier))
-}
-
-/// The parent's columns for the frontier of an adopted constraint.
-pub fn parent_columns(rule: &Rule) -> impl Iterator<Item = usize> {
-    rule.frontier.iter().flat_map(|variable| Rule::places(&rule.head, *variable).take(1)).map(|(_, at)| at)
-}
 
 fn parents_of(catalog: &Catalog, rule: RuleId, keys: Vec<Terms>) -> Parents {
     let rule = catalog.program.rule(rule);
