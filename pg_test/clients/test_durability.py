@@ -136,3 +136,12 @@ def test_a_publication_of_all_tables_does_not_stop_the_bookkeeping(db):
     db.constrain("a(X) -> b(X, Y)")
     db.insert({"a": ["k"]})
     assert db.one("SELECT chase_repair()")["counts"] == {"inserted": 0, "deleted": 0}
+
+
+def test_a_restore_may_come_to_a_row_trigger_after_the_key_that_brought_it(db):
+    db.constrain("a(X) -> b(X)")
+    db.execute("CREATE UNIQUE INDEX ON a (c1)")
+    made = "SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgname = '~chase_update_arrival'"
+    ((definition,),) = db.rows(made)
+    db.execute(definition)
+    assert db.rows(made) == [(definition,)]

@@ -177,3 +177,12 @@ def test_a_label_takes_the_last_value_that_a_trigger_gives_its_row(db):
     )
     db.execute("UPDATE publication SET c1 = 'p1'")
     assert papers(db) == ([("Nils", "P1")], ["P1"])
+
+
+def test_a_deletion_does_not_give_up_a_row_whose_unread_column_its_statement_updates(db):
+    db.execute("""
+        CREATE TABLE customers (id int PRIMARY KEY); CREATE TABLE orders (id int PRIMARY KEY, customer int, total int);
+        SELECT chase_add_constraints('orders(customer: C) -> customers(id: C)'); INSERT INTO orders VALUES (1, 7, 5)""")
+    with pytest.raises(errors.CheckViolation):
+        db.execute("WITH paid AS (UPDATE orders SET total = 6) DELETE FROM customers")
+    assert db.rows("TABLE orders") == [(1, 7, 5)]

@@ -36,6 +36,10 @@ thread_local! {
 
 pub fn fired(call: &Call) -> Result<Reply> {
     let (event, command, number) = call.event()?;
+    if matches!((&event, &command), (Event::Start, Command::Other)) {
+        // A parallel restore can add a key, and so make us add a row trigger, before it comes to that trigger.
+        call.let_trigger_replace(|name| name.starts_with("!chase_update_") || name.starts_with("~chase_update_"))?;
+    }
     if matches!(command, Command::Other) || matches!(event, Event::Other) {
         return Ok(Reply::Nothing);
     }

@@ -146,6 +146,21 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
 }
 
 impl Call {
+    /// If the event is for a `CREATE TRIGGER` of a chosen name, makes that a `CREATE OR REPLACE`.
+    pub fn let_trigger_replace(&self, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
+        self.event()?;
+        // SAFETY: the context has just been checked, the node is cast after its tag is, and a command may edit its tree.
+        unsafe {
+            let node = (*(*self.0).context.cast::<pg_sys::EventTriggerData>()).parsetree;
+            if (*node).type_ == NodeTag::T_CreateTrigStmt {
+                let statement = &mut *node.cast::<pg_sys::CreateTrigStmt>();
+                statement.replace |=
+                    !statement.isconstraint && string(statement.trigname).is_some_and(|name| is_chosen(&name));
+            }
+        }
+        Ok(())
+    }
+
     /// The event, its command, and a number that no command running at the same time has.
     pub fn event(&self) -> Result<(Event, Command, usize)> {
         // SAFETY: each node is cast only after its tag is checked, and lives as long as the call.

@@ -163,6 +163,10 @@ impl Journal {
     /// Leaves out the updates of rows that no constraint or fold can notice. Where a statement writes a
     /// relation in other ways too, they tell which row became which, and stay.
     pub fn drop_idle_updates(&mut self, program: &Program) {
+        // A deletion may not give up a row that its own statement has written.
+        if self.events().any(|event| event.operation == Operation::Delete && !event.is_empty()) {
+            return;
+        }
         let mut additions = Vec::new();
         for relation in self.relations.iter().filter(|id| self.load.as_ref().is_none_or(|load| load.table.id != **id)) {
             let events = self.events.iter_mut().filter(|(_, event)| event.relation == *relation && !event.is_empty());
