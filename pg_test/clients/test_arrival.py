@@ -263,3 +263,12 @@ def test_a_placeholder_whose_label_is_filled_in_elsewhere_goes_on_waiting(db, ch
     assert db.waiting() == [("person", {"id": "ann"})]
     db.execute("INSERT INTO person VALUES ('ann', 40)")
     assert db.rows("TABLE person") == [("ann", 40)]
+
+
+def test_a_row_that_gives_one_label_two_values_is_a_duplicate(db):
+    db.execute("CREATE TABLE q (a text PRIMARY KEY, b text)")
+    db.constrain("p(X) -> q(Y, Y)")
+    db.insert({"p": ["k"]})
+    with pytest.raises(errors.UniqueViolation):
+        db.insert({"q": [["c", "c"], ["_:1", "d"]]})
+    assert db.rows("TABLE q") == [("_:1", "_:1")]

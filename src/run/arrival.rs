@@ -198,7 +198,10 @@ fn fits(catalog: &Catalog, table: &Table, met: &Met, new: &Atom, constants: &Con
             }
             (old, new) => old.is_constant() && old != new,
         };
-        if is_lost {
+        let mut others = met.atom.terms.iter().zip(&new.terms);
+        let is_split = met.atom.terms[at].null().is_some()
+            && others.any(|(old, other)| *old == met.atom.terms[at] && *other != new.terms[at]);
+        if is_lost || is_split {
             return Ok(false);
         }
     }
