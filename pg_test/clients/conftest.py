@@ -9,7 +9,8 @@ numbers = itertools.count(1)
 @pytest.fixture(scope="session")
 def server():
     with Server() as server:
-        yield server.start("fsync = off", "max_prepared_transactions = 4")
+        # Any commit in the server makes a writer look again, and tests count what it reads.
+        yield server.start("fsync = off", "max_prepared_transactions = 4", "autovacuum = off")
 
 
 @pytest.fixture

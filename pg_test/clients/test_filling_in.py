@@ -23,9 +23,6 @@ def test_many_labels_take_one_value_in_linear_work(db):
         SELECT chase_add_constraints('trip(V) -> van(V, _). van(_, D) -> depot(D, _)')""")
     read = "SELECT pg_stat_get_xact_tuples_returned('chase_nulls_by_pattern'::regclass)"
 
-    # Beside other writers, any commit in the server can have the update done over.
-    db.execute("SET chase_update.serial_writers = on")
-
     def entries_read(vans):
         with db.transaction(force_rollback=True):
             db.execute(f"INSERT INTO trip SELECT generate_series(1, {vans})")
