@@ -1,11 +1,24 @@
-"""Large updates: time against size, and the backend's memory."""
+"""Large updates against the floor, with the backend's memory."""
 
 import re
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from .common import UNIVERSITY, Database, Result, constrain, database, expect, one, seconds
+from .common import UNIVERSITY, Database, Result, Scale, constrain, database, expect, floor_table, one, seconds
+
+# The most memory that 0.1.0 took at a million rows, in MB.
+MEMORY = {"copy": 303, "delete": 549, "constrain": 105, "repair": 96}
+TABLES = {"researcher": 1, "authors": 2, "publication": 1}
+FLOOR_DELETION = """
+    WITH asked AS (SELECT 'R' || i AS c1 FROM generate_series(1, {}) i),
+        a AS (DELETE FROM plain.authors WHERE c1 IN (TABLE asked) RETURNING c2),
+        r AS (DELETE FROM plain.researcher WHERE c1 IN (TABLE asked))
+    DELETE FROM plain.publication WHERE c1 IN (TABLE a)"""
+FLOOR_CONSTRAINT = """
+    CREATE INDEX ON plain.researcher (c1); CREATE INDEX ON plain.authors (c1, c2); CREATE INDEX ON plain.authors (c2);
+    CREATE UNIQUE INDEX ON plain.publication (c1);
+    ALTER TABLE plain.authors ADD FOREIGN KEY (c2) REFERENCES plain.publication (c1)"""
 
 
 def watched(db: Database, work: Callable[[], object]) -> tuple[float, float]:
@@ -27,51 +40,69 @@ def watched(db: Database, work: Callable[[], object]) -> tuple[float, float]:
         sampler.join()
 
 
-def copy_and_delete(rows: int) -> dict[str, tuple[float, float]]:
+def compare(
+    db: Database, name: str, work: Callable[[], object], floor: float, target: float, memory: str
+) -> Iterator[Result]:
+    time, peak = watched(db, work)
+    yield Result(name, f"{time:.1f} s, floor {floor:.1f} s", time / floor, target, headline=True)
+    yield Result(f"{name}: memory", "", peak, MEMORY[memory], "MB")
+
+
+def copy(db: Database, lines: dict[str, str]) -> None:
+    with db.transaction():
+        for table, text in lines.items():
+            with db.cursor().copy(f"COPY {table} FROM STDIN") as stream:
+                stream.write(text)
+
+
+def expect_floor(db: Database, work: str, rows: int) -> None:
+    for table in TABLES:
+        counts = one(db, f"SELECT ARRAY[(SELECT count(*) FROM {table}), (SELECT count(*) FROM plain.{table})]")
+        expect(f"{table} after {work}", counts, [rows, rows])
+    expect(work, one(db, "SELECT count(*) FROM authors JOIN publication ON c2 = publication.c1"), rows)
+
+
+def copy_and_delete(rows: int) -> Iterator[Result]:
     with database(UNIVERSITY) as db:
-        lines = "".join(f"R{number}\n" for number in range(rows))
+        db.execute("CREATE SCHEMA plain")
+        for table, arity in TABLES.items():
+            floor_table(db, f"plain.{table}", arity)
+        forms = zip(TABLES, ("R{0}\n", "R{0}\t_:{0}\n", "_:{0}\n"), strict=True)
+        lines = {f"plain.{table}": "".join(map(form.format, range(1, rows + 1))) for table, form in forms}
+        floor, name = seconds(lambda: copy(db, lines)), f"`COPY` of {rows:,} rows, each with a placeholder"
+        yield from compare(db, name, lambda: copy(db, {"researcher": lines["plain.researcher"]}), floor, 3, "copy")
+        expect_floor(db, "COPY", rows)
 
-        def copy() -> None:
-            with db.cursor().copy("COPY researcher FROM STDIN") as stream:
-                stream.write(lines)
-
-        copied = watched(db, copy)
-        expect("COPY", one(db, "SELECT count(*) FROM authors JOIN publication ON c2 = publication.c1"), rows)
-        request = f"SELECT jsonb_build_object('authors', jsonb_agg(ARRAY['R' || i, NULL])) FROM generate_series(1, {rows // 10}) i"
-        deleted = watched(
-            db,
-            lambda: expect(
-                "a deletion", one(db, f"SELECT chase_delete(({request})) #> '{{counts,deleted}}'"), rows // 10 * 3
-            ),
+        db.execute("VACUUM ANALYZE")
+        atoms = rows // 10
+        request = (
+            f"SELECT jsonb_build_object('authors', jsonb_agg(ARRAY['R' || i, NULL])) FROM generate_series(1, {atoms}) i"
         )
-        return {
-            "COPY of {:,} rows, each with a placeholder": copied,
-            "Deletion of {tenth:,} atoms, each with a cascade": deleted,
-        }
+        floor = seconds(lambda: db.execute(FLOOR_DELETION.format(atoms)))
+        name = f"Deleting {atoms:,} atoms, each with a cascade"
+        yield from compare(db, name, lambda: db.execute(f"SELECT chase_delete(({request}))"), floor, 4, "delete")
+        expect_floor(db, "a deletion", rows - atoms)
 
 
-def constrain_and_repair(rows: int) -> dict[str, tuple[float, float]]:
-    """One researcher in twenty lacks a paper."""
-    fifth = rows // 5
+def constrain_and_repair(rows: int) -> Iterator[Result]:
+    fifth, nothing = rows // 5, {"inserted": 0, "deleted": 0}
     with database() as db:
-        db.execute(f"""
-            CREATE TABLE researcher AS SELECT 'R' || i AS c1 FROM generate_series(1, {fifth}) i;
-            CREATE TABLE authors AS SELECT 'R' || 1 + i % {fifth * 19 // 20} AS c1, 'P' || i AS c2 FROM generate_series(1, {2 * fifth}) i;
-            CREATE TABLE publication AS SELECT c2 AS c1 FROM authors""")
-        added = watched(db, lambda: constrain(db, UNIVERSITY))
-        expect("chase_add_constraints", one(db, "SELECT count(*) FROM publication"), 2 * fifth + fifth // 20)
-        repaired = watched(
-            db,
-            lambda: expect("chase_repair", one(db, "SELECT chase_repair() -> 'counts'"), {"inserted": 0, "deleted": 0}),
-        )
-        return {"chase_add_constraints over {:,} rows": added, "chase_repair over {:,} rows": repaired}
+        db.execute("CREATE SCHEMA plain")
+        for schema in "public", "plain":
+            db.execute(f"""
+                CREATE TABLE {schema}.researcher AS SELECT 'R' || i AS c1 FROM generate_series(1, {fifth}) i;
+                CREATE TABLE {schema}.authors AS
+                    SELECT 'R' || 1 + i % {fifth} AS c1, 'P' || i AS c2 FROM generate_series(1, {2 * fifth}) i;
+                CREATE TABLE {schema}.publication AS SELECT c2 AS c1 FROM {schema}.authors""")
+        db.execute("VACUUM ANALYZE")
+        floor = seconds(lambda: db.execute(FLOOR_CONSTRAINT))
+        name = f"Adding constraints that {rows:,} rows satisfy"
+        yield from compare(db, name, lambda: expect(name, constrain(db, UNIVERSITY), nothing), floor, 2, "constrain")
+        name, repair = f"`chase_repair` over {rows:,} rows", "SELECT chase_repair() -> 'counts'"
+        time, peak = watched(db, lambda: expect(name, one(db, repair), nothing))
+        yield Result(f"{name}: memory", f"{time:.1f} s", peak, MEMORY["repair"], "MB")
 
 
-def run(rows: int) -> Iterator[Result]:
-    for work, size in (copy_and_delete, rows), (constrain_and_repair, 5 * rows):
-        quarter, whole = work(size // 4), work(size)
-        for title, (time, memory) in whole.items():
-            name = title.format(size, tenth=size // 10)
-            measured = f"{time:.1f} s; a quarter as many {quarter[title][0]:.1f} s"
-            yield Result("bulk", f"{name}: growth of the time per row", measured, time / quarter[title][0] / 4, 1.5)
-            yield Result("bulk", f"{name}: memory", "", memory, 1024, "MB")
+def run(scale: Scale) -> Iterator[Result]:
+    yield from copy_and_delete(scale.size)
+    yield from constrain_and_repair(5 * scale.size)

@@ -28,13 +28,22 @@ _numbers = itertools.count()
 
 @dataclass
 class Result:
-    part: str
     work: str
     measured: str
     # The figure that the target is about, and the target. Without one the row is for information.
     value: float | None = None
     target: float | None = None
     unit: str = "×"
+    # Whether the plot shows it.
+    headline: bool = False
+
+
+@dataclass
+class Scale:
+    # Rows in a COPY, and nulls in a large database.
+    size: int
+    # How often short work is timed.
+    rounds: int
 
 
 @contextmanager
@@ -49,8 +58,8 @@ def database(rules: str = "") -> Iterator[Database]:
         admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
-def constrain(db: Database, rules: str) -> None:
-    db.execute("SELECT chase_add_constraints(%s, create_missing => true)", [rules])
+def constrain(db: Database, rules: str) -> Any:
+    return one(db, "SELECT chase_add_constraints(%s, create_missing => true) -> 'counts'", rules)
 
 
 def one(db: Database, sql: str, *arguments: object) -> Any:
@@ -91,12 +100,12 @@ def pgbench(db: Database, script: str, *arguments: str, settings: str = "") -> f
     """Transactions a second. None may fail."""
     address = f"dbname={db.info.dbname} options='{settings}'"
     command = ["pgbench", "--no-vacuum", "--protocol=prepared", "--file=-", *arguments, address]
-    output = subprocess.run(command, input=script, text=True, capture_output=True, check=True).stdout
+    output = subprocess.run(command, input=f"{script};\n", text=True, stdout=subprocess.PIPE, check=True).stdout
     expect("failed transactions", re.findall(r"number of failed transactions: (\d+)", output), ["0"])
     return float(re.findall(r"tps = ([\d.]+)", output)[0])
 
 
-def side_by_side(contenders: Sequence[Callable[[int], float]], rounds: int = 7) -> list[float]:
+def side_by_side(contenders: Sequence[Callable[[int], float]], rounds: int) -> list[float]:
     """Each contender's median over rounds in which they take turns, after one to warm up."""
     times = [[contender(number) for contender in contenders] for number in range(rounds + 1)]
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]

@@ -149,7 +149,7 @@ def compare(data: Data, small: Database, large: Database, title: str) -> Iterato
                 counts = one(db, f"SELECT {update.call()} -> 'counts' FROM abs({FACTS}) i")
             expect(f"{title}: {update.name}", counts, {"inserted": update.inserted, "deleted": update.deleted})
         before, after = side_by_side([partial(measure, db, update) for db in (small, large)], 8)
-        yield Result("growth", f"{title}: {update.name}", f"{before:.0f} µs, then {after:.0f} µs", after / before, 1.5)
+        yield Result(f"{title}: {update.name}", f"{before:.0f} µs, then {after:.0f} µs", after / before, 1.5)
 
 
 def run(large_nulls: int, ten_million: bool) -> Iterator[Result]:

@@ -37,13 +37,11 @@ def run() -> Iterator[Result]:
     with database(ENDLESS) as db:
         for name, statement in LONG_WORK.items():
             times = sorted(lateness(db, statement, timeout) for timeout in range(200, 3000, 400))
-            yield Result(
-                "limits", f"Longest delay of a timeout in {name}", f"median {times[3]:.0f} ms", times[-1], 100, "ms"
-            )
+            yield Result(f"Longest delay of a timeout in {name}", f"median {times[3]:.0f} ms", times[-1], 100, "ms")
     with database(UNIVERSITY) as db, db.transaction():
         pairs = """DO $$ BEGIN FOR i IN {}..{} LOOP
             PERFORM chase_insert(jsonb_build_object('researcher', ARRAY['R' || i]));
             PERFORM chase_insert(jsonb_build_object('authors', ARRAY['R' || i, 'P' || i])); END LOOP; END $$"""
         tenths = [seconds(partial(db.execute, pairs.format(first, first + 4999))) for first in range(0, 50_000, 5000)]
         measured = f"{tenths[0] * 100:.0f} µs a call, then {tenths[-1] * 100:.0f} µs"
-        yield Result("limits", "Last tenth of 100,000 calls in one transaction", measured, tenths[-1] / tenths[0], 1.5)
+        yield Result("Last tenth of 100,000 calls in one transaction", measured, tenths[-1] / tenths[0], 1.5)

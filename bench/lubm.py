@@ -88,6 +88,6 @@ def run(scenario: Path) -> Iterator[Result]:
 
     time, floor_time, peer_time = side_by_side([ours, floor, peer], 3)
     yield Result(
-        "lubm", "LUBM-001: load, chase and core", f"{time:.2f} s, floor {floor_time:.2f} s", time / floor_time, 3
+        "LUBM-001, load to core", f"{time:.2f} s, floor {floor_time:.2f} s", time / floor_time, 1.5, headline=True
     )
-    yield Result("lubm", "Nemo's chase, without a core, and writing it", f"{peer_time:.2f} s", peer_time / floor_time)
+    yield Result("Nemo's chase, without a core, and writing it", f"{peer_time:.2f} s", peer_time / floor_time)

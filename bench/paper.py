@@ -110,9 +110,9 @@ def run(real: dict[str, str]) -> Iterator[Result]:
             for copy in range(1, 6):
                 instance.load(db, copy)
                 if copy in (1, 2, 5):
-                    yield Result("paper", f"{instance.name} × {copy}", size(db), mean_time(db), 5, "ms")
+                    yield Result(f"{instance.name} × {copy}", size(db), mean_time(db), 5, "ms")
     for name, folder in real.items():
         with database() as db:
             public_data.load(db, name, folder)
             expect_core(db)
-            yield Result("paper", f"The real {name.upper()} files", size(db), mean_time(db), 5, "ms")
+            yield Result(f"The real {name.upper()} files", size(db), mean_time(db), 5, "ms")

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from .common import Result
 
+TITLE = "# Results of one run of `make bench`\n"
 HEADER = "| Work | Measured | Result | Target |\n|---|---|---|---|"
 
 
@@ -23,9 +24,7 @@ def plot(results: list[Result], file: Path) -> None:
     figure = Figure(figsize=(9, 1 + 0.2 * len(bars)), layout="constrained")
     axes = figure.subplots()
     colours = ["#b5442e" if share > 1 else "#3b7ea1" for _, share in bars]
-    drawn = axes.barh(
-        [result.work.split(": growth")[0] for result, _ in bars], [share for _, share in bars], color=colours
-    )
+    drawn = axes.barh([result.work.replace("`", "") for result, _ in bars], [share for _, share in bars], color=colours)
     axes.bar_label(
         drawn, [f"{r.value:.{0 if r.unit == 'MB' else 2}f} {r.unit}" for r, _ in bars], padding=3, fontsize=7
     )

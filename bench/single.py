@@ -6,6 +6,7 @@ from .common import (
     UNIVERSITY,
     Database,
     Result,
+    Scale,
     constrain,
     database,
     expect,
@@ -19,11 +20,12 @@ from .common import (
 
 STORED = 100_000
 CALLS = 2000
+TRANSACTIONS = 5000
 
-# The number of a call, as it is or scattered over the stored keys. Keys in order let the floor's
-# b-trees stay in the processor's cache, which an index on a hash cannot do.
+# The number of a call, as it is or scattered over the stored keys.
 SCATTERED = "(i * 7919 % 49999 + 1)"
-ORDERS = {"": SCATTERED, ", keys in order": "i"}
+IN_ORDER = ", keys in order"
+ORDERS = {IN_ORDER: "i", ", keys scattered": SCATTERED}
 NEW_RESEARCHER = """chase_insert(('{{"researcher": ["R' || {0} || 'n"]}}')::jsonb)"""
 FLOOR = """INSERT INTO plain.researcher VALUES ('R' || {0} || 'n');
     INSERT INTO plain.authors VALUES ('R' || {0} || 'n', '_:0' || i); INSERT INTO plain.publication VALUES ('_:0' || i)"""
@@ -65,7 +67,9 @@ def timer(db: Database, statement: str) -> Callable[[int], float]:
 
 def from_a_client(db: Database, statement: str, durable: bool) -> Callable[[int], float]:
     script = f"\\set i random(1, 1000000000000)\n{statement}"
-    return lambda _: 1e6 / pgbench(db, script, f"--transactions={CALLS}", settings=f"-c synchronous_commit={durable}")
+    return lambda _: (
+        1e6 / pgbench(db, script, f"--transactions={TRANSACTIONS}", settings=f"-c synchronous_commit={durable}")
+    )
 
 
 def index_size(db: Database, schema: str) -> float:
@@ -73,42 +77,38 @@ def index_size(db: Database, schema: str) -> float:
     return float(one(db, sql, schema)) / 2**20
 
 
-def run() -> Iterator[Result]:
-    def against_floor(work: str, ours: float, floor: float, target: float | None) -> Result:
-        return Result("single", work, f"{ours:.0f} µs, floor {floor:.0f} µs", ours / floor, target)
+def run(scale: Scale) -> Iterator[Result]:
+    def against_floor(work: str, ours: float, floor: float, target: float | None, headline: bool = False) -> Result:
+        return Result(work, f"{ours:.0f} µs, floor {floor:.0f} µs", ours / floor, target, headline=headline)
+
+    def in_turns(*contenders: Callable[[int], float]) -> list[float]:
+        return side_by_side(contenders, scale.rounds)
 
     with database(UNIVERSITY) as db, database(UNIVERSITY) as crowded:
         load(db)
-        nulls = one(db, "SELECT pg_total_relation_size('chase_nulls')") / 2**20
-        sizes = f"ours {index_size(db, 'public'):.0f} MB and chase_nulls {nulls:.0f} MB, floor {index_size(db, 'plain'):.0f} MB"
-        yield Result("single", "Index size at 300,000 rows and 50,000 nulls", sizes)
-        new_researcher = NEW_RESEARCHER.format(SCATTERED)
+        nulls, floor = one(db, "SELECT pg_total_relation_size('chase_nulls')") / 2**20, index_size(db, "plain")
+        for name, size, target in ("`chase_nulls`", nulls, 0.75), ("our indexes", index_size(db, "public"), None):
+            work = f"Size of {name}, against the floor's indexes"
+            yield Result(work, f"{size:.1f} MB, floor {floor:.1f} MB", size / floor, target, headline=bool(target))
         counts = one(db, f"SELECT {NEW_RESEARCHER.format(0)} -> 'counts'")
         expect("a new researcher", counts, {"inserted": 3, "deleted": 0})
 
         for note, key in ORDERS.items():
             by_hand_call = f"PERFORM plain.add_researcher('R' || {key} || 'n')"
             calls = [f"PERFORM {NEW_RESEARCHER.format(key)}", by_hand_call, FLOOR.format(key)]
-            ours, by_hand, floor = side_by_side([timer(db, call) for call in calls])
-            yield against_floor(f"A new researcher, inside the server{note}", ours, floor, 6)
+            ours, by_hand, floor = in_turns(*(timer(db, call) for call in calls))
+            yield against_floor(f"A new researcher inside the server{note}", ours, floor, 4, note == IN_ORDER)
             yield against_floor(f"The same by hand in PL/pgSQL, without folding{note}", by_hand, floor, None)
-            ours, floor = side_by_side([timer(db, HOLDS.format(key, schema)) for schema in ("public", "plain")])
-            yield against_floor(f"Plain INSERT whose constraints hold{note}", ours, floor, 4)
+            ours, floor = in_turns(*(timer(db, HOLDS.format(key, schema)) for schema in ("public", "plain")))
+            yield against_floor(f"Plain `INSERT` whose constraints hold{note}", ours, floor, None)
+
+        for durable, note, target in (True, "", 1.5), (False, ", `synchronous_commit` off", None):
+            ours, floor = in_turns(*(from_a_client(db, statement, durable) for statement in (PGBENCH, PGBENCH_FLOOR)))
+            yield against_floor(f"A new researcher from pgbench{note}", ours, floor, target, durable)
+        expect_core(db)
 
         load(crowded)
         constrain(crowded, ".".join(f"other{i}(X, Y) -> other{i + 1}(Y, _)" for i in range(1000)))
-        more, fewer = side_by_side([timer(each, f"PERFORM {new_researcher}") for each in (crowded, db)])
-        yield Result(
-            "single",
-            "1,000 more relations and constraints",
-            f"{more:.0f} µs, without {fewer:.0f} µs",
-            more / fewer,
-            1.2,
-        )
-
-        for durable, note, target in (True, "", 2), (False, ", synchronous_commit off", None):
-            ours, floor = side_by_side(
-                [from_a_client(db, statement, durable) for statement in (PGBENCH, PGBENCH_FLOOR)], 5
-            )
-            yield against_floor(f"A new researcher, from pgbench{note}", ours, floor, target)
-        expect_core(db)
+        more, fewer = in_turns(*(timer(each, f"PERFORM {NEW_RESEARCHER.format(SCATTERED)}") for each in (crowded, db)))
+        measured = f"{more:.0f} µs, without {fewer:.0f} µs"
+        yield Result("A new researcher among 1,000 more relations and constraints", measured, more / fewer, 1.2)
