@@ -32,10 +32,12 @@ CREATE TABLE chase_nulls (
     relation integer NOT NULL,
     place smallint NOT NULL,
     atom bigint NOT NULL,
-    pattern bytea
+    pattern bytea,
+    rider integer
 );
 CREATE INDEX chase_nulls_by_label ON chase_nulls (label, relation, place, atom);
 CREATE INDEX chase_nulls_by_pattern ON chase_nulls (pattern) WHERE pattern IS NOT NULL;
+CREATE INDEX chase_nulls_by_rider ON chase_nulls (rider, relation, place) WHERE rider IS NOT NULL;
 COMMENT ON TABLE chase_nulls IS 'Internal: where each null occurs, and hashes of the atoms around it. chase_repair rebuilds it.';
 
 -- src/store/placeholders.rs reads and writes this table directly.

@@ -6,6 +6,9 @@ COMMENT ON COLUMN chase_relations.adopted IS 'Whether chase_adopt registered the
 ALTER TABLE chase_constraints ADD search_path text;
 COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted foreign key, which acts under this search path.';
 
+ALTER TABLE chase_nulls ADD rider integer;
+CREATE INDEX chase_nulls_by_rider ON chase_nulls (rider, relation, place) WHERE rider IS NOT NULL;
+
 CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, facts text NOT NULL);
 CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
 COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_placeholders lists them.';
@@ -39,6 +42,13 @@ LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_hash IS
 'Internal: what the indexes of chase_update hold of a value that may be too long for a b-tree.';
 
+-- Every writer's lookups name it, whatever their rights on the extension's schema.
+CREATE FUNCTION pg_catalog.chase_key(value text, seed bigint)
+RETURNS bytea
+LANGUAGE c IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION pg_catalog.chase_key IS
+'Internal: what the indexes of chase_update hold of a text: itself, or its start and its SHA-256 if it is long.';
+
 CREATE FUNCTION chase_row_trigger()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME';
@@ -49,6 +59,12 @@ DROP EVENT TRIGGER chase_ddl_drop;
 COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Locks registered tables for a schema change, and refuses what could not be undone.';
 COMMENT ON EVENT TRIGGER chase_ddl_end IS 'Follows a schema change to registered tables, or refuses it.';
 
+CREATE TRIGGER announce AFTER INSERT OR UPDATE ON chase_nulls
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+CREATE TRIGGER announce AFTER INSERT OR UPDATE ON chase_waiting
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+ALTER TABLE chase_nulls ENABLE ALWAYS TRIGGER announce;
+ALTER TABLE chase_waiting ENABLE ALWAYS TRIGGER announce;
 CREATE TRIGGER warn AFTER TRUNCATE ON chase_nulls
 FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 CREATE TRIGGER resume AFTER DELETE ON chase_turns

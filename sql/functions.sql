@@ -144,6 +144,13 @@ LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_hash IS
 'Internal: what the indexes of chase_update hold of a value that may be too long for a b-tree.';
 
+-- Every writer's lookups name it, whatever their rights on the extension's schema.
+CREATE FUNCTION pg_catalog.chase_key(value text, seed bigint)
+RETURNS bytea
+LANGUAGE c IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION pg_catalog.chase_key IS
+'Internal: what the indexes of chase_update hold of a text: itself, or its start and its SHA-256 if it is long.';
+
 CREATE FUNCTION chase_row_trigger()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME';
@@ -185,6 +192,12 @@ CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON chase_re
 FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 ALTER TABLE chase_constraints ENABLE ALWAYS TRIGGER announce;
 ALTER TABLE chase_relations ENABLE ALWAYS TRIGGER announce;
+CREATE TRIGGER announce AFTER INSERT OR UPDATE ON chase_nulls
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+CREATE TRIGGER announce AFTER INSERT OR UPDATE ON chase_waiting
+FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
+ALTER TABLE chase_nulls ENABLE ALWAYS TRIGGER announce;
+ALTER TABLE chase_waiting ENABLE ALWAYS TRIGGER announce;
 CREATE TRIGGER warn AFTER TRUNCATE ON chase_nulls
 FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 -- An update queues this trigger to go on after a statement's other triggers.

@@ -34,7 +34,6 @@ entry_points! {
     chase_add_row_triggers => define::triggers::add_all_row_triggers,
     chase_register => define::register::register,
     chase_unregister => define::register::unregister,
-    chase_statement_trigger => update::trigger::fired,
     chase_catalog_trigger => define::constraints::catalog_changed,
     chase_ddl_trigger => define::ddl::fired,
     chase_check => |call| inspect::enter(call, inspect::check::check),
@@ -55,6 +54,8 @@ entry_points! {
     bare
     chase_is_null => inspect::is_null,
     chase_hash => inspect::hash,
+    chase_key => inspect::key,
+    chase_statement_trigger => update::trigger::fired,
     chase_row_trigger => update::trigger::fired_for_row,
 }
 

@@ -13,6 +13,8 @@ pub enum Effect {
     None,
     /// The new atom serves every match that the old one did, but others may fold onto it.
     Addition,
+    /// It takes away the last labels of a pinned row, in columns that nothing reads. That is all, unless they are shared.
+    Filling,
     Replacement,
 }
 
@@ -65,6 +67,16 @@ impl Access {
             keys,
             all,
         }
+    }
+
+    /// Whether a row without labels can neither fold nor be folded onto, once it is stored.
+    pub fn is_apart(&self) -> bool {
+        self.is_pinned || !self.can_fold
+    }
+
+    /// Whether keys or constraints look at the column.
+    pub fn reads(&self, column: usize) -> bool {
+        self.read.contains(&column)
     }
 
     /// The unique keys that the terms have no SQL NULL in.
@@ -131,11 +143,11 @@ impl Program {
     /// What it comes to if a row of the old atom takes the values of the new one.
     pub fn effect(&self, old: &Atom, new: &Atom) -> Effect {
         let access = self.access(old.relation);
-        if old.nulls().chain(new.nulls()).next().is_some()
-            || access.read.iter().any(|at| old.terms[*at] != new.terms[*at])
-        {
+        if new.nulls().next().is_some() || access.read.iter().any(|at| old.terms[*at] != new.terms[*at]) {
             Effect::Replacement
-        } else if access.is_pinned || !access.can_fold {
+        } else if old.nulls().next().is_some() {
+            if access.is_pinned { Effect::Filling } else { Effect::Replacement }
+        } else if access.is_apart() {
             Effect::None
         } else if access.keys_of(&old.terms).next().is_some() && !self.can_fold(old.relation, &old.terms) {
             Effect::Addition

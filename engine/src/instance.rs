@@ -14,7 +14,7 @@ use smallvec::{SmallVec, smallvec};
 pub(crate) const FEW: usize = 8;
 pub(crate) const GROWTH: usize = 8;
 /// A relation is read whole once that costs no more than the probes already spent on it.
-const ROWS_PER_PROBE: usize = 16;
+const ROWS_PER_PROBE: usize = 2;
 const PROBES_BEFORE_READING_WHOLE: usize = 64;
 const SORTED_AT_ONCE: usize = 1 << 16;
 
@@ -353,6 +353,13 @@ impl<'a, S: Store> Instance<'a, S> {
         let found = self.without_relying(|instance| instance.select(relation, probe, limit));
         self.reads = reads;
         Ok(found?.len() < limit)
+    }
+
+    /// Whether all stored rows that fit the probe are in memory.
+    pub fn has_read(&self, relation: RelationId, probe: &Probe) -> bool {
+        let has_read =
+            |cache: &AtomCache| cache.whole || cache.fetched.get(probe) == Some(&Fetched::All) || covered(cache, probe);
+        self.caches.get(&relation).is_some_and(has_read)
     }
 
     /// Reads more of the probe's answer from the store; false if there was no more to read.

@@ -133,6 +133,11 @@ impl Program {
         self.relations.get(&place.relation).is_some_and(|uses| (place.column as usize) < uses.blank_folds.len())
     }
 
+    /// False too for a relation that is gone.
+    pub(crate) fn is_unary(&self, id: RelationId) -> bool {
+        self.relations.get(&id).is_some_and(|uses| uses.relation.columns.len() == 1)
+    }
+
     pub fn rule(&self, id: RuleId) -> &Rule {
         &self.rules[id.0 as usize].rule
     }

@@ -1,6 +1,7 @@
 //! The one interface through which the engine reads.
 
-use crate::{NullId, RelationId, Result, Term};
+use crate::{Atom, Constants, NullId, RelationId, Result, Term};
+use smallvec::SmallVec;
 
 /// A column of a relation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -16,6 +17,24 @@ pub struct Entry {
     pub label: Option<NullId>,
     pub place: Place,
     pub fingerprint: u64,
+}
+
+impl Entry {
+    /// One for each label of the atom, or one without a label.
+    pub fn all_of(atom: &Atom, constants: &Constants) -> SmallVec<[Self; 2]> {
+        let fingerprint = constants.fingerprint(&atom.terms);
+        let entry = |label, column| Self { label, place: Place { relation: atom.relation, column }, fingerprint };
+        let mut entries = SmallVec::new();
+        for (column, term) in atom.terms.iter().enumerate() {
+            if term.null().is_some() && !atom.terms[..column].contains(term) {
+                entries.push(entry(term.null(), column as u16));
+            }
+        }
+        if entries.is_empty() && !atom.is_ground() {
+            entries.push(entry(None, 0));
+        }
+        entries
+    }
 }
 
 pub trait Store {
@@ -41,6 +60,15 @@ pub trait Store {
     /// Up to `limit` entries of the null index whose key starts with `prefix`.
     fn entries(&mut self, prefix: &[u8], limit: usize) -> Result<Vec<Entry>>;
 
+    /// The places of the entries that carry atoms of this relation, and maybe others.
+    fn carriers(&mut self, rider: RelationId) -> Result<Vec<Place>>;
+
+    /// The labels of up to `limit` entries of that place that carry an atom of this relation.
+    fn carried(&mut self, rider: RelationId, by: Place, limit: usize) -> Result<Vec<NullId>>;
+
+    /// The relation of the atom that the entry carries, or once did.
+    fn rider(&mut self, entry: Entry) -> Result<Option<RelationId>>;
+
     /// The constant that is written where a head leaves this column unknown, if it can be told beforehand.
     fn made_up(&mut self, _: Place) -> Result<Option<Term>> {
         Ok(None)
@@ -63,8 +91,9 @@ pub trait Store {
 
 /// A store whose null index can be written. Reads see these writes at once.
 pub trait NullIndex: Store {
-    fn record(&mut self, entry: Entry, key: Option<&[u8]>) -> Result<()>;
+    /// With a `rider`, the entry also stands for that relation's atom whose one term is the entry's label.
+    fn record(&mut self, entry: Entry, key: Option<&[u8]>, rider: Option<RelationId>) -> Result<()>;
 
-    /// Removes all that was recorded for the entry.
-    fn forget(&mut self, entry: Entry) -> Result<()>;
+    /// Removes all that was recorded for the entry, and returns its rider.
+    fn forget(&mut self, entry: Entry) -> Result<Option<RelationId>>;
 }

@@ -51,6 +51,8 @@ pub struct Outcome {
     pub made: Vec<(usize, RuleId)>,
     /// The atoms of the request that were stored already.
     pub confirmed: Vec<Atom>,
+    /// False if no added atom has a unique key of an atom that stays.
+    pub has_rivals: bool,
     pub removed: Vec<Atom>,
     pub heirs: Vec<Heir>,
     /// The removed atoms that were the marked atoms of broken matches.
@@ -249,7 +251,8 @@ impl<'a, S: Store> Update<'a, S> {
         self.fold.suspect_changes(instance)?;
         let folded: FxHashMap<AtomId, AtomId> = self.fold.run(instance)?.into_iter().collect();
 
-        let mut outcome = Outcome { confirmed: std::mem::take(&mut self.confirmed), ..Outcome::default() };
+        let (confirmed, has_rivals) = (std::mem::take(&mut self.confirmed), self.fold.has_met_rivals);
+        let mut outcome = Outcome { confirmed, has_rivals, ..Outcome::default() };
         let mut survives = vec![false; instance.origins.len()];
         let changed =
             instance.touched.iter().copied().filter(|id| instance.state(*id).present != instance.state(*id).stored);

@@ -64,6 +64,17 @@ impl Column {
         Ok(self.term(row.of_type(at, self.type_oid)?, constants))
     }
 
+    /// Whether [`Self::read`] would give a label, found without keeping the value.
+    pub fn has_label(&self, row: &Row, at: usize) -> Result<bool> {
+        Ok(row.of_type(at, self.type_oid)?.is_some_and(|datum| match self.type_ {
+            Type::Text => {
+                let text = Typed { type_oid: self.type_.carrier(), datum };
+                text.with_short_text(|text| self.label(text).is_some()).unwrap_or(false)
+            }
+            _ => self.holds_labels() && self.type_.decode(datum, |key, _| self.label(key).is_some()),
+        }))
+    }
+
     /// The datum must be of this column's type.
     pub fn term(&self, datum: Option<Datum>, constants: &Constants) -> Term {
         let term = |key: &[u8], spelling: &[u8]| {
@@ -177,6 +188,16 @@ impl Column {
         }
     }
 
+    /// A quicker condition that every label meets. Indexes are made with it, so its form is fixed.
+    pub fn may_be_label(&self, alias: &str) -> String {
+        let value = self.sql(alias);
+        match self.type_ {
+            Type::Text => format!("pg_catalog.starts_with({value}, '_:')"),
+            Type::Uuid => format!("{value} OPERATOR(pg_catalog.>) 'ffffffff-ffff-ffff-0000-000000000000'"),
+            _ => format!("{value} OPERATOR(pg_catalog.<) 0"),
+        }
+    }
+
     /// An SQL condition that the value has the form of a label; NULL for NULL.
     pub fn looks_like_label(&self, alias: &str) -> String {
         let value = self.sql(alias);
@@ -184,7 +205,9 @@ impl Column {
             format!("({value} OPERATOR(pg_catalog.>=) {low} AND {value} OPERATOR(pg_catalog.<=) {high})")
         };
         match self.type_ {
-            Type::Text => format!("({value} OPERATOR(pg_catalog.~) '^_:[1-9][0-9]{{0,17}}$')"),
+            Type::Text => {
+                format!("({} AND {value} OPERATOR(pg_catalog.~) '^_:[1-9][0-9]{{0,17}}$')", self.may_be_label(alias))
+            }
             Type::Uuid => between("'ffffffff-ffff-ffff-0000-000000000001'", "'ffffffff-ffff-ffff-0de0-b6b3a763ffff'"),
             _ => between("-999999999999999999", "-1"),
         }

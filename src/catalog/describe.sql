@@ -20,7 +20,7 @@ SELECT json_build_object(
     'leaves', tree.leaves::int8[],
     'triggers', ARRAY(
         SELECT json_build_array(tgrelid::int8, tgname) FROM pg_trigger
-        WHERE tgrelid = ANY (tree.members) AND tgname ~ '^[!~]?chase_update_' ORDER BY tgrelid, tgname),
+        WHERE tgrelid = ANY (tree.members) AND starts_with(ltrim(tgname, '!~'), 'chase_update_') ORDER BY tgrelid, tgname),
     'foreign_keys', ARRAY(
         SELECT json_build_object(
             'oid', oid::int8, 'name', conname, 'parent', confrelid::int8, 'referenced', confkey, 'deferred', condeferred,
@@ -72,6 +72,7 @@ SELECT json_build_object(
             'fields', (SELECT count(*) FROM pg_attribute WHERE attrelid = base.typrelid AND attnum > 0 AND NOT attisdropped),
             'is_multirange', base.typtype = 'm',
             'enum_values', CASE WHEN base.typtype = 'e' THEN ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) END,
+            'collation', (SELECT format('%s.%I', collnamespace::regnamespace, collname) FROM pg_collation WHERE oid = a.attcollation),
             'loose_collation', (SELECT collname FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic))
         FROM pg_attribute a, LATERAL (
             WITH RECURSIVE step (oid, typmod, not_null) AS (

@@ -58,6 +58,8 @@ pub struct Attribute {
     pub enum_values: Option<Vec<String>>,
     /// Those of an array's elements.
     pub element_values: Vec<String>,
+    /// For SQL text.
+    pub collation: Option<String>,
     pub loose_collation: Option<String>,
     /// As in `pg_type`.
     pub category: char,

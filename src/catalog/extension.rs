@@ -11,6 +11,8 @@ use serde::de::DeserializeOwned;
 pub const FIRST_TRIGGER: &str = "!chase_update_first";
 /// This one sorts after them.
 pub const ARRIVAL_TRIGGER: &str = "~chase_update_arrival";
+/// A table has this one if it can hold unknown members.
+pub const MEMBERS_TRIGGER: &str = "!chase_update_deleted";
 pub const BEFORE_TRIGGER: &str = "chase_update_before";
 
 #[derive(Clone, Copy)]
@@ -103,8 +105,17 @@ impl Extension {
 
     /// The same under the active snapshot.
     pub fn read_seen<T: DeserializeOwned>(&self, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
+        self.read_in(Mode::Read, sql, arguments)
+    }
+
+    /// The same on indexes, however small the planner believes the catalogs to be.
+    pub fn look_up<T: DeserializeOwned>(&self, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
+        self.read_in(Mode::Probe, sql, arguments)
+    }
+
+    fn read_in<T: DeserializeOwned>(&self, mode: Mode, sql: &'static str, arguments: &[Argument]) -> Result<Vec<T>> {
         let damaged = |error| Code::BadState.error(format!("a catalog of chase_update is damaged: {error}"));
-        self.run(sql, Mode::Read, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
+        self.run(sql, mode, arguments)?.iter().map(|json| serde_json::from_str(json).map_err(damaged)).collect()
     }
 
     /// Queues the trigger on `chase_turns` behind all that the statement in progress has yet to fire.

@@ -75,7 +75,7 @@ pub fn describe(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description
 }
 
 pub fn describe_seen(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description>> {
-    extension.read_seen(include_str!("describe.sql"), &[Argument::Tables(tables)])
+    extension.look_up(include_str!("describe.sql"), &[Argument::Tables(tables)])
 }
 
 /// Reads the text of one constraint.

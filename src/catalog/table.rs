@@ -6,6 +6,7 @@ use super::names::Names;
 use crate::catalog::value::Type;
 use crate::pg::error::{Code, Error, Result, list};
 use crate::pg::rights::{self, Right};
+use crate::pg::transition::Transition;
 use crate::pg::{object, types};
 use chase_engine::{Relation, RelationId, Unknowns};
 use pgrx::pg_sys::Oid;
@@ -45,8 +46,8 @@ pub struct Table {
     pub relation: Relation,
     /// What is learnt of the table elsewhere holds for as long as this stays the same.
     pub stamp: RefCell<Rc<()>>,
-    /// It has been found to hold no placeholder, and no constraint can make one.
-    pub lacks_placeholders: Cell<bool>,
+    /// When its placeholders were last looked for, and whether there were any.
+    pub had_placeholders: Cell<Option<((u64, u64), bool)>>,
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
@@ -148,13 +149,14 @@ impl Table {
             columns,
             relation,
             stamp: RefCell::default(),
-            lacks_placeholders: Cell::new(false),
+            had_placeholders: Cell::new(None),
         })
     }
 
     /// After a change that its description does not show, such as a new index.
     pub fn restamp(&self) {
         self.stamp.take();
+        self.had_placeholders.take();
     }
 
     /// For SQL text.
@@ -180,6 +182,15 @@ impl Table {
     pub fn places_of(&self, key: &ForeignKey, parent: &Self) -> Option<Vec<(usize, usize)>> {
         let theirs = |number: &i16| parent.columns.iter().position(|column| column.number == *number);
         key.columns.iter().zip(&key.referenced).map(|(from, to)| self.position(from).zip(theirs(to))).collect()
+    }
+
+    /// Where each column of the relation is in a trigger's rows, which may be a partition's.
+    pub fn places_in(&self, rows: &Transition) -> impl Iterator<Item = usize> {
+        let place = |column: &Column| match rows.table == self.oid {
+            true => column.number as usize - 1,
+            false => rows.column(&column.name).unwrap_or(usize::MAX),
+        };
+        self.columns.iter().map(place)
     }
 
     pub fn column_list(&self) -> String {

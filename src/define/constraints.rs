@@ -11,6 +11,7 @@ use crate::pg::error::{Code, Result};
 use crate::pg::lock::Mode;
 use crate::pg::object::{self, quote};
 use crate::pg::spi::{self, Plan};
+use crate::pg::trigger::Operation;
 use crate::pg::{callbacks, datum, guard, progress, settings};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, gate};
@@ -226,7 +227,11 @@ pub fn drop(call: &Call) -> Result<Reply> {
 pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
     let extension = Extension::find()?;
-    if trigger.table() == extension.nulls && !trigger.is_for_row() {
+    let is_bookkeeping = [Some(extension.nulls), extension.waiting].contains(&Some(trigger.table()));
+    if is_bookkeeping && !trigger.is_for_row() && trigger.operation() != Operation::Truncate {
+        callbacks::announce_change(trigger.table());
+        return Ok(Reply::Nothing);
+    } else if is_bookkeeping && !trigger.is_for_row() {
         let detail = "Without it, updates cannot find the placeholders that are stored.";
         guard::warn(
             "the bookkeeping of chase_update is emptied",

@@ -75,12 +75,12 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     // begun to fold as well, people's rows would go with them, and the warning leaves that to the user.
     narrowed.retain(|id| now.tables.contains_key(id) && !refolded.contains(id));
     outdated.extend(&refolded);
-    // The null index leaves out rows that their key would find.
+    // The null index, and our indexes on columns that hold labels, leave out rows that their key would find.
     let is_pinned = |catalog: &Catalog, id| catalog.tables.contains_key(&id) && catalog.program.access(id).is_pinned;
     for (Change { old, .. }, table) in &tables {
         // A concurrent drop that was cancelled has left its index behind, and has told nobody.
         let was_pinned = is_pinned(start, table.id) || old.unique.len() > table.description.unique.len();
-        let is_freed = was_pinned && !is_pinned(&now, table.id) && folding(&now, table.id).next().is_some();
+        let is_freed = was_pinned && !is_pinned(&now, table.id) && !now.program.access(table.id).is_apart();
         outdated.extend(is_freed.then_some(table.id));
     }
     refit(&Vec::from_iter(outdated))?;
@@ -227,7 +227,7 @@ fn placeholders(now: &Catalog, change: &Change, table: &Table, command: &Command
         }
         _ => text.clone(),
     };
-    if Placeholders::with(&now.extension, |placeholders| Ok(placeholders.may_have(table.id)))? {
+    if Placeholders::may_be_in(now, table)? {
         gate::definition(&[])?;
         Placeholders::with(&now.extension, |placeholders| {
             // New values under its key could lead an entry to a real row.

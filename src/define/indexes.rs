@@ -2,10 +2,11 @@
 
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
+use crate::catalog::value::Type;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::rights;
-use crate::store::probes::{Key, Prefix, Probes};
+use crate::store::probes::{Form, Key, Prefix, Probes};
 use chase_engine::syntax::Name;
 use std::collections::BTreeSet;
 
@@ -14,6 +15,10 @@ const MOST_KEYS: usize = 32;
 const MOST_NAME_BYTES: usize = 48;
 
 type Columns = BTreeSet<usize>;
+
+fn label_columns(table: &Table) -> impl Iterator<Item = usize> {
+    (0..table.columns.len()).filter(|column| table.columns[*column].holds_labels())
+}
 
 /// The sets of columns by which updates look rows up, largest first.
 fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
@@ -26,7 +31,7 @@ fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
     let one = |column| Columns::from([column]);
     // A whole atom; and the atoms that hold a label, or that one might map to.
     let mut needs = vec![all.clone().collect()];
-    needs.extend(all.clone().filter(|column| table.columns[*column].holds_labels()).map(one));
+    needs.extend(label_columns(table).filter(|_| !program.access(table.id).is_pinned).map(one));
 
     let folds = program.blank_folds(table.id);
     let firm: Columns =
@@ -58,17 +63,25 @@ fn serves(prefix: &Prefix, table: &Table, need: &Columns) -> bool {
         || (prefix.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].holds_blanks))
 }
 
-/// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed.
+/// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed, and
+/// replaces those of 0.1.0 that hold hashes of text.
 pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
     table.restamp();
     let probes = Probes::of(&catalog.extension, table)?;
     let mut needs = needs(catalog, table);
+    // Where a key pins the rows, nothing else asks for these columns, and an index needs only their labels.
+    let mut labelled: Columns = label_columns(table).collect();
     let mut prefixes: Vec<&Prefix> = probes.prefixes.iter().collect();
-    prefixes.sort_by_key(|prefix| (prefix.index.ours, std::cmp::Reverse(prefix.keys.len())));
+    prefixes.sort_by_key(|prefix| (prefix.index.ours, prefix.index.for_labels, std::cmp::Reverse(prefix.keys.len())));
     for prefix in prefixes {
-        let before = needs.len();
-        needs.retain(|need| !serves(prefix, table, need));
-        if prune && prefix.index.ours && needs.len() == before {
+        let before = needs.len() + labelled.len();
+        let hashes_text =
+            |key: &Key| matches!(key.form, Form::Hash(_)) && table.columns[key.column].type_ == Type::Text;
+        if !(prune && prefix.index.ours && prefix.keys.iter().any(hashes_text)) {
+            needs.retain(|need| prefix.index.for_labels || !serves(prefix, table, need));
+            labelled.retain(|column| prefix.keys.first().is_none_or(|key| key.column != *column));
+        }
+        if prune && prefix.index.ours && needs.len() + labelled.len() == before {
             catalog.extension.run_ddl(&format!("DROP INDEX {}", prefix.index.name))?;
         }
     }
@@ -81,8 +94,12 @@ pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
         let mut seen = Columns::new();
         let columns: Vec<usize> =
             nested.into_iter().rev().flatten().copied().filter(|column| seen.insert(*column)).collect();
-        create(catalog, table, &columns)?;
+        create(catalog, table, &columns, "")?;
         needs.retain(|need| !leads(&columns, need));
+        labelled.remove(&columns[0]);
+    }
+    for column in labelled {
+        create(catalog, table, &[column], &format!("WHERE {}", table.columns[column].may_be_label("")))?;
     }
     table.restamp();
     Ok(())
@@ -96,7 +113,7 @@ pub fn drop_on(catalog: &Catalog, table: &Table, column: usize) -> Result<()> {
     ours.try_for_each(|prefix| catalog.extension.run_ddl(&format!("DROP INDEX {}", prefix.index.name)))
 }
 
-fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
+fn create(catalog: &Catalog, table: &Table, columns: &[usize], condition: &str) -> Result<()> {
     let Some(Name { schema, name: mut stem }) = object::full_name(table.oid) else { return Ok(()) };
     while stem.len() > MOST_NAME_BYTES {
         stem.pop();
@@ -109,15 +126,13 @@ fn create(catalog: &Catalog, table: &Table, columns: &[usize]) -> Result<()> {
     let number = catalog
         .extension
         .privileged(|| Ok((1..).find(|number| object::find(&name(*number)).is_none()).unwrap_or(0)))?;
-    // A hash keeps a long value out of the b-tree, and its own seed keeps this index from looking
-    // to the planner like any other.
     let key = |(position, column): (usize, &usize)| {
-        let key = Key { column: *column, seed: Some((number * MOST_KEYS + position) as i64) };
+        let key = Key::new(table, *column, (number * MOST_KEYS + position) as i64);
         key.sql(table, &quote(&table.columns[*column].name))
     };
     let keys: Vec<String> = columns.iter().enumerate().map(key).collect();
     catalog.extension.run_ddl(&format!(
-        "CREATE INDEX {} ON {} ({})",
+        "CREATE INDEX {} ON {} ({}) {condition}",
         quote(&name(number).name),
         table.sql(),
         keys.join(", ")

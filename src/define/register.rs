@@ -119,8 +119,7 @@ pub fn choose_stand_ins(registration: &mut Registration, description: &Descripti
 /// Once the table's atoms change, a placeholder that was edited with triggers off could not be told from the others.
 pub fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
     let extension = &catalog.extension;
-    if extension.waiting.is_some() && Placeholders::with(extension, |placeholders| Ok(placeholders.may_have(table.id)))?
-    {
+    if extension.waiting.is_some() && Placeholders::may_be_in(catalog, table)? {
         crate::run::gate::definition(&[])?;
         Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
     }

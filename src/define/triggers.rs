@@ -1,7 +1,7 @@
 //! The triggers that a registered table gets, and taking them and our indexes off it.
 
 use crate::catalog;
-use crate::catalog::extension::{ARRIVAL_TRIGGER, Argument, BEFORE_TRIGGER, Extension, FIRST_TRIGGER};
+use crate::catalog::extension::{ARRIVAL_TRIGGER, Argument, BEFORE_TRIGGER, Extension, FIRST_TRIGGER, MEMBERS_TRIGGER};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::object::{full_name, quote, quote_name};
@@ -76,7 +76,7 @@ pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
                 "AFTER UPDATE",
                 "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows",
             ),
-            (has_members.contains(&table.oid), "!chase_update_deleted", "AFTER DELETE", ""),
+            (has_members.contains(&table.oid), MEMBERS_TRIGGER, "AFTER DELETE", ""),
             (!table.relation.keys.is_empty(), ARRIVAL_TRIGGER, "BEFORE INSERT", ""),
         ];
         for (_, name, event, transition) in wanted.into_iter().filter(|(is_wanted, ..)| *is_wanted) {

@@ -16,7 +16,7 @@ use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result, shorten};
 use crate::pg::rights::Right;
-use crate::pg::{object, snapshot};
+use crate::pg::{datum, object, snapshot};
 use crate::run::with_engine;
 use crate::store::Engine;
 use chase_engine::{Atom, Constants, NullId};
@@ -54,6 +54,11 @@ pub fn is_null(call: &Call) -> Result<Reply> {
 /// The seed only keeps one of our indexes from looking to the planner like another.
 pub fn hash(call: &Call) -> Result<Reply> {
     Ok(call.any(0).map_or(Reply::Null, |value| Reply::Int(catalog::value::index_hash(value) as i64)))
+}
+
+/// The seed is there for the same reason.
+pub fn key(call: &Call) -> Result<Reply> {
+    Ok(call.raw_text(0).map_or(Reply::Null, |text| Reply::Datum(datum::text_key(text))))
 }
 
 pub fn linked_nulls(call: &Call, catalog: &Catalog) -> Result<Reply> {

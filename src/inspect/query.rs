@@ -6,13 +6,15 @@ use crate::catalog::constraint::{columns_of, constant, require_same_type};
 use crate::catalog::names::{Names, warn_of_mixed_styles};
 use crate::catalog::value::Type;
 use crate::pg::call::{Call, Reply};
-use crate::pg::error::{Code, Result};
-use crate::pg::object::{self, literal, quote};
-use crate::pg::spi::{Cursor, Row};
-use crate::pg::{lock, types};
+use crate::pg::cursor::Cursor;
+use crate::pg::error::{Code, Error, Result};
+use crate::pg::lock;
+use crate::pg::object::{self, quote};
+use crate::pg::spi::Row;
+use crate::store::joins::Cell;
 use chase_engine::syntax::{self, Query, Term};
 use pgrx::pg_sys::JSONBOID;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 const ROWS_PER_FETCH: usize = 1000;
 const EXAMPLE: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";
@@ -21,6 +23,8 @@ const EXAMPLE: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";
 struct Select<'c> {
     from: String,
     answers: Vec<(String, &'c Column)>,
+    /// Indexes lead from its constants to the rows of every atom.
+    is_selective: bool,
 }
 
 fn comparable(column: &Column, alias: &str) -> String {
@@ -38,20 +42,41 @@ fn answer_variables(query: &Query) -> Result<Vec<&str>> {
         _ => Err(Code::Syntax.error("the head of a query takes only variables").at(argument.position).hint(EXAMPLE)),
     };
     query.head.arguments.iter().try_for_each(variable)?;
-    Ok(query
-        .head
-        .arguments
-        .iter()
-        .filter_map(|argument| if let Term::Variable(name) = &argument.term { Some(name.as_str()) } else { None })
-        .collect())
+    Ok(variables(&query.head).collect())
+}
+
+/// The atoms in an order in which rows can be looked up: each has a constant, or a variable of an earlier one that
+/// could be. The others come last, and are marked false.
+fn lookup_order(body: &[syntax::Atom]) -> Vec<(usize, bool)> {
+    let (mut order, mut known) = (Vec::new(), FxHashSet::default());
+    let mut rest = Vec::from_iter(0..body.len());
+    while let Some(at) =
+        rest.iter().position(|atom| body[*atom].arguments.iter().any(|it| is_known(it, |name| known.contains(name))))
+    {
+        let atom = rest.remove(at);
+        known.extend(variables(&body[atom]));
+        order.push((atom, true));
+    }
+    order.into_iter().chain(rest.into_iter().map(|atom| (atom, false))).collect()
+}
+
+fn is_known(argument: &syntax::Argument, is_bound: impl Fn(&str) -> bool) -> bool {
+    match &argument.term {
+        Term::Anonymous => false,
+        Term::Variable(name) => is_bound(name),
+        Term::Text(_) | Term::Number(_) => true,
+    }
+}
+
+fn variables(atom: &syntax::Atom) -> impl Iterator<Item = &str> {
+    atom.arguments.iter().filter_map(|it| if let Term::Variable(name) = &it.term { Some(name.as_str()) } else { None })
 }
 
 fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<'c>> {
-    let (mut tables, mut conditions) = (Vec::new(), Vec::new());
-    let mut first_use: FxHashMap<&str, (String, &Column)> = FxHashMap::default();
-    let is_value =
-        |column: &Column, alias: &str| column.holds_labels().then(|| format!("NOT {}", column.looks_like_label(alias)));
-    for (number, atom) in query.body.iter().enumerate() {
+    let (mut tables, mut conditions, mut is_selective) = (Vec::new(), Vec::new(), true);
+    let mut first_use: FxHashMap<&str, Cell> = FxHashMap::default();
+    for (number, is_sought) in lookup_order(&query.body) {
+        let atom = &query.body[number];
         let found = object::find(&atom.relation).ok_or_else(|| catalog.unknown_relation(&atom.relation.name));
         let table = found.and_then(|oid| catalog.registered(oid)).map_err(|error| error.at(atom.position))?;
         // PostgreSQL judges the rights: a query may use fewer columns than the relation, and see fewer rows.
@@ -60,58 +85,45 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
         }
         let alias = format!("t{}", number + 1);
         tables.push(format!("{} {alias}", table.sql()));
-        for (at, argument) in columns_of(atom, table)?.into_iter().zip(&atom.arguments) {
-            let column = &table.columns[at];
+        let arguments: Vec<_> = columns_of(atom, table)?.into_iter().zip(&atom.arguments).collect();
+        let known = arguments.iter().filter(|(_, it)| is_sought && is_known(it, |name| first_use.contains_key(name)));
+        let known: Vec<usize> = known.map(|(at, _)| *at).collect();
+        let mut is_indexed = false;
+        for (at, argument) in arguments {
+            let cell = Cell::new(&alias, table, at).sought_by(catalog, &known)?;
+            is_indexed |= cell.is_indexed;
+            let here = |error: Error| error.at(argument.position);
             match &argument.term {
                 Term::Anonymous => {}
                 Term::Text(text) | Term::Number(text) => {
-                    let value =
-                        constant(text, column, -1, Code::Mismatch).map_err(|error| error.at(argument.position))?;
-                    let cast = match column.type_ {
-                        Type::Integer { .. } => "::pg_catalog.int8".into(),
-                        Type::Other(oid) => format!("::{}", types::sql_name(oid)),
-                        _ => String::new(),
-                    };
-                    conditions.push(format!(
-                        "{} {} {}{cast}",
-                        column.sql(&alias),
-                        column.equals,
-                        literal(&column.type_.text(&value.key))
-                    ));
+                    conditions.push(cell.is(&constant(text, cell.column(), -1, Code::Mismatch).map_err(here)?));
                 }
                 Term::Variable(name) => match first_use.get(name.as_str()) {
-                    None => _ = first_use.insert(name, (alias.clone(), column)),
-                    Some((first_alias, first)) => {
-                        require_same_type(name, first, column).map_err(|error| error.at(argument.position))?;
-                        conditions.push(format!(
-                            "{} {} {}",
-                            comparable(first, first_alias),
-                            column.equals,
-                            comparable(column, &alias)
-                        ));
-                        // A label is not the constant that looks like it.
-                        if first.holds_labels() != column.holds_labels() {
-                            conditions.extend(is_value(first, first_alias).or(is_value(column, &alias)));
-                        }
+                    None => _ = first_use.insert(name, cell),
+                    Some(first) => {
+                        require_same_type(name, first.column(), cell.column()).map_err(here)?;
+                        conditions.push(cell.joins(first));
                     }
                 },
             }
         }
+        is_selective &= is_indexed;
     }
     let mut answers = Vec::new();
     for (name, argument) in answer_variables(query)?.into_iter().zip(&query.head.arguments) {
         let unbound =
             || Code::Syntax.error(format!("variable {name} is not in the body")).at(argument.position).hint(EXAMPLE);
-        let (alias, column) = first_use.get(name).ok_or_else(unbound)?;
-        conditions.push(is_value(column, alias).unwrap_or_else(|| format!("{} IS NOT NULL", column.sql(alias))));
-        answers.push((comparable(column, alias), *column));
+        let cell = first_use.get(name).ok_or_else(unbound)?;
+        conditions.push(cell.has_no_label().unwrap_or_else(|| format!("{} IS NOT NULL", cell.sql())));
+        answers.push((comparable(cell.column(), &cell.alias), cell.column()));
     }
     let filter =
         if conditions.is_empty() { String::new() } else { format!("\n  WHERE {}", conditions.join("\n    AND ")) };
-    Ok(Select { from: format!("FROM {}{filter}", tables.join(", ")), answers })
+    Ok(Select { from: format!("FROM {}{filter}", tables.join(", ")), answers, is_selective })
 }
 
-fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<String> {
+/// The SQL, and whether all its rules are selective.
+fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<(String, bool)> {
     let (mut queries, long) = (syntax::parse_queries(&Call::required(call.text(0), "query")?)?, Names::default());
     long.cut_atoms(queries.iter_mut().flat_map(|query| &mut query.body))?;
     warn_of_mixed_styles(queries.iter().map(|query| (query.sigils, query.body.iter())));
@@ -136,20 +148,24 @@ fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<String> {
             format!("SELECT DISTINCT {}\n  {}", list.join(", "), select.from)
         });
     }
-    Ok(match names.is_empty() {
+    let sql = match names.is_empty() {
         true => {
             format!("SELECT '{{}}'::pg_catalog.jsonb AS answer WHERE EXISTS (\n  {})", arms.join("\n  UNION ALL\n  "))
         }
         false => format!("SELECT pg_catalog.to_jsonb(q.*) AS answer FROM (\n  {}) q", arms.join("\n  UNION\n  ")),
-    })
+    };
+    Ok((sql, selects.iter().all(|select| select.is_selective)))
 }
 
 pub fn sql(call: &Call, catalog: &Catalog) -> Result<Reply> {
-    statement(call, catalog, false).map(Reply::Text)
+    statement(call, catalog, false).map(|(sql, _)| Reply::Text(sql))
 }
 
 pub fn answers(call: &Call, catalog: &Catalog) -> Result<Reply> {
-    let (mut cursor, mut rows) = (Cursor::open(&statement(call, catalog, true)?)?, call.rows());
+    let (sql, is_selective) = statement(call, catalog, true)?;
+    // Until a table is analysed with our indexes, the planner takes each key for a two-hundredth of it.
+    let (mut cursor, mut rows) =
+        (if is_selective { Cursor::open_by_lookups(&sql) } else { Cursor::open(&sql) }?, call.rows());
     let mut answer = |row: Row| rows.push(&[row.of_type(0, JSONBOID)?.map_or(Reply::Null, Reply::Datum)]);
     while cursor.fetch(ROWS_PER_FETCH, &mut answer)? {}
     cursor.close();

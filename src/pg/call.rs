@@ -125,6 +125,11 @@ impl Call {
         self.argument(number).map(|datum| Typed { type_oid, datum })
     }
 
+    /// A text argument as it is stored.
+    pub fn raw_text(&self, number: usize) -> Option<Typed> {
+        self.argument(number).map(|datum| Typed { type_oid: pg_sys::TEXTOID, datum })
+    }
+
     pub fn name(&self, number: usize) -> Option<String> {
         self.argument(number).map(|datum| Typed { type_oid: pg_sys::NAMEOID, datum }.output())
     }

@@ -18,10 +18,14 @@ pub struct Callbacks {
 static CALLBACKS: OnceLock<Callbacks> = OnceLock::new();
 
 extern "C-unwind" fn relation(_: Datum, relation: Oid) {
+    super::snapshot::note_surprise();
     CALLBACKS.get().inspect(|callbacks| (callbacks.relation_changed)(relation));
 }
 
 unsafe extern "C-unwind" fn transaction(event: XactEvent::Type, _: *mut c_void) {
+    if event == XactEvent::XACT_EVENT_COMMIT {
+        super::snapshot::note_own_end();
+    }
     let commits = matches!(event, XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE);
     if let Some(error) = CALLBACKS.get().and_then(|callbacks| (callbacks.transaction_ends)().err()).filter(|_| commits)
     {

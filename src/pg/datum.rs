@@ -5,6 +5,7 @@ use super::error::Result;
 use super::guard::catch;
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
+use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 use std::ffi::c_char;
 
@@ -49,6 +50,12 @@ impl Typed {
         }
     }
 
+    /// The bytes of a text in the database's encoding, unless it is compressed or out of line, as no short one is.
+    pub fn with_short_text<T>(self, take: impl FnOnce(&[u8]) -> T) -> Option<T> {
+        // SAFETY: the type is checked.
+        unsafe { (self.type_oid == pg_sys::TEXTOID && !is_toasted(self.datum)).then(|| take(bytes(self.datum))) }
+    }
+
     pub fn output(self) -> String {
         // SAFETY: the datum is of this type.
         unsafe { output(self.type_oid, self.datum) }
@@ -86,9 +93,17 @@ pub(super) fn split(items: &[Option<Datum>]) -> (SmallVec<[Datum; 8]>, SmallVec<
 
 /// Lends `work` the bytes as a bytea.
 pub fn with_bytea<T>(bytes: &[u8], work: impl FnOnce(Datum) -> T) -> T {
-    let datum = varlena(bytes);
+    lend(varlena(bytes), work)
+}
+
+/// The same for a text.
+pub fn with_text<T>(string: &str, work: impl FnOnce(Datum) -> T) -> T {
+    lend(from_str(string), work)
+}
+
+fn lend<T>(datum: Datum, work: impl FnOnce(Datum) -> T) -> T {
     let result = work(datum);
-    // SAFETY: allocated just above, and only lent.
+    // SAFETY: just allocated, and only lent.
     unsafe { pg_sys::pfree(datum.cast_mut_ptr()) };
     result
 }
@@ -97,10 +112,44 @@ pub fn text(bytes: &[u8]) -> Datum {
     varlena(&to_server(bytes))
 }
 
+/// The longest text that is its own key. An index of 32 keys still fits a b-tree.
+const SHORT_TEXT: usize = 72;
+
+/// What our indexes hold of a text, as a bytea: itself if it is short, and else its start and its SHA-256.
+/// Keys are equal exactly where the texts are, and those of neighbours are neighbours.
+pub fn text_key(text: Typed) -> Datum {
+    assert_eq!(text.type_oid, pg_sys::TEXTOID);
+    // SAFETY: the type is checked.
+    let (plain, bytes) = unsafe {
+        let plain = detoasted(text.datum);
+        (plain, pgrx::varlena_to_byte_slice(plain))
+    };
+    if bytes.len() <= SHORT_TEXT {
+        return plain.into();
+    }
+    let digest = Sha256::digest(bytes);
+    varlena(&[&bytes[..SHORT_TEXT + 1 - digest.len()], &digest[..]].concat())
+}
+
 /// # Safety
 /// `datum` is of a variable-length type, and the result is used before its memory is freed.
 pub(super) unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
-    unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
+    unsafe { pgrx::varlena_to_byte_slice(detoasted(datum)) }
+}
+
+/// # Safety
+/// `datum` is of a variable-length type.
+unsafe fn is_toasted(datum: Datum) -> bool {
+    let value = datum.cast_mut_ptr::<pg_sys::varlena>();
+    unsafe { pgrx::varatt_is_1b_e(value) || !(pgrx::varatt_is_1b(value) || pgrx::varatt_is_4b_u(value)) }
+}
+
+/// # Safety
+/// As for [`is_toasted`].
+unsafe fn detoasted(datum: Datum) -> *mut pg_sys::varlena {
+    unsafe {
+        if is_toasted(datum) { pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr()) } else { datum.cast_mut_ptr() }
+    }
 }
 
 /// Parses text as SQL would for a column of this type.

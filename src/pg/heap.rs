@@ -27,12 +27,20 @@ pub enum Bound {
 
 pub struct Heap {
     table: pg_sys::Relation,
-    indexes: SmallVec<[pg_sys::Relation; 2]>,
+    indexes: SmallVec<[pg_sys::Relation; 3]>,
     slot: *mut pg_sys::TupleTableSlot,
     snapshot: pg_sys::Snapshot,
     /// Open scans, each for an index and a number of bounds.
     scans: SmallVec<[((usize, usize), pg_sys::IndexScanDesc); 4]>,
+    /// The scan key for each index, column and strategy that was used, but for its value.
+    keys: Vec<((usize, usize, u32), pg_sys::ScanKeyData)>,
     memory: pg_sys::MemoryContext,
+}
+
+pub struct RowId {
+    place: pg_sys::ItemPointerData,
+    /// The command that wrote it, if this transaction did.
+    command: pg_sys::CommandId,
 }
 
 /// Valid until the next call on its heap.
@@ -52,7 +60,7 @@ impl Heap {
             let table = pg_sys::table_open(table, lock);
             // Writers must keep up the copies as well.
             let list = pgrx::PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table));
-            let mut all: SmallVec<[_; 2]> = list.iter_oid().map(|index| pg_sys::index_open(index, lock)).collect();
+            let mut all: SmallVec<[_; 3]> = list.iter_oid().map(|index| pg_sys::index_open(index, lock)).collect();
             for (at, column) in indexes.iter().enumerate() {
                 let serves = |index: &pg_sys::Relation| {
                     let form = &*(**index).rd_index;
@@ -68,6 +76,7 @@ impl Heap {
                 slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
                 snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
                 scans: SmallVec::new(),
+                keys: Vec::new(),
                 memory: pg_sys::CurrentMemoryContext,
             })
         }
@@ -86,15 +95,43 @@ impl Heap {
 
     /// Runs `work` in the context of `open`: PostgreSQL hangs lazy allocations off scans and slots.
     fn in_own_memory<T>(&self, work: impl FnOnce() -> T) -> T {
-        // SAFETY: that context outlives the heap.
-        unsafe { pgrx::PgMemoryContexts::For(self.memory).switch_to(|_| work()) }
+        // SAFETY: that context outlives the heap, and an abort sets the current one itself.
+        unsafe {
+            let outer = pg_sys::CurrentMemoryContext;
+            pg_sys::CurrentMemoryContext = self.memory;
+            let result = work();
+            pg_sys::CurrentMemoryContext = outer;
+            result
+        }
+    }
+
+    fn key(&mut self, index: usize, column: usize, bound: Bound) -> pg_sys::ScanKeyData {
+        let (strategy, value) = match bound {
+            Bound::Is(value) => (pg_sys::BTEqualStrategyNumber, value),
+            Bound::From(value) => (pg_sys::BTGreaterEqualStrategyNumber, value),
+        };
+        let (name, relation) = ((index, column, strategy), self.indexes[index]);
+        let key = self.keys.iter().find(|(other, _)| *other == name).map(|(_, key)| *key).unwrap_or_else(|| {
+            let mut key = pg_sys::ScanKeyData::default();
+            // SAFETY: the index has this column, and its b-tree family has these operators.
+            self.in_own_memory(|| unsafe {
+                let (family, input) = (*(*relation).rd_opfamily.add(column), *(*relation).rd_opcintype.add(column));
+                let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, input, input, strategy as i16));
+                pg_sys::ScanKeyInit(&raw mut key, column as i16 + 1, strategy as u16, function, value);
+            });
+            self.keys.push((name, key));
+            key
+        });
+        pg_sys::ScanKeyData { sk_argument: value, ..key }
     }
 
     /// The bounds must be of the types of the index's leading columns, and outlive the scan's use.
     pub fn scan(&mut self, index: usize, bounds: &[Bound]) -> Scan<'_> {
+        let mut keys: SmallVec<[_; 4]> =
+            bounds.iter().enumerate().map(|(column, bound)| self.key(index, column, *bound)).collect();
         let (relation, count) = (self.indexes[index], bounds.len() as i32);
         let known = self.scans.iter().find(|(shape, _)| *shape == (index, bounds.len())).map(|(_, scan)| *scan);
-        // SAFETY: the index has these columns, and its b-tree family has these operators.
+        // SAFETY: the keys are for this index.
         let scan = self.in_own_memory(|| unsafe {
             let scan = known.unwrap_or_else(|| {
                 #[cfg(feature = "pg18")]
@@ -104,17 +141,6 @@ impl Heap {
                 (*scan).xs_want_itup = true;
                 scan
             });
-            let mut keys = SmallVec::<[pg_sys::ScanKeyData; 4]>::new();
-            for (column, bound) in bounds.iter().enumerate() {
-                let (strategy, value) = match *bound {
-                    Bound::Is(value) => (pg_sys::BTEqualStrategyNumber, value),
-                    Bound::From(value) => (pg_sys::BTGreaterEqualStrategyNumber, value),
-                };
-                let (family, input) = (*(*relation).rd_opfamily.add(column), *(*relation).rd_opcintype.add(column));
-                let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, input, input, strategy as i16));
-                keys.push(pg_sys::ScanKeyData::default());
-                pg_sys::ScanKeyInit(&raw mut keys[column], column as i16 + 1, strategy as u16, function, value);
-            }
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
             scan
         });
@@ -122,6 +148,20 @@ impl Heap {
             self.scans.push(((index, bounds.len()), scan));
         }
         Scan { heap: self, scan }
+    }
+
+    /// Deletes a row that a scan of this heap found, unless another transaction does.
+    pub fn delete(&self, mut row: RowId) {
+        let mut failure = pg_sys::TM_FailureData::default();
+        // SAFETY: the table is an open heap.
+        unsafe {
+            // A command cannot delete what it wrote itself.
+            if row.command == pg_sys::GetCurrentCommandId(false) {
+                snapshot::next_command();
+            }
+            let (place, command) = (&raw mut row.place, pg_sys::GetCurrentCommandId(true));
+            pg_sys::heap_delete(self.table, place, command, std::ptr::null_mut(), true, &raw mut failure, false);
+        }
     }
 
     /// The row must have the table's types. An index whose first column is NULL leaves it out.
@@ -170,16 +210,16 @@ impl Scan<'_> {
         self.read(|scan, slot| unsafe { pg_sys::index_getnext_slot(scan, ForwardScanDirection, slot) })
     }
 
-    /// Moves to the next index entry, visible or not, and gives its first column. Its cost does
+    /// Moves to the next index entry, visible or not, and gives its first columns. Its cost does
     /// not grow with the dead rows that a long transaction leaves.
-    pub fn next_entry(&mut self) -> Option<Datum> {
+    pub fn next_entry<const N: usize>(&mut self) -> Option<[Datum; N]> {
         const MOST: usize = pg_sys::INDEX_MAX_KEYS as usize;
         let (scan, mut values, mut nulls) = (self.scan, [Datum::from(0); MOST], [false; MOST]);
         // SAFETY: the scan returns index tuples, and no index is wider than the buffers.
         self.heap.in_own_memory(|| unsafe {
             pg_sys::index_getnext_tid(scan, ForwardScanDirection).as_ref()?;
             pg_sys::index_deform_tuple((*scan).xs_itup, (*scan).xs_itupdesc, values.as_mut_ptr(), nulls.as_mut_ptr());
-            Some(values[0])
+            values.first_chunk().copied()
         })
     }
 
@@ -188,7 +228,7 @@ impl Scan<'_> {
         // SAFETY: the type is checked, and the entry stays until the scan moves.
         unsafe {
             assert_eq!(*(*(*self.scan).indexRelation).rd_opcintype, pg_sys::BYTEAOID);
-            self.next_entry().map(|key| datum::bytes(key))
+            self.next_entry().map(|[key]| datum::bytes(key))
         }
     }
 
@@ -216,14 +256,17 @@ impl Scan<'_> {
         }
     }
 
-    /// Deletes the current row, which an earlier command must have written, unless another transaction does.
-    pub fn delete(&mut self) {
-        let mut failure = pg_sys::TM_FailureData::default();
-        // SAFETY: the slot holds a row of the table.
+    pub fn row(&self) -> RowId {
+        // SAFETY: the slot holds a row of the table, which is a heap.
         unsafe {
-            let (place, command) = (&raw mut (*self.heap.slot).tts_tid, pg_sys::GetCurrentCommandId(true));
-            pg_sys::heap_delete(self.heap.table, place, command, std::ptr::null_mut(), true, &raw mut failure, false);
+            let row = &*pg_sys::ExecFetchSlotHeapTuple(self.heap.slot, false, std::ptr::null_mut());
+            RowId { place: (*self.heap.slot).tts_tid, command: (*row.t_data).t_choice.t_heap.t_field3.t_cid }
         }
+    }
+
+    /// Deletes the current row.
+    pub fn delete(&mut self) {
+        self.heap.delete(self.row());
     }
 
     /// The transaction that is still adding the scan's rows, if none of them is visible.

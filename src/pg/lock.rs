@@ -1,9 +1,6 @@
 //! Heavyweight locks. All of them end with the transaction, or with the savepoint that took them.
 //! pgrx locks only by opening a relation, and cannot try a lock without waiting.
 
-use super::snapshot;
-use super::spi::Address;
-use pgrx::PgRelation;
 use pgrx::pg_sys::{self, LockAcquireResult, Oid};
 use std::time::Duration;
 
@@ -147,55 +144,6 @@ pub fn wait_for(transaction: pg_sys::TransactionId) {
     let nothing = pg_sys::XLTW_Oper::XLTW_None;
     // SAFETY: without an operation, it reads no relation and no row.
     unsafe { pg_sys::XactLockTableWait(transaction, std::ptr::null_mut(), std::ptr::null_mut(), nothing) }
-}
-
-/// The open transaction that is updating or deleting a row of a table that is locked.
-pub fn writer_of(row: Address) -> Option<pg_sys::TransactionId> {
-    let (mut place, mut dirty) = (row.place(), snapshot::dirty());
-    // SAFETY: the relation is an open table, and the slot is its own.
-    unsafe {
-        let relation = PgRelation::with_lock(row.table, pg_sys::AccessShareLock as _);
-        let fetch = (*relation.rd_tableam).tuple_fetch_row_version.expect("a table can fetch its rows");
-        let (table, place, dirty) = (relation.as_ptr(), &raw mut place, &raw mut dirty);
-        let slot = pg_sys::table_slot_create(table, std::ptr::null_mut());
-        pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(table, place, dirty, slot));
-        pg_sys::ExecDropSingleTupleTableSlot(slot);
-    }
-    Some(dirty.xmax).filter(|writer| *writer != pg_sys::InvalidTransactionId)
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum RowLock {
-    Taken,
-    Busy,
-    /// Another transaction has updated or deleted the row.
-    Changed,
-}
-
-/// Locks a row of a table that is locked, as `FOR NO KEY UPDATE` does. A snapshot that sees it must be active.
-pub fn lock_row(row: Address, wait: bool) -> RowLock {
-    use pg_sys::LockWaitPolicy::{LockWaitBlock, LockWaitSkip};
-    let (mut place, mut failure) = (row.place(), pg_sys::TM_FailureData::default());
-    // SAFETY: the relation is an open table, and the slot is its own.
-    let result = unsafe {
-        let relation = PgRelation::with_lock(row.table, pg_sys::RowShareLock as _);
-        let lock = (*relation.rd_tableam).tuple_lock.expect("a table can lock its rows");
-        let (table, place, failure) = (relation.as_ptr(), &raw mut place, &raw mut failure);
-        let slot = pg_sys::table_slot_create(table, std::ptr::null_mut());
-        let (command, snapshot) = (pg_sys::GetCurrentCommandId(true), pg_sys::GetActiveSnapshot());
-        let (mode, policy) =
-            (pg_sys::LockTupleMode::LockTupleNoKeyExclusive, if wait { LockWaitBlock } else { LockWaitSkip });
-        let result = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            lock(table, place, snapshot, slot, command, mode, policy, 0, failure)
-        });
-        pg_sys::ExecDropSingleTupleTableSlot(slot);
-        result
-    };
-    match result {
-        pg_sys::TM_Result::TM_WouldBlock => RowLock::Busy,
-        pg_sys::TM_Result::TM_Updated | pg_sys::TM_Result::TM_Deleted => RowLock::Changed,
-        _ => RowLock::Taken,
-    }
 }
 
 /// Raises PostgreSQL's error in a read-only transaction, and so on a standby.

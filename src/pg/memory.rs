@@ -4,7 +4,7 @@ use super::error::{Code, Error, Result};
 use super::settings;
 use pgrx::pg_sys;
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 /// Allocations inside `work` are freed after it. pgrx's transient context would be freed after
 /// PostgreSQL's error too, while the failed query still points into it.
@@ -30,10 +30,25 @@ struct Counting;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-thread_local! {
-    static ALLOCATED: Cell<isize> = const { Cell::new(0) };
-    static CEILING: Cell<isize> = const { Cell::new(isize::MAX) };
+/// A number that is read too often for a library's thread-local variables. A backend has one thread.
+pub(super) struct Counter(AtomicIsize);
+
+impl Counter {
+    pub const fn new(value: isize) -> Self {
+        Self(AtomicIsize::new(value))
+    }
+
+    pub fn get(&self) -> isize {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: isize) {
+        self.0.store(value, Relaxed);
+    }
 }
+
+static ALLOCATED: Counter = Counter::new(0);
+static CEILING: Counter = Counter::new(isize::MAX);
 
 // SAFETY: every call goes to the system's allocator unchanged.
 unsafe impl GlobalAlloc for Counting {
@@ -70,8 +85,12 @@ pub fn room_for(bytes: usize) -> Result<()> {
     if ALLOCATED.get().saturating_add_unsigned(bytes) <= CEILING.get() {
         return Ok(());
     }
-    let message = format!("the call needs more than {} MB of memory", settings::MAX_MEMORY_MB.get());
-    Err(Code::Limit
-        .error(message)
-        .hint("Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_memory."))
+    Err(exhausted())
+}
+
+#[cold]
+fn exhausted() -> Error {
+    Code::Limit
+        .error(format!("the call needs more than {} MB of memory", settings::MAX_MEMORY_MB.get()))
+        .hint("Send less at a time, check the constraints with chase_analyze(), or raise chase_update.max_memory.")
 }

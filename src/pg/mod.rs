@@ -6,8 +6,10 @@
 
 pub mod call;
 pub mod callbacks;
+pub mod cursor;
 pub mod datum;
 pub mod default;
+pub mod direct;
 pub mod encoding;
 pub mod error;
 pub mod event;
@@ -22,6 +24,7 @@ pub mod rights;
 pub mod settings;
 pub mod snapshot;
 pub mod spi;
+pub mod transition;
 pub mod trigger;
 pub mod types;
 pub mod unseen;

@@ -5,10 +5,11 @@ use super::{guard, memory, settings};
 use std::cell::Cell;
 use std::time::Instant;
 
-const TICKS_PER_LOOK_AT_THE_CLOCK: u32 = 1 << 12;
+const TICKS_PER_LOOK_AT_THE_CLOCK: isize = 1 << 12;
+
+static TICKS: memory::Counter = memory::Counter::new(0);
 
 thread_local! {
-    static TICKS: Cell<u32> = const { Cell::new(0) };
     /// When the work began, and when it last gave notice.
     static CLOCK: Cell<Option<(Instant, Instant)>> = const { Cell::new(None) };
     static ROWS: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
@@ -32,7 +33,7 @@ pub fn tick() -> Result<()> {
     pgrx::check_for_interrupts!();
     let ticks = TICKS.get().wrapping_add(1);
     TICKS.set(ticks);
-    if ticks.is_multiple_of(TICKS_PER_LOOK_AT_THE_CLOCK) {
+    if ticks % TICKS_PER_LOOK_AT_THE_CLOCK == 0 {
         report_progress();
     }
     memory::room_for(0)

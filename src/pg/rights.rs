@@ -111,6 +111,12 @@ pub fn may(user: Oid, right: Right, table: Oid, mut columns: impl Iterator<Item 
     }
 }
 
+/// SELECT on each column is less: it leaves out the system columns.
+pub fn may_read_whole(table: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::pg_class_aclcheck(table, current_user(), pg_sys::ACL_SELECT as AclMode) == ACLCHECK_OK }
+}
+
 pub fn row_security_applies(user: Oid, table: Oid) -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::check_enable_rls(table, user, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
@@ -146,7 +152,7 @@ impl Drop for Restore {
     }
 }
 
-fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(super) fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T>) -> Result<T> {
     use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
     // SAFETY: the nesting level is closed here, or by the abort after PostgreSQL's error.
     unsafe {

@@ -2,6 +2,7 @@
 
 use super::error::{Error, Result};
 use pgrx::pg_sys::{self, Snapshot};
+use std::cell::Cell;
 
 /// Runs `work` under a snapshot that has this transaction's writes so far and, at READ COMMITTED,
 /// all that is committed now. The calling statement's snapshot predates any wait for a lock.
@@ -92,6 +93,28 @@ pub fn is_behind() -> bool {
 pub fn ended_transactions() -> u64 {
     // SAFETY: gives a valid snapshot.
     unsafe { (*pg_sys::GetLatestSnapshot()).snapXactCompletionCount }
+}
+
+thread_local! {
+    static OWN_ENDED: Cell<u64> = const { Cell::new(0) };
+}
+
+/// To be called when a transaction of this backend commits. [`ended_transactions`] counts it if it wrote.
+pub(super) fn note_own_end() {
+    // SAFETY: a plain read.
+    if unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId {
+        OWN_ENDED.set(OWN_ENDED.get().wrapping_add(1));
+    }
+}
+
+/// To be called when a table's definition may have changed, or SQL has written our bookkeeping, as a restore does.
+pub(super) fn note_surprise() {
+    _ = OWN_ENDED.try_with(|own| own.set(own.get().wrapping_sub(1)));
+}
+
+/// Such a count without this backend's own transactions. While it stays, only this library writes our bookkeeping.
+pub fn of_others(ended: u64) -> u64 {
+    ended.wrapping_sub(OWN_ENDED.get())
 }
 
 /// Starts a new command, so that rows written so far can be seen by snapshots and deleted.

@@ -30,13 +30,7 @@ unsafe extern "C-unwind" {
         limit: c_long,
     ) -> i32;
     fn SPI_plan_get_cached_plan(plan: SPIPlanPtr) -> *mut pg_sys::CachedPlan;
-    fn SPI_cursor_parse_open(
-        name: *const c_char,
-        sql: *const c_char,
-        options: *const pg_sys::SPIParseOpenOptions,
-    ) -> pg_sys::Portal;
     fn AfterTriggerEndQuery(state: *mut pg_sys::EState);
-    fn SPI_cursor_fetch(portal: pg_sys::Portal, forward: bool, count: c_long);
 }
 
 /// Runs `work` connected to SPI. What it allocates in PostgreSQL's memory is freed after it.
@@ -95,7 +89,7 @@ pub fn run_as_subcommand(sql: &str) -> Result<()> {
 
 /// While it lives, the planner takes an index however small or empty it believes the table to be.
 /// A kept plan outlives that belief, and a table can grow by millions within one transaction.
-struct IndexesOnly([bool; 4]);
+pub(super) struct IndexesOnly([bool; 4]);
 
 impl IndexesOnly {
     fn swap(flags: [bool; 4]) -> [bool; 4] {
@@ -107,7 +101,7 @@ impl IndexesOnly {
         }
     }
 
-    fn begin() -> Self {
+    pub(super) fn begin() -> Self {
         Self(Self::swap([false; 4]))
     }
 }
@@ -203,7 +197,7 @@ pub(super) unsafe fn column_types(descriptor: pg_sys::TupleDesc) -> SmallVec<[Oi
 pub type Visit<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
 /// Shows the rows of the last query to `visit`, which must not run another, and frees them.
-fn visit_result(visit: Visit) -> Result<usize> {
+pub(super) fn visit_result(visit: Visit) -> Result<usize> {
     // SAFETY: SPI has just set these.
     unsafe {
         let (table, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
@@ -236,9 +230,15 @@ pub(super) unsafe fn visit_tuples(
     })
 }
 
+/// The values and the marks for SQL NULL, as SPI takes them.
+pub(super) fn parameters(arguments: &[Option<Datum>]) -> (SmallVec<[Datum; 8]>, SmallVec<[u8; 8]>) {
+    let (values, nulls) = datum::split(arguments);
+    (values, nulls.iter().map(|null| if *null { b'n' } else { b' ' }).collect())
+}
+
 pub struct Plan {
-    plan: SPIPlanPtr,
-    mode: Mode,
+    pub(super) plan: SPIPlanPtr,
+    pub(super) mode: Mode,
 }
 
 impl Drop for Plan {
@@ -309,8 +309,7 @@ impl Plan {
     }
 
     fn execute(&self, arguments: &[Option<Datum>], limit: usize, fires: bool, visit: Visit) -> Result<usize> {
-        let (mut values, nulls) = datum::split(arguments);
-        let nulls: SmallVec<[u8; 8]> = nulls.iter().map(|null| if *null { b'n' } else { b' ' }).collect();
+        let (mut values, nulls) = parameters(arguments);
         let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
         let read_only = matches!(self.mode, Mode::Read | Mode::Probe);
         if self.mode == Mode::WriteByAddress {
@@ -336,31 +335,5 @@ impl Plan {
             Ok(())
         })?;
         Ok(found)
-    }
-}
-
-/// Reads a long result in pieces, under the snapshot that was active when it was opened.
-pub struct Cursor(pg_sys::Portal);
-
-impl Cursor {
-    pub fn open(sql: &str) -> Result<Self> {
-        let cursor_options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
-        let options =
-            pg_sys::SPIParseOpenOptions { params: null_mut(), cursorOptions: cursor_options, read_only: true };
-        let sql = c_string(sql);
-        // SAFETY: the query has no parameters, and SPI copies what it needs.
-        unsafe { catch(|| SPI_cursor_parse_open(std::ptr::null(), sql, &raw const options)).map(Self) }
-    }
-
-    /// Shows up to `count` more rows to `visit`; false once there are none left.
-    pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
-        // SAFETY: the portal is open.
-        unsafe { catch(|| SPI_cursor_fetch(self.0, true, count as c_long))? };
-        Ok(scratch(|| visit_result(visit))? == count)
-    }
-
-    pub fn close(self) {
-        // SAFETY: the portal is open, and this consumes its handle.
-        unsafe { pg_sys::SPI_cursor_close(self.0) }
     }
 }

@@ -1,11 +1,10 @@
-//! What a trigger is told. pgrx's `PgTrigger` cannot read transition tables.
+//! What a trigger is told.
 
 use super::call::Call;
 use super::datum;
 use super::encoding::{self, c_string};
 use super::error::{Code, Result};
-use super::memory::scratch;
-use super::spi::{self, Row, Visit, column_types};
+use super::transition::Transition;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
 
@@ -99,7 +98,14 @@ impl Trigger<'_> {
     }
 
     fn rows(&self, store: *mut pg_sys::Tuplestorestate, row: Option<pg_sys::HeapTuple>) -> Transition {
-        Transition { store, row: row.filter(|_| store.is_null()), descriptor: self.descriptor(), pointer: None }
+        let (table, descriptor) = (self.table(), self.descriptor());
+        Transition { table, store, row: row.filter(|_| store.is_null()), descriptor, pointer: None }
+    }
+
+    /// Lets the queries of this SPI connection name the transition tables.
+    pub fn show_rows(&self) {
+        // SAFETY: the connection ends within the trigger's call.
+        unsafe { pg_sys::SPI_register_trigger_data(std::ptr::from_ref(self.0).cast_mut()) };
     }
 
     /// What a row trigger returns to let the row be written as it is.
@@ -143,77 +149,5 @@ impl Trigger<'_> {
             );
             pg_sys::SPI_copytuple(changed).into()
         }
-    }
-}
-
-/// A transition table, valid until its statement's last AFTER trigger has returned.
-#[derive(Clone)]
-pub struct Transition {
-    store: *mut pg_sys::Tuplestorestate,
-    row: Option<pg_sys::HeapTuple>,
-    descriptor: pg_sys::TupleDesc,
-    /// Our own place in it: users' triggers may read the same table.
-    pointer: Option<i32>,
-}
-
-impl Transition {
-    /// The place of a column in these rows, which may be a partition's.
-    pub fn column(&self, name: &str) -> Option<usize> {
-        // SAFETY: the descriptor is valid and the name a C string.
-        usize::try_from(unsafe { pg_sys::SPI_fnumber(self.descriptor, c_string(name)) } - 1).ok()
-    }
-
-    /// The same for all row triggers of one write, if they have a transition table.
-    pub fn identity(&self) -> Option<usize> {
-        (!self.store.is_null()).then(|| self.store.addr())
-    }
-
-    pub fn count(&self) -> usize {
-        // SAFETY: the store is checked to be there.
-        if self.store.is_null() {
-            self.row.iter().count()
-        } else {
-            unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize }
-        }
-    }
-
-    /// Shows up to `count` more rows to `visit`; false once there are none left.
-    pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
-        if self.store.is_null() {
-            // SAFETY: the row is of this descriptor.
-            return self.row.take().map_or(Ok(false), |row| {
-                scratch(|| unsafe { spi::visit_tuples(self.descriptor, &[row], visit) }).map(|()| false)
-            });
-        }
-        // SAFETY: the store holds rows of this descriptor, and the slot lives within `scratch`.
-        scratch(|| unsafe {
-            let first = self.pointer.is_none();
-            let pointer = *self.pointer.get_or_insert_with(|| {
-                pg_sys::tuplestore_alloc_read_pointer(self.store, pg_sys::EXEC_FLAG_REWIND as i32)
-            });
-            pg_sys::tuplestore_select_read_pointer(self.store, pointer);
-            if first {
-                pg_sys::tuplestore_rescan(self.store);
-            }
-            let slot = pg_sys::MakeSingleTupleTableSlot(
-                pg_sys::CreateTupleDescCopy(self.descriptor),
-                &raw const pg_sys::TTSOpsMinimalTuple,
-            );
-            let (width, types) = ((*self.descriptor).natts, column_types(self.descriptor));
-            let mut seen = 0;
-            while seen < count && pg_sys::tuplestore_gettupleslot(self.store, true, false, slot) {
-                crate::pg::progress::tick()?;
-                pg_sys::slot_getsomeattrs_int(slot, width);
-                let (values, nulls) = ((*slot).tts_values, (*slot).tts_isnull);
-                visit(Row {
-                    values: std::slice::from_raw_parts(values, width as usize),
-                    nulls: std::slice::from_raw_parts(nulls, width as usize),
-                    types: &types,
-                })?;
-                seen += 1;
-            }
-            pg_sys::ExecDropSingleTupleTableSlot(slot);
-            Ok(seen == count)
-        })
     }
 }

@@ -7,14 +7,16 @@ use super::foresight::{Foresight, leads_to_itself};
 use super::journal::{self, Displaced, Event, Open};
 use super::{gate, members, orphans};
 use crate::catalog::Catalog;
-use crate::catalog::extension::ARRIVAL_TRIGGER;
+use crate::catalog::extension::{ARRIVAL_TRIGGER, MEMBERS_TRIGGER};
 use crate::catalog::table::Table;
+use crate::pg::direct::Stored;
 use crate::pg::error::{Error, Result, serialization_failure};
 use crate::pg::snapshot::Kept;
 use crate::pg::spi::Address;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{object, progress, rights, snapshot, unseen};
 use crate::store::locks::{self, Needs, Sides, Step, Topic};
+use crate::store::lookout::Lookout;
 use crate::store::making::{Fill, Maker, Row};
 use crate::store::placeholders::{Facts, Placeholders};
 use crate::store::stream::Stream;
@@ -37,10 +39,7 @@ struct Met {
 
 /// The BEFORE ROW trigger of an INSERT. It locks the row's keys before the unique indexes have them.
 pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
-    let may_meet = !table.lacks_placeholders.get()
-        && (catalog.makes_placeholders(table)
-            || Placeholders::with(&catalog.extension, |it| Ok(it.may_have(table.id)))?);
-    table.lacks_placeholders.set(!may_meet);
+    let may_meet = catalog.makes_placeholders(table) || Placeholders::may_be_in(catalog, table)?;
     let is_last = trigger.siblings().last() == Some(ARRIVAL_TRIGGER.as_bytes());
     let count = |open: &mut Open, is_upsert| {
         open.arrivals = open.arrivals.filter(|_| is_last).map(|count| count + 1);
@@ -58,7 +57,9 @@ pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Res
         .fetch(1, &constants, &mut new)?;
     snapshot::keeping(|statement| {
         let arrival = Arrival { catalog, table, new: &new[0], constants: &constants, is_single, is_upsert, statement };
-        if may_meet {
+        if may_meet && !is_first && arrival.passes_lookout()? {
+            return Ok(());
+        } else if may_meet {
             while !locks::in_step(|_, step| Placeholders::with(&catalog.extension, |it| arrival.clear_way(it, step)))? {
             }
         } else {
@@ -91,10 +92,39 @@ impl Arrival<'_> {
         }
     }
 
+    /// Whether a quick look shows that no placeholder has to give way. It takes the row's locks.
+    fn passes_lookout(&self) -> Result<bool> {
+        let Self { catalog, table, new, constants, .. } = *self;
+        let swap = |lookout| {
+            journal::with_open(table.id, Operation::Insert, |open, _| std::mem::replace(&mut open.lookout, lookout))
+        };
+        let Some(mut lookout) = Lookout::serves(table).then(|| swap(Lookout::default())).flatten() else {
+            return Ok(false);
+        };
+        let taken = locks::take(|needs| self.note_keys(needs));
+        // Only a member, or a key that was made up, would give way to a row that updates instead.
+        let has_members =
+            table.description.leaves.iter().any(|leaf| table.description.has_trigger(*leaf, MEMBERS_TRIGGER));
+        let updates = self.is_upsert && table.relation.keys.len() == 1 && !has_members;
+        let passes =
+            if (updates && lookout.was_taken(table, new, constants)?) || !Placeholders::may_be_in(catalog, table)? {
+                true
+            } else if lookout.may_be_taken(table, new, constants)? {
+                // The full look takes them again, together with the rest.
+                taken.retreat();
+                false
+            } else {
+                Placeholders::with(&catalog.extension, |placeholders| placeholders.forget_atom(new, constants))?;
+                true
+            };
+        swap(lookout);
+        Ok(passes)
+    }
+
     /// False if a placeholder changed while this waited for it.
     fn clear_way(&self, placeholders: &mut Placeholders, step: &Step) -> Result<bool> {
         let Self { catalog, table, new, constants, .. } = *self;
-        let may_have = placeholders.may_have(table.id);
+        let may_have = Placeholders::may_be_in(catalog, table)?;
         let (met, is_stored) = if may_have { meet(placeholders, table, new, constants)? } else { (Vec::new(), true) };
         if !locks::is_alone() {
             self.note_keys(&step.needs);
@@ -122,7 +152,7 @@ impl Arrival<'_> {
         step.secure()?;
         // An entry that outlived its row, as when triggers were off, must not claim this one.
         if !is_stored {
-            placeholders.take(new, constants)?;
+            placeholders.forget_atom(new, constants)?;
         }
         in_the_way.into_iter().try_fold(true, |is_clear, met| Ok(is_clear && displace(placeholders, table, met)?))
     }
@@ -215,8 +245,8 @@ fn displace(placeholders: &mut Placeholders, table: &Table, met: Met) -> Result<
     let Some((atom, _)) = snapshot::fresh(|| rows::find(table, &met.facts.key, &constants))?.pop() else {
         return Ok(false);
     };
-    placeholders.take(&atom, &constants)?;
-    unseen::take_out(met.address);
+    placeholders.forget_atom(&atom, &constants)?;
+    Stored::with(|stored| stored.take_out(met.address))?;
     let displaced =
         Displaced { atom, facts: met.facts, row, collided: if met.by_own_key { Vec::new() } else { met.collided } };
     journal::with_open(table.id, Operation::Insert, |open, _| open.displaced.push(displaced));
@@ -280,7 +310,7 @@ fn restore(catalog: &Catalog, table: &Table, displaced: &Displaced) -> Result<()
 pub fn claim_new_keys(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
     let [mut old_rows, mut new_rows] = [trigger.old_rows(), trigger.new_rows()]
         .map(|rows| Stream::transition(table, rows).only(|column| table.has_in_key(column)));
-    let mut more = trigger.operation() == Operation::Update && catalog.makes_placeholders(table) && !locks::is_alone();
+    let mut more = !locks::is_alone();
     while more {
         let (constants, mut old, mut new) = (Constants::default(), Vec::new(), Vec::new());
         more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
@@ -305,18 +335,25 @@ pub fn forget_changed(
     is_cascade: bool,
 ) -> Result<Vec<Selector>> {
     let (is_owned, shared) = journal::with_top(|journal| (journal.owned, journal.constants.clone()));
+    if !(is_owned && trigger.operation() == Operation::Update || Placeholders::may_be_in(catalog, table)?) {
+        return Ok(Vec::new());
+    }
     let (is_paired, mut barred) = (trigger.old_rows().count() == trigger.new_rows().count(), Vec::new());
     let is_whole = table.description.attributes.iter().all(|it| it.generated || table.position(&it.name).is_some());
     Placeholders::with(&catalog.extension, |placeholders| {
         let [mut old_rows, mut new_rows] =
             [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows));
-        let mut more = placeholders.may_have(table.id) || (is_owned && trigger.operation() == Operation::Update);
+        let mut more = true;
         while more {
             let constants = if catalog.program.is_inert(table.id) { Rc::default() } else { shared.clone() };
             let (mut old, mut new) = (Vec::new(), Vec::new());
             more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
                 | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
             for (at, atom) in old.iter().enumerate() {
+                if !is_cascade && new.get(at).is_some_and(|new| new != atom) {
+                    placeholders.forget_atom(atom, &constants)?;
+                    continue;
+                }
                 match (placeholders.take(atom, &constants)?, new.get(at)) {
                     (Some(facts), None) if !catalog.program.is_inert(table.id) => {
                         barred.push(facts.selector(table, atom))

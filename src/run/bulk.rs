@@ -12,18 +12,22 @@ use crate::pg::{guard, object, settings, snapshot};
 use crate::run::with_fresh_engine;
 use crate::store::placeholders::Placeholders;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
-use crate::store::{Engine, Labels, claims, locks};
+use crate::store::{Engine, Labels, claims, joins, locks};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 const FORGET_ALL: &str = "DELETE FROM @schema@.chase_nulls";
-const FORGET: &str = "DELETE FROM @schema@.chase_nulls WHERE relation = ANY ($1::int[])";
-const SHARED: &str = "SELECT json_build_array(label, relation)::text FROM @schema@.chase_nulls
-    WHERE label > 0 AND relation <> ALL ($1::int[])
-        AND label IN (SELECT label FROM @schema@.chase_nulls WHERE relation = ANY ($1::int[]))
-    UNION SELECT json_build_array(label, relation)::text FROM @schema@.chase_nulls WHERE label > 0 AND relation = ANY ($1::int[]) AND $2 > 0";
+/// A row that carries the atom of a third relation stays, and is found when its own atom is indexed again.
+const FORGET: &str = "DELETE FROM @schema@.chase_nulls WHERE relation = ANY ($1::int[])
+    AND (rider IS NULL OR relation = ANY ($2::int[]) OR rider = ANY ($1::int[]))";
+const SHARED: &str = "WITH held AS NOT MATERIALIZED (
+        SELECT label, relation FROM @schema@.chase_nulls WHERE label > 0
+        UNION ALL SELECT label, rider FROM @schema@.chase_nulls WHERE rider IS NOT NULL)
+    SELECT json_build_array(label, relation)::text FROM held
+    WHERE relation <> ALL ($1::int[]) AND label IN (SELECT label FROM held WHERE relation = ANY ($1::int[]))
+    UNION SELECT json_build_array(label, relation)::text FROM held WHERE relation = ANY ($1::int[]) AND $2 > 0";
 
 fn int_array(relations: &[RelationId]) -> String {
     format!("{{{}}}", relations.iter().map(|relation| relation.0.to_string()).collect::<Vec<_>>().join(","))
@@ -176,7 +180,7 @@ pub fn reindex(relations: &[RelationId]) -> Result<()> {
         }
         claim(&catalog, &before);
     }
-    catalog.extension.write(FORGET, &[Argument::Text(&int_array(&before))])?;
+    catalog.extension.write(FORGET, &[Argument::Text(&int_array(&before)), Argument::Text(&int_array(relations))])?;
     let selective = index_tables(&reach(|now| active(now, &before))?)?.selective;
     let after = with_neighbours()?;
     if !selective || after.iter().any(|relation| !before.contains(relation)) {
@@ -196,11 +200,25 @@ pub fn first_relations(catalog: &Catalog, chosen: &dyn Fn(&Rule) -> bool) -> Vec
     Vec::from_iter(firsts.collect::<BTreeSet<_>>())
 }
 
+/// Conditions of which each row meets one that comes first in a broken match of the chosen constraints.
+fn doubts(table: &Table, chosen: &dyn Fn(&Rule) -> bool) -> Result<Vec<String>> {
+    catalog::with_current(|catalog| {
+        let firsts = catalog.program.in_bodies(table.id).iter().filter(|(_, index)| *index == 0);
+        let rules = firsts.map(|(rule, _)| catalog.program.rule(*rule)).filter(|rule| chosen(rule));
+        Ok(joins::all_unsatisfied(catalog, rules)?.unwrap_or_else(|| vec!["true".into()]))
+    })
+}
+
 /// Brings the stored data up to the chosen constraints.
 pub fn enforce(rounds: &mut Rounds, chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
     let tables = reach(|catalog| first_relations(catalog, chosen))?;
+    let doubts = tables.iter().map(|table| doubts(table, chosen)).collect::<Result<Vec<_>>>()?;
+    let streams = || {
+        let tables = tables.iter().zip(&doubts);
+        tables.flat_map(|(table, doubts)| doubts.iter().map(|condition| Stream::chosen(table, table.sql(), condition)))
+    };
     let work = |engine: &mut Engine, atoms: Vec<Atom>| Ok(engine.enforce(&atoms, chosen)?);
-    as_one_update(rounds, &tables, false, || tables.iter().map(Stream::all), &work)
+    as_one_update(rounds, &tables, false, streams, &work)
 }
 
 pub fn repair(rounds: &mut Rounds) -> Result<()> {

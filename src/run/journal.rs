@@ -11,10 +11,12 @@ use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Result};
 use crate::pg::rights::Actor;
 use crate::pg::settings;
-use crate::pg::trigger::{Operation, Transition, Trigger};
+use crate::pg::transition::Transition;
+use crate::pg::trigger::{Operation, Trigger};
+use crate::store::lookout::Lookout;
 use crate::store::placeholders::Facts;
 use crate::store::stream::Stream;
-use chase_engine::{Atom, Constants, Effect, Program, RelationId, Selector};
+use chase_engine::{Atom, Constants, RelationId, Selector};
 use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -46,10 +48,9 @@ impl Event {
         self.operation != Operation::Truncate && self.old.is_empty() && self.new.is_empty()
     }
 
-    /// What each row's change comes to, if this is a plain update.
-    fn effects(&self, program: &Program) -> Option<Vec<Effect>> {
-        let is_plain = self.operation == Operation::Update && self.old.len() == self.new.len() && self.pairs.is_empty();
-        is_plain.then(|| self.old.iter().zip(&self.new).map(|(old, new)| program.effect(old, new)).collect())
+    /// Whether each old row became the new one in the same place.
+    pub fn is_plain_update(&self) -> bool {
+        self.operation == Operation::Update && self.old.len() == self.new.len() && self.pairs.is_empty()
     }
 
     pub fn read(trigger: &Trigger, table: &Rc<Table>, actor: &Rc<Actor>, constants: &Constants) -> Result<Self> {
@@ -109,6 +110,7 @@ pub struct Open {
     /// Once our BEFORE ROW trigger has seen a row, whether it has any need of the others.
     pub minds_rows: Option<bool>,
     pub displaced: Vec<Displaced>,
+    pub lookout: Lookout,
 }
 
 /// Each part is stamped with its subtransaction, and goes if that rolls back.
@@ -160,48 +162,18 @@ impl Journal {
         self.events.push((now(), event));
     }
 
-    /// Leaves out the updates of rows that no constraint or fold can notice. Where a statement writes a
-    /// relation in other ways too, they tell which row became which, and stay.
-    pub fn drop_idle_updates(&mut self, program: &Program) {
-        // A deletion may not give up a row that its own statement has written.
-        if self.events().any(|event| event.operation == Operation::Delete && !event.is_empty()) {
-            return;
-        }
-        let mut additions = Vec::new();
-        for relation in self.relations.iter().filter(|id| self.load.as_ref().is_none_or(|load| load.table.id != **id)) {
-            let events = self.events.iter_mut().filter(|(_, event)| event.relation == *relation && !event.is_empty());
-            let Some(mut updates) =
-                events.map(|(at, event)| Some((event.effects(program)?, *at, event))).collect::<Option<Vec<_>>>()
-            else {
-                continue;
-            };
-            if updates.len() > 1
-                && updates.iter().flat_map(|(effects, ..)| effects).any(|effect| *effect != Effect::None)
-            {
-                continue;
-            }
-            for (effects, at, event) in &mut updates {
-                let mut added = Event::new(*relation, Operation::Insert, &event.actor);
-                let rows = std::mem::take(&mut event.old).into_iter().zip(std::mem::take(&mut event.new));
-                for ((old, new), effect) in rows.zip(effects) {
-                    match effect {
-                        Effect::None => {}
-                        Effect::Addition => added.new.push(new),
-                        Effect::Replacement => {
-                            event.old.push(old);
-                            event.new.push(new);
-                        }
-                    }
-                }
-                additions.push((*at, added));
-            }
-        }
-        self.events.extend(additions);
+    pub fn events_mut(&mut self) -> impl Iterator<Item = &mut Event> {
+        self.events.iter_mut().map(|(_, event)| event)
     }
 
     /// Whether the rows are being written for an update that is already running.
     pub fn is_own_write(&self) -> bool {
         self.owned && self.open.is_empty()
+    }
+
+    /// Whether nothing else has happened in the statement.
+    pub fn is_blank(&self) -> bool {
+        !self.disturbed && self.events().all(Event::is_empty)
     }
 
     /// Whether no write is open, and the update falls to the trigger that closed the last.
@@ -243,6 +215,7 @@ pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
         arrivals: Some(0),
         minds_rows: None,
         displaced: Vec::new(),
+        lookout: Lookout::default(),
     };
     with_top(|journal| journal.open.push(open));
 }

@@ -20,16 +20,14 @@ use std::rc::Rc;
 /// The AFTER ROW trigger of a DELETE, which fires before a foreign key can cascade from a member
 /// through placeholders into real rows.
 pub fn require_unneeded(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
-    if journal::with_open(table.id, Operation::Delete, |open, _| open.is_cascade) != Some(false) {
+    if journal::with_open(table.id, Operation::Delete, |open, _| open.is_cascade) != Some(false)
+        || !Placeholders::may_be_in(catalog, table)?
+    {
         return Ok(());
     }
     let (constants, mut old) = (Constants::default(), Vec::new());
-    let facts = Placeholders::with(&catalog.extension, |placeholders| {
-        if placeholders.may_have(table.id) {
-            Stream::transition(table, trigger.old_rows()).fetch(1, &constants, &mut old)?;
-        }
-        old.first().map_or(Ok(None), |atom| placeholders.get(atom, &constants))
-    })?;
+    Stream::transition(table, trigger.old_rows()).fetch(1, &constants, &mut old)?;
+    let facts = Placeholders::with(&catalog.extension, |placeholders| placeholders.get(&old[0], &constants))?;
     if !facts.is_some_and(|facts| facts.member) {
         return Ok(());
     }
@@ -100,7 +98,7 @@ fn repoint(
     Placeholders::with(&catalog.extension, |placeholders| {
         // The update was taken for a foreign key's action, which keeps the entry.
         for (atom, _) in snapshot::fresh(|| rows::find(table, &facts.key, constants))? {
-            placeholders.take(&atom, constants)?;
+            placeholders.forget_atom(&atom, constants)?;
         }
         maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
         placeholders.put_found(table, &facts, |_| false)

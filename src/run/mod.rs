@@ -5,12 +5,14 @@ pub mod bulk;
 mod decision;
 mod foresight;
 pub mod gate;
+mod idle;
 pub mod journal;
 pub mod members;
 mod orphans;
 pub mod report;
 pub mod rounds;
 pub mod row_changes;
+pub mod sieve;
 pub mod statement;
 pub mod supply;
 

@@ -265,7 +265,7 @@ impl Rounds {
             .peekable();
         if confirmed.peek().is_some() {
             Placeholders::with(&tables.catalog.extension, |placeholders| {
-                confirmed.try_for_each(|atom| placeholders.take(atom, constants).map(drop))
+                confirmed.try_for_each(|atom| placeholders.forget_atom(atom, constants))
             })?;
         }
         if outcome.added.is_empty() && outcome.removed.is_empty() {
@@ -284,7 +284,9 @@ impl Rounds {
             journal.events().flat_map(|event| &event.new).for_each(|atom| _ = yielded.remove(atom));
             meant.retain(|edit| !edit.new.is_some_and(|new| yielded.contains(new)));
         }
-        let changes = RowChanges::of(journal.events(), journal.disturbed, &meant)?;
+        // The triggers saw users' code write a table, but not us.
+        let disturbed = journal.disturbed || journal.events().any(|event| writes.is_quiet(event.relation));
+        let changes = RowChanges::of(journal.events(), disturbed, &meant)?;
         if !yielded.is_empty() {
             self.insist(tables, constants, yielded.into_iter().cloned().collect())?;
         }

@@ -121,6 +121,7 @@ impl RowChanges {
         let mut change =
             Change { pairs: self.pairs.clone(), barred: self.barred.clone(), written: true, ..Change::default() };
         let program = &engine.store().catalog.program;
+        engine.store().expects_removals = self.atoms.iter().any(|(_, tally)| tally.deleted);
         for (atom, tally) in self.atoms.iter().filter(|(atom, _)| !program.is_inert(atom.relation)) {
             let gained = tally.rows > 0;
             match (gained, if gained && !self.disturbed { true } else { engine.contains(atom)? }) {

@@ -1,17 +1,16 @@
 //! The one update that a plain statement's journal comes to.
 
-use super::bulk;
 use super::journal::{Event, Journal, Load};
 use super::rounds::Rounds;
 use super::row_changes::RowChanges;
-use crate::catalog;
+use super::{bulk, idle};
 use crate::pg::error::{Code, Result};
 use crate::pg::trigger::Operation;
 use crate::store::stream::{Stream, in_one_batch};
 use chase_engine::Atom;
 
 pub fn finish(mut journal: Journal) -> Result<()> {
-    journal.drop_idle_updates(&catalog::current()?.program);
+    idle::drop_updates(&mut journal)?;
     if journal.load.is_some() || !journal.events().all(Event::is_empty) {
         update(journal)?;
     }

@@ -14,6 +14,7 @@ use crate::pg::snapshot;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::store::parents::{Parents, find_lacking, parent_columns, wanted};
 use crate::store::stream::{Batch, Stream, batch_size, in_batches};
+use crate::store::survey::Survey;
 use crate::store::{locks, making};
 use chase_engine::{Atom, Change, Constants, RuleId, Term, Terms};
 use rustc_hash::FxHashSet;
@@ -122,7 +123,8 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
         .find_map(|write| journal::with_open(table.id, write, claim));
     // What a foreign key's action writes needs no more than it did before.
     let Some((actor, false)) = open else { return Ok(()) };
-    if trigger.operation() == Operation::Update && !changes_keys(trigger, table)? {
+    let is_key = |at: usize| is_in_key(table, &table.columns[at].name);
+    if trigger.operation() == Operation::Update && !Survey::of(trigger, table)?.changes(is_key) {
         return Ok(());
     }
     let catalog = &*gate::writer()?;
@@ -182,19 +184,6 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
         until_found(catalog, &mut lacking, &constants, ended, |_| chase_early(trigger, table, actor.clone()))?;
     }
     Ok(())
-}
-
-fn changes_keys(trigger: &Trigger, table: &Rc<Table>) -> Result<bool> {
-    let [mut old_rows, mut new_rows] = [trigger.old_rows(), trigger.new_rows()]
-        .map(|rows| Stream::transition(table, rows).only(|column| is_in_key(table, column)));
-    loop {
-        let (constants, mut old, mut new) = (Constants::default(), Vec::new(), Vec::new());
-        let more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
-            | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
-        if old != new || !more {
-            return Ok(old != new);
-        }
-    }
 }
 
 /// For a single one-row INSERT that takes several steps.

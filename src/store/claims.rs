@@ -2,10 +2,11 @@
 
 use super::locks::{Sides, Step, Topic};
 use super::placeholders::Placeholders;
-use super::{Engine, Tables};
+use super::{Addresses, Engine, Tables};
 use crate::catalog::table::Table;
+use crate::pg::direct::{RowLock, Stored};
 use crate::pg::error::{Error, Result, serialization_failure};
-use crate::pg::lock::{RowLock, lock_row, wait_for, writer_of};
+use crate::pg::lock::wait_for;
 use crate::pg::rights::Right;
 use crate::pg::{progress, snapshot};
 use chase_engine::{Atom, Change, Outcome};
@@ -47,7 +48,11 @@ pub fn note_lost(tables: &Tables, atom: &Atom) {
 pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<()> {
     let (catalog, Some(needs)) = (engine.store().catalog, engine.store().needs()) else { return Ok(()) };
     // An atom that a placeholder cannot fold onto takes its place as it is written.
-    for atom in outcome.added.iter().filter(|atom| catalog.makes_placeholders(catalog.table(atom.relation))) {
+    for atom in outcome
+        .added
+        .iter()
+        .filter(|atom| outcome.has_rivals && catalog.makes_placeholders(catalog.table(atom.relation)))
+    {
         engine.rivals(atom)?.iter().for_each(|rival| needs.keys(Topic::Kept, Sides::BOTH, rival));
     }
     let tables = engine.store();
@@ -85,7 +90,11 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<
 /// Locks the rows that the outcome removes, which a plain statement can change under no lock of ours.
 /// If one has changed, the step starts again.
 pub fn lock_rows(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
-    let is_behind = !outcome.removed.is_empty() && snapshot::is_behind();
+    tables.expects_removals = false;
+    if outcome.removed.is_empty() {
+        return Ok(());
+    }
+    let is_behind = snapshot::is_behind();
     // Triggers and the actions of foreign keys can move a row between one write and the next.
     let moves_rows = |atom: &Atom| {
         let table = tables.catalog.table(atom.relation);
@@ -95,30 +104,40 @@ pub fn lock_rows(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
     let mut all = Vec::new();
     for atom in &outcome.removed {
         progress::tick()?;
-        let rows = tables.addresses(atom)?;
-        if is_behind && snapshot::fresh(|| tables.addresses(atom))? != rows {
+        let rows = match tables.located.get(atom).filter(|_| !is_behind) {
+            Some(rows) => rows.clone(),
+            None => {
+                let rows = Addresses::from(tables.addresses(atom)?);
+                tables.located.extend(stay_put.then(|| (atom.clone(), rows.clone())));
+                rows
+            }
+        };
+        if is_behind && snapshot::fresh(|| tables.addresses(atom))? != rows[..] {
             return Err(serialization_failure(format_args!("table {}", tables.catalog.table(atom.relation).name())));
         }
         all.extend_from_slice(&rows);
-        tables.locked.extend(stay_put.then(|| (atom.clone(), rows.into())));
+    }
+    if !stay_put {
+        tables.located.clear();
     }
     // A row's holder may need one of the step's locks before it can end. Those on rows cannot be given back.
     let retreat = || tables.step.into_iter().for_each(Step::retreat);
-    for row in all.iter().skip(1) {
-        progress::tick()?;
-        if let Some(writer) = writer_of(*row) {
-            retreat();
-            wait_for(writer);
-            return Err(Error::Stale);
+    Stored::with(|stored| {
+        for row in all.iter().skip(1) {
+            progress::tick()?;
+            if let Some(writer) = stored.writer(*row)? {
+                retreat();
+                wait_for(writer);
+                return Err(Error::Stale);
+            }
         }
-    }
-    all.into_iter().try_for_each(|row| match lock_row(row, false) {
-        RowLock::Taken => progress::tick(),
-        RowLock::Changed => Err(Error::Stale),
-        RowLock::Busy => {
-            retreat();
-            lock_row(row, true);
-            Err(Error::Stale)
-        }
+        all.iter().try_for_each(|row| match stored.lock(*row, false)? {
+            RowLock::Taken => progress::tick(),
+            RowLock::Changed => Err(Error::Stale),
+            RowLock::Busy => {
+                retreat();
+                stored.lock(*row, true).and(Err(Error::Stale))
+            }
+        })
     })
 }

@@ -1,7 +1,7 @@
 //! Remembers stretches of the null index that hold no key.
 //!
 //! Most seeks ask the same few questions about the kinds of keys that exist. An answer stays true
-//! until another writer commits, so a backend keeps them until any transaction that wrote ends.
+//! until another writer commits, so a backend keeps them until another's transaction that wrote ends.
 //! Keys that are deleted or rolled back do no harm: the engine takes them as leads only.
 
 use std::collections::BTreeMap;

@@ -5,18 +5,22 @@ pub mod claims;
 pub mod edit;
 mod gaps;
 mod heirs;
+pub mod joins;
 mod labels;
 pub mod locks;
+pub mod lookout;
 pub mod making;
 mod null_index;
 pub mod parents;
 pub mod placeholders;
 pub mod probes;
+mod quiet;
 pub mod referrers;
 pub mod rows;
 pub mod statement;
 pub mod stream;
 mod successions;
+pub mod survey;
 pub mod write;
 
 pub use labels::Labels;
@@ -24,17 +28,20 @@ pub use labels::Labels;
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::table::Table;
+use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::heap::Visibility;
-use crate::pg::rights::Right;
+use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Address, Row};
 use crate::pg::{memory, object, progress, relcache, snapshot};
 use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Terms, Update};
 use locks::{AtomNeeds, Sides, Step, Topic};
 use null_index::NullTable;
-use probes::Probes;
-use rustc_hash::{FxHashMap, FxHashSet};
+use probes::{Lookup, Probes};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::collections::hash_map::Entry::{Occupied, Vacant};
+use std::rc::Rc;
 
 /// Rows read from each rival index in the first lap of a race, and the factor for each next one.
 const FIRST_LAP: usize = 16;
@@ -45,8 +52,17 @@ const ROW_OVERHEAD: usize = 28;
 
 pub type Engine<'a> = Update<'a, Tables<'a>>;
 
+type Addresses = SmallVec<[Address; 1]>;
+
 /// Where each label occurs, found by reading all tables.
 pub type Census = FxHashMap<NullId, SmallVec<[Place; 2]>>;
+
+/// A table that the caller may read, and that is locked.
+struct Readable {
+    /// Short reads note where its rows are, which takes a right on the whole table.
+    is_located: bool,
+    probes: Option<Rc<Probes>>,
+}
 
 pub struct Tables<'a> {
     pub catalog: &'a Catalog,
@@ -57,9 +73,13 @@ pub struct Tables<'a> {
     pub step: Option<&'a Step>,
     visibility: Visibility,
     nulls: Option<NullTable>,
-    readable: FxHashSet<RelationId>,
-    /// Where the rows of the atoms to remove were when they were locked.
-    locked: FxHashMap<Atom, SmallVec<[Address; 1]>>,
+    readable: FxHashMap<RelationId, Readable>,
+    /// The lookups made so far, each with whether it gives addresses.
+    lookups: FxHashMap<(RelationId, Lookup, bool), Repeated>,
+    /// The update is likely to remove much of what it reads.
+    pub expects_removals: bool,
+    /// All rows of some atoms. Once rows are locked, only such as will stay where they are.
+    located: FxHashMap<Atom, Addresses>,
     /// The null index has changed, so it is too late to start again.
     written: bool,
 }
@@ -73,9 +93,11 @@ impl<'a> Tables<'a> {
             census: None,
             visibility: if step.is_some() { Visibility::Current } else { Visibility::Snapshot },
             step: step.filter(|_| !locks::is_alone()),
-            locked: FxHashMap::default(),
+            expects_removals: false,
+            located: FxHashMap::default(),
             nulls: None,
-            readable: FxHashSet::default(),
+            readable: FxHashMap::default(),
+            lookups: FxHashMap::default(),
             written: false,
         }
     }
@@ -90,8 +112,9 @@ impl<'a> Tables<'a> {
         self.step.map_or(Ok(()), Step::secure)
     }
 
-    /// Must follow the last use of the null index.
+    /// Must follow the last read, and come before users' triggers can fire.
     pub fn close(&mut self) {
+        self.lookups.values_mut().for_each(Repeated::close);
         if let Some(nulls) = self.nulls.take() {
             nulls.close();
         }
@@ -103,21 +126,39 @@ impl<'a> Tables<'a> {
     }
 
     fn nulls(&mut self) -> Result<&mut NullTable> {
-        let nulls = self.nulls.take().map_or_else(|| NullTable::open(&self.catalog.extension, self.visibility), Ok)?;
-        Ok(self.nulls.insert(nulls))
+        match &mut self.nulls {
+            Some(open) => Ok(open),
+            closed => Ok(closed.insert(NullTable::open(&self.catalog.extension, self.visibility)?)),
+        }
     }
 
     pub fn has_several_atoms(&mut self, label: NullId) -> Result<bool> {
         Ok(self.nulls()?.is_shared(label))
     }
 
+    /// Takes the atom out of the null index if no other holds any of its labels, and says whether it did.
+    pub fn forget_if_alone(&mut self, atom: &Atom) -> Result<bool> {
+        let entries = Entry::all_of(atom, self.constants);
+        Ok(self.nulls()?.forget_if_alone(&entries))
+    }
+
+    fn reach(&mut self, relation: RelationId) -> Result<&mut Readable> {
+        Ok(match self.readable.entry(relation) {
+            Occupied(known) => known.into_mut(),
+            Vacant(place) => {
+                let table = self.catalog.table(relation);
+                self.catalog.reach(table, Right::Select)?;
+                place.insert(Readable {
+                    is_located: self.expects_removals && rights::may_read_whole(table.oid),
+                    probes: None,
+                })
+            }
+        })
+    }
+
     fn readable(&mut self, relation: RelationId) -> Result<&'a Table> {
-        let table = self.catalog.table(relation);
-        if !self.readable.contains(&relation) {
-            self.catalog.reach(table, Right::Select)?;
-            self.readable.insert(relation);
-        }
-        Ok(table)
+        self.reach(relation)?;
+        Ok(self.catalog.table(relation))
     }
 
     /// Appends to `found` what `take` makes of each row that fits the probe, and says whether these
@@ -134,10 +175,14 @@ impl<'a> Tables<'a> {
         found: &mut Vec<T>,
         take: impl Fn(&Terms, &Row, &mut Vec<T>) -> Result<()>,
     ) -> Result<bool> {
-        let (table, constants) = (self.readable(relation)?, self.constants);
-        let probes = Probes::of(&self.catalog.extension, table)?;
+        let (table, constants, extension) = (self.catalog.table(relation), self.constants, &self.catalog.extension);
+        let probes = match &mut self.reach(relation)?.probes {
+            Some(known) => known.clone(),
+            unknown => unknown.insert(Probes::of(extension, table)?).clone(),
+        };
         let (lookups, alone) = probes.lookups(probe);
         let sees_all = self.visibility == Visibility::Current || !snapshot::is_fixed();
+        let open = &mut self.lookups;
         let search = || {
             let values = table
                 .columns
@@ -154,11 +199,18 @@ impl<'a> Tables<'a> {
             let mut lap = if alone { limit } else { FIRST_LAP };
             loop {
                 for lookup in &lookups {
-                    let arguments: SmallVec<[_; 4]> =
-                        lookup.keys.iter().filter(|(_, blank)| !blank).map(|(key, _)| values[key.column]).collect();
+                    let arguments: SmallVec<[_; 4]> = lookup
+                        .keys
+                        .iter()
+                        .filter_map(|(key, _)| Some(Some(key.argument(values[key.column]?))))
+                        .collect();
+                    let plan = match open.entry((relation, lookup.clone(), addresses)) {
+                        Occupied(known) => known.into_mut(),
+                        Vacant(place) => place.insert(Repeated::new(probes.plan(table, lookup, addresses)?)),
+                    };
                     let mut fitting = 0;
                     found.truncate(start);
-                    let read = probes.plan(table, lookup, addresses)?.run(&arguments, lap, &mut |row| {
+                    let read = plan.run(&arguments, lap, &mut |row| {
                         let term = |(at, column): (usize, &Column)| column.read(&row, at, constants);
                         let terms = table.columns.iter().enumerate().map(term).collect::<Result<Terms>>()?;
                         if probe.iter().zip(&terms).all(|(wanted, term)| wanted.is_none_or(|wanted| wanted == *term)) {
@@ -176,6 +228,25 @@ impl<'a> Tables<'a> {
             }
         };
         relcache::with_young_indexes(&probes.young, sees_all, || memory::scratch(search))
+    }
+
+    fn scan_with_addresses(
+        &mut self,
+        relation: RelationId,
+        probe: &[Option<Term>],
+        limit: usize,
+        rows: &mut Vec<Term>,
+    ) -> Result<bool> {
+        let mut found = Vec::new();
+        let is_all = self.probe(relation, probe, limit, true, &mut found, |terms, row, found| {
+            row.address(terms.len()).map(|address| found.push((Atom { relation, terms: terms.clone() }, address)))
+        })?;
+        rows.extend(found.iter().flat_map(|(atom, _)| &atom.terms));
+        for (atom, address) in found.into_iter().filter(|_| is_all) {
+            let known = self.located.entry(atom).or_default();
+            known.extend((!known.contains(&address)).then_some(address));
+        }
+        Ok(is_all)
     }
 
     /// Where the atom's rows are, under the active snapshot.
@@ -196,6 +267,9 @@ impl Store for Tables<'_> {
         limit: usize,
         rows: &mut Vec<Term>,
     ) -> chase_engine::Result<bool> {
+        if limit <= FIRST_LAP && self.expects_removals && self.reach(relation)?.is_located {
+            return Ok(self.scan_with_addresses(relation, probe, limit, rows)?);
+        }
         let take = |terms: &Terms, _: &Row, rows: &mut Vec<Term>| {
             rows.extend_from_slice(terms);
             Ok(())
@@ -250,6 +324,18 @@ impl Store for Tables<'_> {
         Ok(self.nulls()?.entries(prefix, limit))
     }
 
+    fn carriers(&mut self, rider: RelationId) -> chase_engine::Result<Vec<Place>> {
+        Ok(self.nulls()?.carriers(rider))
+    }
+
+    fn carried(&mut self, rider: RelationId, by: Place, limit: usize) -> chase_engine::Result<Vec<NullId>> {
+        Ok(self.nulls()?.carried(rider, by, limit))
+    }
+
+    fn rider(&mut self, entry: Entry) -> chase_engine::Result<Option<RelationId>> {
+        Ok(self.nulls()?.rider(entry))
+    }
+
     #[inline]
     fn tick(&mut self) -> chase_engine::Result<()> {
         Ok(progress::tick()?)
@@ -257,15 +343,14 @@ impl Store for Tables<'_> {
 }
 
 impl NullIndex for Tables<'_> {
-    fn record(&mut self, entry: Entry, key: Option<&[u8]>) -> chase_engine::Result<()> {
+    fn record(&mut self, entry: Entry, key: Option<&[u8]>, rider: Option<RelationId>) -> chase_engine::Result<()> {
         self.written = true;
-        self.nulls()?.record(entry, key);
+        self.nulls()?.record(entry, key, rider);
         Ok(())
     }
 
-    fn forget(&mut self, entry: Entry) -> chase_engine::Result<()> {
+    fn forget(&mut self, entry: Entry) -> chase_engine::Result<Option<RelationId>> {
         self.written = true;
-        self.nulls()?.forget(entry);
-        Ok(())
+        Ok(self.nulls()?.forget(entry))
     }
 }

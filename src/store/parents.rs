@@ -1,12 +1,14 @@
 //! The parents that a statement's rows refer to, found and locked as their foreign keys' checks will.
 
 use super::locks::{self, Needs, Sides, Topic};
+use super::rows;
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
+use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
-use crate::pg::spi::{Mode, Plan};
+use crate::pg::spi::Mode;
 use crate::pg::{memory, progress, rights};
 use chase_engine::{Atom, Constants, RelationId, Rule, RuleId, Term, Terms};
 use rustc_hash::FxHashSet;
@@ -76,11 +78,8 @@ impl Parents {
 
     /// Takes out the keys that have a row. Locking it waits for a deletion in progress.
     fn take_found(&mut self, table: &Table, constants: &Constants) -> Result<Self> {
-        let columns: Vec<&Column> = self.columns.iter().map(|at| &table.columns[*at]).collect();
-        let test = |(at, column): (usize, &&Column)| format!("{} {} ${}", column.sql("t"), column.equals, at + 1);
-        let tests: Vec<String> = columns.iter().enumerate().map(test).collect();
-        let sql = format!("SELECT FROM {} t WHERE {} FOR KEY SHARE", table.sql(), tests.join(" AND "));
-        let plan = Plan::shared(sql, columns.iter().map(|column| column.type_.carrier()).collect(), Mode::Lock)?;
+        let columns: SmallVec<[&Column; 2]> = self.columns.iter().map(|at| &table.columns[*at]).collect();
+        let mut plan = Repeated::new(rows::lookup(table, &self.columns, Mode::Lock)?);
         let mut found = Self { keys: Vec::new(), columns: self.columns.clone(), ..*self };
         for key in std::mem::take(&mut self.keys) {
             progress::tick()?;
@@ -93,6 +92,7 @@ impl Parents {
             })?;
             if is_found { &mut found.keys } else { &mut self.keys }.push(key);
         }
+        plan.close();
         Ok(found)
     }
 }

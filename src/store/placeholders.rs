@@ -13,6 +13,7 @@ use crate::pg::spi::Address;
 use crate::pg::{datum, memory, progress, snapshot};
 use chase_engine::{Atom, Constants, RelationId, Selector, Term, Wanted};
 use serde::{Deserialize, Serialize};
+use std::cell::Cell;
 
 /// What is known of a placeholder. It is stored as JSON, so its form is fixed.
 #[derive(Clone, Deserialize, Serialize)]
@@ -43,6 +44,18 @@ impl Facts {
 }
 
 pub struct Placeholders(Heap);
+
+thread_local! {
+    /// How many this backend has recorded.
+    static REMEMBERED: Cell<u64> = const { Cell::new(0) };
+}
+
+pub type Stamp = (u64, u64);
+
+/// No placeholder comes into view while this stays the same.
+pub fn stamp() -> Stamp {
+    (snapshot::of_others(snapshot::ended_transactions()), REMEMBERED.get())
+}
 
 fn facts(scan: &Scan) -> Result<Facts> {
     let damaged = |error| Code::BadState.error(format!("a row of chase_waiting is damaged: {error}"));
@@ -76,9 +89,17 @@ impl Placeholders {
         self.0.scan(0, &bounds[..1 + usize::from(fingerprint.is_some())])
     }
 
-    /// Whether the relation has one, or had one not long ago.
-    pub fn may_have(&mut self, relation: RelationId) -> bool {
-        self.scan(relation, None).next_entry().is_some()
+    /// Whether the table has one, or had one not long ago.
+    pub fn may_be_in(catalog: &Catalog, table: &Table) -> Result<bool> {
+        let now = match table.had_placeholders.get() {
+            Some((_, true)) => return Ok(true),
+            Some(_) if !catalog.makes_placeholders(table) => return Ok(false),
+            Some((then, _)) if then == stamp() => return Ok(false),
+            _ => stamp(),
+        };
+        let found = Self::with(&catalog.extension, |it| Ok(it.scan(table.id, None).next_entry::<1>().is_some()))?;
+        table.had_placeholders.set(Some((now, found)));
+        Ok(found)
     }
 
     pub fn get(&mut self, atom: &Atom, constants: &Constants) -> Result<Option<Facts>> {
@@ -88,14 +109,22 @@ impl Placeholders {
 
     /// Makes the atom's row an ordinary one.
     pub fn take(&mut self, atom: &Atom, constants: &Constants) -> Result<Option<Facts>> {
+        self.remove(atom.relation, constants.fingerprint(&atom.terms), facts)
+    }
+
+    /// The same without a look at what was known of it.
+    pub fn forget_atom(&mut self, atom: &Atom, constants: &Constants) -> Result<()> {
         self.forget(atom.relation, constants.fingerprint(&atom.terms))
     }
 
-    fn forget(&mut self, relation: RelationId, fingerprint: u64) -> Result<Option<Facts>> {
+    fn forget(&mut self, relation: RelationId, fingerprint: u64) -> Result<()> {
+        self.remove(relation, fingerprint, |_| Ok(())).map(drop)
+    }
+
+    fn remove<T>(&mut self, relation: RelationId, fingerprint: u64, read: fn(&Scan) -> Result<T>) -> Result<Option<T>> {
         let (mut scan, mut found) = (self.scan(relation, Some(fingerprint)), None);
         while scan.next_row() {
-            found = Some(facts(&scan)?);
-            snapshot::next_command();
+            found = Some(read(&scan)?);
             scan.delete();
         }
         Ok(found)
@@ -103,14 +132,10 @@ impl Placeholders {
 
     pub fn put(&mut self, atom: &Atom, constants: &Constants, facts: &Facts) -> Result<()> {
         let (relation, fingerprint) = ((atom.relation.0 as i32).into(), constants.fingerprint(&atom.terms).into());
-        memory::scratch(|| {
-            self.0.insert(&[
-                Some(relation),
-                Some(fingerprint),
-                Some(datum::from_str(&serde_json::json!(facts).to_string())),
-            ]);
-            Ok(())
-        })
+        let json = serde_json::to_string(facts).expect("facts are JSON");
+        REMEMBERED.set(REMEMBERED.get() + 1);
+        datum::with_text(&json, |facts| self.0.insert(&[Some(relation), Some(fingerprint), Some(facts)]));
+        Ok(())
     }
 
     /// Remembers the row that has the key, unless `is_edited` says that it is a user's by now.
@@ -129,6 +154,8 @@ impl Placeholders {
             progress::tick()?;
             all.push((scan.get(1).value() as u64, facts(&scan)?));
         }
+        // One may have outlived an earlier row of the same atom.
+        all.dedup_by_key(|(fingerprint, _)| *fingerprint);
         Ok(all)
     }
 
@@ -145,7 +172,7 @@ impl Placeholders {
     /// Names the rows anew after a change to what their atoms are. `table` is `None` if the relation is gone.
     pub fn rename(&mut self, relation: RelationId, table: Option<&Table>, edit: impl Fn(&mut Facts)) -> Result<()> {
         let all = self.all(relation)?;
-        all.iter().try_for_each(|(fingerprint, _)| self.forget(relation, *fingerprint).map(drop))?;
+        all.iter().try_for_each(|(fingerprint, _)| self.forget(relation, *fingerprint))?;
         for (_, mut facts) in all {
             edit(&mut facts);
             if let Some(table) = table.filter(|table| facts.key.keys().all(|column| table.position(column).is_some())) {

@@ -5,11 +5,13 @@
 
 use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::table::Table;
+use crate::catalog::value::Type;
+use crate::pg::datum::{self, Typed};
 use crate::pg::error::Result;
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::types;
 use chase_engine::Term;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{BYTEAOID, Datum, Oid, TEXTOID};
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use smallvec::SmallVec;
@@ -26,28 +28,59 @@ pub struct Index {
     pub name: String,
     pub ours: bool,
     unique: bool,
+    /// It has only the rows that may hold a label in its one column.
+    pub for_labels: bool,
     keys: Vec<Option<IndexKey>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 struct IndexKey {
     number: i16,
-    seed: Option<i64>,
+    form: Form,
 }
 
-/// A column of the relation, or with a seed its hash.
+/// What an index holds of a column. Each key of ours has a seed of its own, so that the planner takes it for no other.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Form {
+    Plain,
+    /// `chase_key` of a text.
+    Short(i64),
+    Hash(i64),
+}
+
+/// A column of the relation in an index.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Key {
     pub column: usize,
-    pub seed: Option<i64>,
+    pub form: Form,
 }
 
 impl Key {
+    /// The key for a new index. A value that may be too long for a b-tree is not held as it is.
+    pub fn new(table: &Table, column: usize, seed: i64) -> Self {
+        let form = match &table.columns[column] {
+            column if column.type_ == Type::Text => Form::Short(seed),
+            column if column.hash_function.is_some() => Form::Hash(seed),
+            _ => Form::Plain,
+        };
+        Self { column, form }
+    }
+
     /// The indexed expression over `value`.
     pub fn sql(self, table: &Table, value: &str) -> String {
-        match self.seed.zip(table.columns[self.column].hash_function.as_ref()) {
-            Some((seed, function)) => format!("{function}({value}, {seed})"),
-            None => value.into(),
+        match (self.form, &table.columns[self.column].hash_function) {
+            (Form::Short(seed), _) => format!("pg_catalog.chase_key({value}, {seed})"),
+            (Form::Hash(seed), Some(function)) => format!("{function}({value}, {seed})"),
+            _ => value.into(),
+        }
+    }
+
+    /// The parameter of a lookup for a value of the column's carrier type.
+    pub fn argument(self, value: Datum) -> Datum {
+        match self.form {
+            Form::Short(_) => datum::text_key(Typed { type_oid: TEXTOID, datum: value }),
+            _ => value,
         }
     }
 }
@@ -67,6 +100,7 @@ pub struct Prefix {
 pub struct Lookup {
     pub keys: SmallVec<[(Key, bool); 3]>,
     ordered: bool,
+    for_labels: bool,
 }
 
 thread_local! {
@@ -96,7 +130,7 @@ impl Probes {
             indexes.iter().flat_map(|index| index.keys.iter().skip(1).flatten().copied()).collect();
         let key = |key: &Option<IndexKey>| {
             let key = (*key)?;
-            Some(Key { column: table.columns.iter().position(|column| column.number == key.number)?, seed: key.seed })
+            Some(Key { column: table.columns.iter().position(|column| column.number == key.number)?, form: key.form })
         };
         let prefix = |index: Index| {
             let keys: Vec<Key> = index.keys.iter().map_while(key).collect();
@@ -125,8 +159,12 @@ impl Probes {
         let bound = probe.iter().flatten().count();
         let term = |key: &Key| Some((*key, probe[key.column]? == Term::Blank));
         let mut lookups: SmallVec<[Lookup; 2]> = SmallVec::new();
-        for prefix in &self.prefixes {
-            let lookup = Lookup { keys: prefix.keys.iter().map_while(term).collect(), ordered: prefix.contested };
+        let has_label = |key: &Key| probe[key.column].is_some_and(|term| term.null().is_some());
+        for prefix in
+            self.prefixes.iter().filter(|prefix| !prefix.index.for_labels || prefix.keys.iter().all(has_label))
+        {
+            let keys = prefix.keys.iter().map_while(term).collect();
+            let lookup = Lookup { keys, ordered: prefix.contested, for_labels: prefix.index.for_labels };
             let one_row =
                 prefix.unique && lookup.keys.len() == prefix.keys.len() && lookup.keys.iter().all(|(_, blank)| !blank);
             if lookup.keys.len() == bound || one_row {
@@ -137,10 +175,21 @@ impl Probes {
             }
         }
         if lookups.is_empty() {
-            let keys = (0..probe.len()).filter_map(|column| term(&Key { column, seed: None })).collect();
-            return ([Lookup { keys, ordered: false }].into_iter().collect(), true);
+            let keys = (0..probe.len()).filter_map(|column| term(&Key { column, form: Form::Plain })).collect();
+            return ([Lookup { keys, ordered: false, for_labels: false }].into_iter().collect(), true);
         }
         (lookups, false)
+    }
+
+    /// The column's key in the index that starts with most of the `known` columns.
+    pub fn key_for(&self, column: usize, known: &[usize]) -> Option<Key> {
+        let offer = |prefix: &Prefix| {
+            let keys = prefix.keys.iter().take_while(|key| known.contains(&key.column));
+            let key = *keys.clone().find(|key| key.column == column)?;
+            Some(((keys.count(), key.form == Form::Plain), key))
+        };
+        let offers = self.prefixes.iter().filter(|prefix| !prefix.index.for_labels).filter_map(offer);
+        offers.max_by_key(|(rank, _)| *rank).map(|(_, key)| key)
     }
 
     /// Selects the relation's columns, then with `addresses` each row's `tableoid` and `ctid`.
@@ -159,10 +208,11 @@ impl Probes {
         let indexed = |key: Key| key.sql(table, &table.columns[key.column].sql("t"));
         let mut parameters = Vec::new();
         for (number, (key, blank)) in lookup.keys.iter().enumerate() {
-            parameters.extend((!blank).then(|| table.columns[key.column].type_.carrier()));
-            let value = key.sql(table, &format!("${}", parameters.len()));
-            let column = &table.columns[key.column];
-            let is_hashed = key.seed.is_some() && column.hash_function.is_some();
+            let (column, is_short) = (&table.columns[key.column], matches!(key.form, Form::Short(_)));
+            parameters.extend((!blank).then(|| if is_short { BYTEAOID } else { column.type_.carrier() }));
+            let parameter = format!("${}", parameters.len());
+            let value = if is_short { parameter } else { key.sql(table, &parameter) };
+            let is_hashed = key.form != Form::Plain && column.hash_function.is_some();
             let equals = if is_hashed { "OPERATOR(pg_catalog.=)" } else { &column.equals };
             let has_array = is_hashed || types::element(column.type_.carrier()).is_none();
             let test = match (blank, number == 0 && lookup.ordered && has_array) {
@@ -172,6 +222,9 @@ impl Probes {
                 (false, false) => format!("{equals} {value}"),
             };
             sql += &format!(" {} {} {test}", if number == 0 { "WHERE" } else { "AND" }, indexed(*key));
+        }
+        if let Some((key, _)) = lookup.keys.first().filter(|_| lookup.for_labels) {
+            sql += &format!(" AND {}", table.columns[key.column].may_be_label("t"));
         }
         if let Some((key, _)) = lookup.keys.first().filter(|_| lookup.ordered) {
             sql += &format!(" ORDER BY {}", indexed(*key));

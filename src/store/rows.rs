@@ -10,6 +10,8 @@ use crate::pg::spi::{Address, Mode, Plan, Row};
 use crate::pg::{memory, rights, snapshot, types};
 use chase_engine::{Atom, Constants};
 use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::rc::Rc;
 
 /// The text of each value, by its column.
 pub type Values = BTreeMap<String, String>;
@@ -60,7 +62,19 @@ pub fn find(table: &Table, values: &Values, constants: &Constants) -> Result<Vec
     Ok(found)
 }
 
-/// The same as they are now. A transaction whose snapshot has others cannot go on.
+/// The plan that finds the rows with given values in these columns, and gives nothing of them. In `Mode::Lock` it
+/// locks them as a foreign key's check does.
+pub fn lookup(table: &Table, columns: &[usize], mode: Mode) -> Result<Rc<Plan>> {
+    let columns = || columns.iter().map(|at| &table.columns[*at]);
+    let mut sql = format!("SELECT FROM {} t WHERE true", table.sql());
+    for (number, column) in (1..).zip(columns()) {
+        _ = write!(sql, " AND {} {} ${number}", column.sql("t"), column.equals);
+    }
+    sql += if mode == Mode::Lock { " FOR KEY SHARE" } else { "" };
+    Plan::shared(sql, columns().map(|column| column.type_.carrier()).collect(), mode)
+}
+
+/// As [`find`], of the rows as they are now. A transaction whose snapshot has others cannot go on.
 pub fn latest(table: &Table, values: &Values, constants: &Constants) -> Result<Vec<(Atom, Address)>> {
     let found = snapshot::latest(|| find(table, values, constants))?;
     if snapshot::is_behind() && snapshot::fresh(|| find(table, values, constants))?.len() != found.len() {

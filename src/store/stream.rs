@@ -1,12 +1,14 @@
 //! Reads whole tables, or transition tables, in batches of bounded size.
 
 use crate::catalog::table::Table;
+use crate::pg::cursor::Cursor;
 use crate::pg::error::{Code, Error, Result};
-use crate::pg::spi::{Cursor, Row};
-use crate::pg::trigger::Transition;
+use crate::pg::spi::Row;
+use crate::pg::transition::Transition;
 use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, Constants, Term};
 use pgrx::pg_sys::Oid;
+use smallvec::SmallVec;
 use std::rc::Rc;
 
 const ROWS_PER_FETCH: usize = 256;
@@ -35,12 +37,17 @@ pub struct Stream {
     table: Rc<Table>,
     source: Source,
     /// Where each column of the relation is in a row.
-    places: Vec<Option<usize>>,
+    places: SmallVec<[Option<usize>; 8]>,
 }
 
 impl Stream {
-    /// The rows of `from` that meet an SQL condition under the active snapshot.
-    fn select(table: &Rc<Table>, from: &str, condition: &str) -> Result<Self> {
+    /// The caller has reached the table, here and in `incomplete`.
+    pub fn all(table: &Rc<Table>) -> Result<Self> {
+        Self::chosen(table, table.sql(), "true")
+    }
+
+    /// The rows of `from`, the table or one with its columns, that meet an SQL condition on `t` under the active snapshot.
+    pub fn chosen(table: &Rc<Table>, from: &str, condition: &str) -> Result<Self> {
         let cursor = Cursor::open(&format!("SELECT {} FROM {from} t WHERE {condition}", table.column_list()))?;
         Ok(Self {
             table: table.clone(),
@@ -49,30 +56,27 @@ impl Stream {
         })
     }
 
-    /// The caller has reached the table, here and in `incomplete`.
-    pub fn all(table: &Rc<Table>) -> Result<Self> {
-        Self::select(table, table.sql(), "true")
-    }
-
     /// All rows of one partition. Its own rights and policies do not apply to reads of the table.
     pub fn partition(table: &Rc<Table>, partition: Oid) -> Result<Self> {
-        rights::as_owner(partition, || Self::select(table, &format!("ONLY {}", object::table_name(partition)), "true"))
+        rights::as_owner(partition, || Self::chosen(table, &format!("ONLY {}", object::table_name(partition)), "true"))
+    }
+
+    /// The condition that row `t` holds a label, if it can.
+    pub fn labelled(table: &Table) -> Option<String> {
+        let labels = table.columns.iter().filter(|column| column.holds_labels());
+        labels.map(|column| column.looks_like_label("t")).reduce(|all, next| format!("{all} OR {next}"))
     }
 
     /// The rows that hold a label or SQL NULL.
     pub fn incomplete(table: &Rc<Table>) -> Result<Self> {
-        let labels =
-            table.columns.iter().filter(|column| column.holds_labels()).map(|column| column.looks_like_label("t"));
-        let blanks = table
-            .columns
-            .iter()
-            .filter(|column| column.holds_blanks)
-            .map(|column| format!("{} IS NULL", column.sql("t")));
-        Self::select(table, table.sql(), &blanks.chain(labels).chain(["false".into()]).collect::<Vec<_>>().join(" OR "))
+        let blanks =
+            table.columns.iter().filter(|column| column.holds_blanks).map(|it| format!("{} IS NULL", it.sql("t")));
+        let tests: Vec<String> = blanks.chain(Self::labelled(table)).chain(["false".into()]).collect();
+        Self::chosen(table, table.sql(), &tests.join(" OR "))
     }
 
     pub fn transition(table: &Rc<Table>, rows: Transition) -> Self {
-        let places = table.columns.iter().map(|column| Some(rows.column(&column.name).unwrap_or(usize::MAX))).collect();
+        let places = table.places_in(&rows).map(Some).collect();
         Self { table: table.clone(), source: Source::Transition(rows), places }
     }
 
@@ -109,20 +113,29 @@ impl Stream {
 /// Hands all atoms of the streams to `work`. Small tables share a batch.
 pub fn in_batches(
     streams: impl IntoIterator<Item = Result<Stream>>,
-    work: impl FnMut(Batch) -> Result<()>,
+    mut work: impl FnMut(Batch) -> Result<()>,
 ) -> Result<()> {
-    fill_batches(streams, Batch::default(), batch_size(), work)
+    fill_batches(streams, Batch::default(), batch_size(), |batch| work(batch).map(|()| true))
 }
 
 /// All atoms of the streams, or the error that they are too many for one batch of any size.
 pub fn in_one_batch(streams: impl IntoIterator<Item = Result<Stream>>, constants: &Rc<Constants>) -> Result<Vec<Atom>> {
-    let (most, mut whole) = (settings::MAX_CHANGES.get() as usize, None);
+    let atoms = if_few(settings::MAX_CHANGES.get() as usize, streams, constants)?;
+    atoms.ok_or_else(|| Code::Limit.error("the rows are too many to hold at once"))
+}
+
+/// All atoms of the streams, unless they would fill a batch of so many rows.
+pub fn if_few(
+    most: usize,
+    streams: impl IntoIterator<Item = Result<Stream>>,
+    constants: &Rc<Constants>,
+) -> Result<Option<Vec<Atom>>> {
+    let mut whole = Some(Vec::new());
     fill_batches(streams, Batch { constants: constants.clone(), atoms: Vec::new() }, most, |batch| {
-        let is_full = batch.is_full(most);
-        whole = Some(batch.atoms);
-        if is_full { Err(Code::Limit.error("the rows are too many to hold at once")) } else { Ok(()) }
+        whole = (!batch.is_full(most)).then_some(batch.atoms);
+        Ok(false)
     })?;
-    Ok(whole.unwrap_or_default())
+    Ok(whole)
 }
 
 impl Batch {
@@ -133,11 +146,12 @@ impl Batch {
     }
 }
 
+/// `work` says whether to go on.
 fn fill_batches(
     streams: impl IntoIterator<Item = Result<Stream>>,
     mut batch: Batch,
     most_rows: usize,
-    mut work: impl FnMut(Batch) -> Result<()>,
+    mut work: impl FnMut(Batch) -> Result<bool>,
 ) -> Result<()> {
     for stream in streams {
         let mut stream = stream?;
@@ -145,18 +159,18 @@ fn fill_batches(
             // Short fetches at first, in case the rows are huge.
             let count = (most_rows - batch.atoms.len()).min(ROWS_PER_FETCH).min(batch.atoms.len() + 8);
             let more = stream.fetch(count, &batch.constants, &mut batch.atoms)?;
-            if batch.is_full(most_rows) {
-                work(std::mem::take(&mut batch))?;
-            }
-            if !more {
-                return Ok(());
+            let goes_on = !batch.is_full(most_rows) || work(std::mem::take(&mut batch))?;
+            if !(more && goes_on) {
+                return Ok(goes_on);
             }
         };
         let result = read();
         if let (Source::Cursor(cursor), false) = (stream.source, Error::needs_abort(&result)) {
             cursor.close();
         }
-        result?;
+        if !result? {
+            return Ok(());
+        }
     }
-    if batch.atoms.is_empty() { Ok(()) } else { work(batch) }
+    if batch.atoms.is_empty() { Ok(()) } else { work(batch).map(drop) }
 }

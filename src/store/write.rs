@@ -8,7 +8,7 @@ use super::referrers::Moves;
 use super::rows;
 use super::statement::{self, Step, Target, Verb};
 use super::successions::{Claim, Succession, is_plain_update, successions};
-use super::{Tables, claims};
+use super::{Addresses, Tables, claims, quiet};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
@@ -19,7 +19,7 @@ use chase_engine::{Atom, Constants, Outcome, Probe, RelationId, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 const ROWS_PER_STATEMENT: usize = 5000;
 const BYTES_PER_STATEMENT: usize = 32 << 20;
@@ -36,8 +36,14 @@ pub struct Writes<'a> {
     placeholders: Vec<(&'a Atom, Facts, bool)>,
     /// The tables in which a trigger or a key kept a row out.
     short: RefCell<Vec<(Oid, Verb)>>,
-    /// An error can only be about what was made up.
-    is_made_up: bool,
+    /// Some added atom is the request's.
+    has_asked: bool,
+    /// Some row holds what was made up or left unknown for it.
+    has_unknowns: bool,
+    /// The relations that are written in one statement.
+    linked: BTreeSet<RelationId>,
+    /// The relations that are written without a statement.
+    quiet: BTreeSet<RelationId>,
 }
 
 impl<'a> Writes<'a> {
@@ -80,7 +86,27 @@ impl<'a> Writes<'a> {
             let edit = Edit { old: None, new: Some(new), address: None };
             writes.steps.entry((verb, new.relation, Vec::new())).or_default().push(edit);
         }
+        writes.linked = writes.links(catalog);
+        writes.choose_quiet(catalog, outcome);
         Ok(writes)
+    }
+
+    fn choose_quiet(&mut self, catalog: &Catalog, outcome: &Outcome) {
+        self.quiet =
+            self.steps.keys().map(|(_, relation, _)| *relation).filter(|it| !self.linked.contains(it)).collect();
+        for (verb, relation, _) in self.steps.keys() {
+            // A row with a rival is for our BEFORE ROW trigger, which may make room for it.
+            let table = catalog.table(*relation);
+            if !quiet::allows(table, *verb) || (outcome.has_rivals && !table.relation.keys.is_empty()) {
+                self.quiet.remove(relation);
+            }
+        }
+        let rows = self.rows.iter().filter(|(_, row)| !quiet::allows_row(row));
+        rows.for_each(|(atom, _)| _ = self.quiet.remove(&atom.relation));
+    }
+
+    pub fn is_quiet(&self, relation: RelationId) -> bool {
+        self.quiet.contains(&relation)
     }
 
     /// Completes the atoms that constraints made.
@@ -109,7 +135,9 @@ impl<'a> Writes<'a> {
                 .extend(facts.filter(|_| is_placeholder).map(|facts| (atom, facts, olds.contains_key(atom))));
         }
         self.carry_over(tables, outcome, successions)?;
-        self.is_made_up = !self.rows.is_empty() && !outcome.asked.contains(&true);
+        self.has_asked = outcome.asked.contains(&true);
+        self.has_unknowns =
+            !self.rows.is_empty() || outcome.made.iter().any(|(_, it)| catalog.program.rule(*it).is_adopted());
         self.needed = made.maker.needed;
         Ok(())
     }
@@ -185,25 +213,28 @@ impl<'a> Writes<'a> {
         progress::tick()
     }
 
-    /// Returns an edit for each row that it meant to write.
-    pub fn run(&self, tables: &mut Tables) -> Result<Vec<Edit<'a>>> {
-        let catalog = tables.catalog;
+    /// Foreign keys are checked when a statement ends, so tables that they link go in one
+    /// statement. That serves cycles and self-references too, which no order of statements would.
+    fn links(&self, catalog: &Catalog) -> BTreeSet<RelationId> {
         let description = |relation: &RelationId| &catalog.table(*relation).description;
         let written =
             || self.steps.keys().map(|(_, relation, _)| relation).chain(self.successions.keys()).map(description);
         let referenced: FxHashSet<Oid> = written().flat_map(|table| table.references.iter().copied()).collect();
         let both: FxHashSet<&Oid> =
             written().flat_map(|table| &table.members).filter(|member| referenced.contains(member)).collect();
-        // Foreign keys are checked when a statement ends, so tables that they link go in one
-        // statement. That serves cycles and self-references too, which no order of statements would.
         let is_linked = |relation: &RelationId| {
             let table = description(relation);
             self.successions.contains_key(relation)
                 || !self.needed.is_empty()
                 || table.references.iter().chain(&table.members).any(|table| both.contains(table))
         };
+        self.steps.keys().map(|(_, relation, _)| *relation).filter(is_linked).collect()
+    }
+
+    /// Returns an edit for each row that it meant to write.
+    pub fn run(&self, tables: &mut Tables) -> Result<Vec<Edit<'a>>> {
         let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
-        let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| is_linked(relation));
+        let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| self.linked.contains(relation));
         let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Propose));
         let mut meant = Vec::new();
         let mut write_all = || {
@@ -211,7 +242,9 @@ impl<'a> Writes<'a> {
             self.write(tables, &linked, true, &mut meant)?;
             self.write_apart(tables, late, &mut meant)
         };
-        write_all().map_err(|error| if self.is_made_up { error.hint_refusal(making::HINT) } else { error })?;
+        // Then an error can only be about what was made up.
+        let is_made_up = self.has_unknowns && !self.has_asked;
+        write_all().map_err(|error| if is_made_up { error.hint_refusal(making::HINT) } else { error })?;
         Ok(meant)
     }
 
@@ -263,12 +296,20 @@ impl<'a> Writes<'a> {
                     }
                 }
             }
+            if let [(kind @ (verb, relation, _), _)] = steps
+                && self.is_quiet(*relation)
+            {
+                meant.extend(&rows[*kind]);
+                let are_made = *verb == Verb::Insert && !self.has_asked;
+                return quiet::write(tables, catalog.table(*relation), &rows[*kind], are_made);
+            }
             let mut all = if is_linked { needed_steps(catalog, &self.needed)? } else { Vec::new() };
             for (kind, edits) in &rows {
                 self.push_steps(&mut all, tables, kind, edits, &mut moves)?;
                 meant.extend(edits);
             }
             all.retain(|step| step.rows() > 0);
+            tables.close();
             let short = statement::execute(catalog, &all, &moves.steps()?).map_err(|mut error| {
                 match error.key_conflict().filter(|_| twins) {
                 Some(conflict) => Code::Rejected
@@ -344,8 +385,9 @@ impl<'a> Writes<'a> {
 /// anything else is a real violation, for PostgreSQL to report.
 fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut FxHashSet<(RelationId, Probe)>) -> Result<bool> {
     let (catalog, table) = (tables.catalog, tables.catalog.table(atom.relation));
-    let mut free =
-        !table.relation.keys.is_empty() && !table.description.has_deferrable_key && tables.readable.contains(&table.id);
+    let mut free = !table.relation.keys.is_empty()
+        && !table.description.has_deferrable_key
+        && tables.readable.contains_key(&table.id);
     for key in catalog.program.key_probes(atom) {
         let mut rows = Vec::new();
         if free {
@@ -374,10 +416,10 @@ fn statement_length(edits: &[Edit], constants: &Constants) -> usize {
 
 /// Appends the edit for each row of its old atom, or without an address if there is none left.
 fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
-    let addresses = match edit.old.map(|old| (old, tables.locked.remove(old))) {
-        Some((_, Some(locked))) => locked.into_vec(),
-        Some((old, None)) => tables.addresses(old)?,
-        None => Vec::new(),
+    let addresses = match edit.old.map(|old| (old, tables.located.remove(old))) {
+        Some((_, Some(locked))) => locked,
+        Some((old, None)) => tables.addresses(old)?.into(),
+        None => Addresses::new(),
     };
     rows.extend(addresses.is_empty().then_some(edit));
     rows.extend(addresses.into_iter().map(|address| Edit { address: Some(address), ..edit }));

@@ -51,6 +51,7 @@ pub fn delete(call: &Call) -> Result<Reply> {
     update(call, 1, |rounds, requests, constants| {
         rounds.round(constants, &mut |engine| {
             let catalog = engine.store().catalog;
+            engine.store().expects_removals = true;
             let mut barred = requests[0].reach(catalog, Right::Delete)?.selectors(constants)?;
             let deleted = select(engine, &barred)?.concat();
             barred.extend(placeholders::selectors(catalog, Visibility::Current, &deleted, constants)?);

@@ -11,23 +11,35 @@ use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{guard, object, settings};
 use crate::run::journal::{self, Event, Load};
 use crate::run::statement::finish;
-use crate::run::{arrival, gate, members, supply};
+use crate::run::{arrival, gate, members, sieve, supply};
 use crate::store::stream::batch_size;
-use chase_engine::Atom;
+use crate::store::survey::Survey;
+use chase_engine::{Atom, Selector};
 use std::rc::Rc;
 
 pub fn fired(call: &Call) -> Result<Reply> {
-    let (trigger, catalog) = (call.trigger()?, catalog::current()?);
-    if trigger.is_for_row() {
+    let trigger = call.trigger()?;
+    if trigger.is_for_row() || (trigger.is_before() && is_spare(&trigger)) {
         return Ok(Reply::Nothing);
-    } else if trigger.is_before() {
-        before(&trigger, &catalog)?;
-    } else if trigger.table() != catalog.extension.turns {
-        after(&trigger, &catalog)?;
-    } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
-        finish(journal::take())?;
     }
-    Ok(Reply::Nothing)
+    call.connected(|call| {
+        let (trigger, catalog) = (call.trigger()?, catalog::current()?);
+        if trigger.is_before() {
+            before(&trigger, &catalog)?;
+        } else if trigger.table() != catalog.extension.turns {
+            after(&trigger, &catalog)?;
+        } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
+            finish(journal::take())?;
+        }
+        Ok(Reply::Nothing)
+    })
+}
+
+/// Of our two BEFORE triggers the earlier acts, unless the later is off.
+fn is_spare(trigger: &Trigger) -> bool {
+    let fires = |name: &str| trigger.siblings().any(|other| other == name.as_bytes());
+    let is = |name: &str| trigger.name() == name.as_bytes();
+    (is(FIRST_TRIGGER) && !fires(BEFORE_TRIGGER)) || (is(BEFORE_TRIGGER) && fires(FIRST_TRIGGER))
 }
 
 /// The row triggers, which a table has only if it has unique or foreign keys.
@@ -67,12 +79,6 @@ fn registered(catalog: &Catalog, root: pgrx::pg_sys::Oid) -> Result<&Rc<Table>> 
 }
 
 fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
-    // Of our two BEFORE triggers the earlier acts, unless the later is off.
-    let fires = |name: &str| trigger.siblings().any(|other| other == name.as_bytes());
-    let is = |name: &str| trigger.name() == name.as_bytes();
-    if (is(FIRST_TRIGGER) && !fires(BEFORE_TRIGGER)) || (is(BEFORE_TRIGGER) && fires(FIRST_TRIGGER)) {
-        return Ok(());
-    }
     let Some(root) = catalog.root(trigger.table()) else {
         let name = object::table_name(trigger.table());
         guard::warn(
@@ -97,7 +103,8 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
 }
 
 fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
-    let open = journal::close_write((trigger.table(), trigger.operation()));
+    let mut open = journal::close_write((trigger.table(), trigger.operation()));
+    open.iter_mut().for_each(|open| open.lookout.close());
     let table = match (catalog.root(trigger.table()), &open) {
         (Some(root), _) => registered(catalog, root)?,
         (None, None) => return Ok(()),
@@ -111,9 +118,10 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         }
     };
     let actor = open.as_ref().map_or_else(|| Rc::new(Actor::current(None)), |open| open.actor.clone());
-    let (is_last, is_owned, is_own, constants) = journal::with_top(|journal| {
-        (journal.is_complete(), journal.owned, journal.is_own_write(), journal.constants.clone())
-    });
+    let (is_last, constants) = journal::with_top(|journal| (journal.is_complete(), journal.constants.clone()));
+    let is_surveyed = trigger.operation() == Operation::Update
+        && (catalog.makes_placeholders(table) || !catalog.program.is_inert(table.id));
+    let survey = is_surveyed.then(|| Survey::of(trigger, table)).transpose()?;
     let mut barred = Vec::new();
     match (trigger.operation(), open) {
         (Operation::Insert, Some(open)) if !open.displaced.is_empty() => {
@@ -123,31 +131,78 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
             journal::close_write((catalog.extension.turns, Operation::Insert));
         }
         (Operation::Update | Operation::Delete, open) if !table.relation.keys.is_empty() => {
-            arrival::claim_new_keys(trigger, catalog, table)?;
+            let is_key = |at| table.relation.keys.iter().any(|key| key.contains(&at));
+            if catalog.makes_placeholders(table) && survey.as_ref().is_some_and(|survey| survey.changes(is_key)) {
+                arrival::claim_new_keys(trigger, catalog, table)?;
+            }
             barred = arrival::forget_changed(trigger, catalog, table, open.is_some_and(|open| open.is_cascade))?;
         }
         _ => {}
     }
-    // Of an inert relation's rows, only a report has need.
-    let is_wanted = is_owned || !catalog.program.is_inert(table.id) || trigger.operation() == Operation::Truncate;
-    if is_wanted && is_last && trigger.operation() == Operation::Insert && trigger.new_rows().count() > batch_size() {
-        let load = Load { table: table.clone(), rows: trigger.new_rows(), actor };
-        journal::with_top(|journal| journal.load = Some(load));
-    } else if is_wanted {
-        let event = Event { barred, ..Event::read(trigger, table, &actor, &constants)? };
-        if !is_own {
-            warn_of_new_labels(table, &event);
-        }
-        journal::with_top(|journal| journal.push(event));
-    }
+    let is_final = is_last && trigger.siblings().last().is_none_or(|last| last == trigger.name());
+    Write { trigger, catalog, table, actor, survey, barred, is_last, is_final }.record()?;
     if !is_last {
         Ok(())
-    } else if trigger.siblings().last().is_none_or(|last| last == trigger.name()) {
+    } else if is_final {
         finish(journal::take())
     } else {
         // What users' later triggers write is part of this update.
         journal::open_write((catalog.extension.turns, Operation::Delete), None, Rc::new(Actor::current(None)));
         catalog.extension.queue_trigger()
+    }
+}
+
+/// A write whose AFTER trigger is firing.
+struct Write<'a> {
+    trigger: &'a Trigger<'a>,
+    catalog: &'a Catalog,
+    table: &'a Rc<Table>,
+    actor: Rc<Actor>,
+    survey: Option<Survey>,
+    barred: Vec<Selector>,
+    /// No other write of the statement is open.
+    is_last: bool,
+    /// Nor can a user's trigger open one.
+    is_final: bool,
+}
+
+impl Write<'_> {
+    /// Puts the rows that may matter in the journal.
+    fn record(self) -> Result<()> {
+        let Self { trigger, catalog, table, actor, barred, .. } = self;
+        let (is_owned, is_own, is_blank, constants) = journal::with_top(|journal| {
+            (journal.owned, journal.is_own_write(), journal.is_blank(), journal.constants.clone())
+        });
+        // Of an inert relation's rows, only a report has need.
+        if !is_owned && catalog.program.is_inert(table.id) && trigger.operation() != Operation::Truncate {
+            return Ok(());
+        }
+        let is_sieved = self.is_final && is_blank && catalog.program.access(table.id).is_apart();
+        let event = match trigger.operation() {
+            Operation::Update
+                if is_sieved && self.survey.is_some_and(|it| sieve::is_idle_update(&it, catalog, table)) =>
+            {
+                return Ok(());
+            }
+            Operation::Delete if is_sieved && sieve::passes_deletion(trigger, catalog, table)? => return Ok(()),
+            Operation::Insert if is_sieved => sieve::doubtful_rows(trigger, table, &actor, &constants)?,
+            _ => None,
+        };
+        if event.is_none()
+            && self.is_last
+            && trigger.operation() == Operation::Insert
+            && trigger.new_rows().count() > batch_size()
+        {
+            let load = Load { table: table.clone(), rows: trigger.new_rows(), actor };
+            journal::with_top(|journal| journal.load = Some(load));
+            return Ok(());
+        }
+        let event = Event { barred, ..event.map_or_else(|| Event::read(trigger, table, &actor, &constants), Ok)? };
+        if !is_own {
+            warn_of_new_labels(table, &event);
+        }
+        journal::with_top(|journal| journal.push(event));
+        Ok(())
     }
 }
 

@@ -58,7 +58,7 @@ pub(super) fn path_to<S: Store>(instance: &mut Instance<S>, fixed: &Fixed, id: A
 }
 
 /// How many terms the probe has beside those that constraints put in every row that they make.
-fn telling_terms<S: Store>(instance: &Instance<S>, relation: RelationId, probe: &Probe) -> usize {
+pub(super) fn telling_terms<S: Store>(instance: &Instance<S>, relation: RelationId, probe: &Probe) -> usize {
     let is_stock = |column: usize, term: Term| {
         instance.program.in_heads(relation).iter().any(|(rule, index)| {
             let rule = instance.program.rule(*rule);

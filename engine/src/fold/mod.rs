@@ -40,6 +40,8 @@ struct Suspect {
 pub(crate) struct Fold {
     /// Nulls of the request, each with what it has folded onto so far.
     pub followed: Vec<(NullId, Term)>,
+    /// Some new atom has a unique key of another.
+    pub has_met_rivals: bool,
     /// The places in `followed` that have each null as their image.
     followers: FxHashMap<NullId, Vec<usize>>,
     /// The atoms removed so far, each with its image.
@@ -83,7 +85,7 @@ impl Fold {
             if is_new(instance, id) {
                 // A stored row is alone under its key, and a new atom with that key finds it below.
                 if !(instance.state(id).stored && instance.program.access(id.relation).is_pinned) {
-                    self.suspect(instance, id);
+                    self.suspect_new(instance, id)?;
                 }
             } else if !instance.state(id).present && instance.state(id).indexed {
                 instance.nulls(id).into_iter().try_for_each(|null| self.loosen(instance, null))?;
@@ -103,7 +105,9 @@ impl Fold {
             let mut general = if is_pinned { Vec::new() } else { generalisers.of(instance, id)? };
             if !instance.state(id).stored {
                 for key in instance.program.key_probes(&instance.atom(id)) {
-                    general.extend(instance.select(id.relation, key, usize::MAX)?);
+                    let rivals = instance.select(id.relation, key, usize::MAX)?;
+                    self.has_met_rivals |= rivals.len() > 1;
+                    general.extend(rivals);
                 }
             }
             for atom in general {
@@ -112,6 +116,23 @@ impl Fold {
                     self.suspect(instance, atom);
                 }
             }
+        }
+        Ok(())
+    }
+
+    /// Most new atoms have no possible image but themselves, as the probe that called for them has shown.
+    fn suspect_new<S: Store>(&mut self, instance: &mut Instance<S>, id: AtomId) -> Result<()> {
+        if instance.terms(id).iter().all(|term| term.is_constant()) {
+            return Ok(());
+        }
+        let probe = self.fixed.probe(instance, id);
+        if anchor::telling_terms(instance, id.relation, &probe) > 0
+            && instance.has_read(id.relation, &probe)
+            && instance.select(id.relation, probe, 2)?.len() < 2
+        {
+            self.fixed.found.extend(instance.nulls(id));
+        } else {
+            self.suspect(instance, id);
         }
         Ok(())
     }
@@ -222,8 +243,9 @@ impl Fold {
         let budget = instance.limits.max_search_steps.saturating_sub(self.spent[block]);
         let mut found = Vec::new();
         instance.witnessed(|instance| {
+            let choosy = !self.followed.is_empty() || instance.causes.is_some();
             let mut search = Search::new(instance, &self.fixed, path, goal);
-            found = search.run(budget)?;
+            found = search.run(budget, choosy)?;
             self.spent[block] += search.steps.saturating_sub(FREE_STEPS);
             Ok(!found.is_empty())
         })?;

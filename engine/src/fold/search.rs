@@ -52,7 +52,7 @@ impl Fixed {
     pub fn probe<S: Store>(&self, instance: &Instance<S>, id: AtomId) -> Probe {
         let terms = instance.terms(id);
         let folds = instance.program.blank_folds(id.relation);
-        let keyed = || instance.program.key_probes(&instance.atom(id)).next().is_some();
+        let keyed = || instance.program.access(id.relation).keys_of(terms).next().is_some();
         let wanted = |(term, folds): (&Term, &bool)| match term {
             Term::Null(null) if !self.contains(*null) => None,
             Term::Blank if *folds || keyed() => None,
@@ -113,8 +113,9 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
         }
     }
 
-    /// A few retractions that meet the goal; none if there is none.
-    pub fn run(&mut self, mut budget: u64) -> Result<Vec<Retraction>> {
+    /// A few retractions that meet the goal; none if there is none. One is enough unless the caller is `choosy`, or
+    /// it matters to a row which other it folds onto.
+    pub fn run(&mut self, mut budget: u64, choosy: bool) -> Result<Vec<Retraction>> {
         let mut found = Vec::new();
         self.descend();
         while !self.levels.is_empty() && found.len() < MOST_ROWS {
@@ -133,6 +134,13 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
                 Some(true) if self.levels.len() < self.agenda.len() => self.descend(),
                 Some(true) => {
                     found.push(self.retraction());
+                    let is_bare = |id: &AtomId| {
+                        let relation = self.instance.program.relation(id.relation);
+                        relation.keys.is_empty() && !relation.carries_more()
+                    };
+                    if !choosy && self.agenda.iter().all(is_bare) {
+                        break;
+                    }
                     budget = budget.min(self.steps + STEPS_FOR_MORE_ROWS);
                     self.levels.iter_mut().for_each(|level| level.fruitful = true);
                 }

@@ -6,6 +6,9 @@
 //! through shared nulls to neighbours that do, such as `authors(Ann, _:n)`. A homomorphism keeps
 //! constants and shared terms, so the same walk from the atom's image spells the same key.
 //!
+//! An atom that is only a label, as that one is, needs no key at all if it is indexed together with such a
+//! neighbour: it rides on the neighbour's entry (`riders`).
+//!
 //! A walk need not rely on the keys that it misses: whoever adds an atom with unknowns looks for its
 //! images, and relies on that.
 //!
@@ -19,6 +22,7 @@
 //! ```
 
 mod read;
+mod riders;
 mod write;
 
 use crate::{Constants, NullId, Place, RelationId, Term};

@@ -1,8 +1,8 @@
 //! Finds the stored atoms that might fold onto a given one.
 
-use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, push_token, start, use_key};
+use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, USES, push_token, riders, start, use_key};
 use crate::instance::{AtomId, FEW, GROWTH, Instance};
-use crate::{Entry, Place, Probe, Result, Store, Term};
+use crate::{Entry, NullId, Place, Probe, Result, Store, Term};
 use smallvec::smallvec;
 
 /// With no more columns than this, the walk has too few branches to gain from a probe.
@@ -38,10 +38,43 @@ impl Generalisers {
         self.rarity.clear();
         self.rarity.resize(self.constants.len(), Rarity::Unmet);
         self.spell(instance, image)?;
+        self.riders(instance, image)?;
         self.found.sort_unstable();
         self.found.dedup();
         self.found.retain(|id| *id != image);
         Ok(std::mem::take(&mut self.found))
+    }
+
+    /// A carrier that moves onto a new atom is found from there, so only the other neighbours count.
+    fn riders<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<()> {
+        let &[term] = instance.terms(image) else { return Ok(()) };
+        if term == Term::Blank || term.null().is_some_and(NullId::is_new) {
+            return Ok(());
+        }
+        let (places, program) = (instance.store.carriers(image.relation)?, instance.program);
+        for place in places.into_iter().filter(|place| program.has(*place) && !program.access(place.relation).is_pinned)
+        {
+            let mut limit = FEW;
+            let labels = loop {
+                let mut neighbours = instance.select(place.relation, instance.probe_at(place, term), limit)?;
+                if neighbours.len() < limit {
+                    neighbours.retain(|neighbour| !instance.state(*neighbour).fresh);
+                    let carriers = neighbours.into_iter().map(|neighbour| Self::default().of(instance, neighbour));
+                    let carriers = carriers.collect::<Result<Vec<_>>>()?.concat();
+                    break carriers.iter().filter_map(|id| instance.terms(*id)[place.column as usize].null()).collect();
+                }
+                instance.stats.probes += 1;
+                let labels = instance.store.carried(image.relation, place, limit)?;
+                if labels.len() < limit {
+                    break labels;
+                }
+                limit *= GROWTH;
+            };
+            for label in labels {
+                self.found.extend(riders::find(instance, image.relation, label)?);
+            }
+        }
+        Ok(())
     }
 
     /// The first key from the current one on, if it starts with `length` bytes of that.
@@ -85,14 +118,18 @@ impl Generalisers {
     }
 
     /// In a wide relation the walk meets a column on many branches. If few atoms have the image's
-    /// constant there, taking them all at once spares a seek on each branch.
+    /// constant there, taking them all at once spares a seek on each branch. So it does if they are read already.
     fn is_rare<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId, column: usize) -> Result<bool> {
         let indexed = instance.program.relation(image.relation).columns[column].holds_labels();
+        let place = Place { relation: image.relation, column: column as u16 };
+        let probe = instance.probe_at(place, instance.terms(image)[column]);
+        let is_due = match self.rarity[column] {
+            Rarity::Unmet => instance.has_read(image.relation, &probe),
+            Rarity::MetOnce => indexed && self.constants.len() > NARROW,
+            Rarity::Common | Rarity::Rare => false,
+        };
         self.rarity[column] = match self.rarity[column] {
-            Rarity::Unmet => Rarity::MetOnce,
-            Rarity::MetOnce if indexed && self.constants.len() > NARROW => {
-                let place = Place { relation: image.relation, column: column as u16 };
-                let probe = instance.probe_at(place, instance.terms(image)[column]);
+            _ if is_due => {
                 let holders = instance.without_relying(|instance| instance.select(image.relation, probe, FEW))?;
                 let generalises = |id: &&AtomId| {
                     instance.terms(**id).iter().zip(instance.terms(image)).all(|(a, b)| a == b || !a.is_constant())
@@ -102,6 +139,7 @@ impl Generalisers {
                 }
                 if holders.len() < FEW { Rarity::Rare } else { Rarity::Common }
             }
+            Rarity::Unmet => Rarity::MetOnce,
             known => known,
         };
         Ok(self.rarity[column] == Rarity::Rare)
@@ -140,12 +178,15 @@ impl Generalisers {
         let Some(term) = term.filter(|term| *term != Term::Blank && instance.program.has(step.to)) else {
             return Ok(());
         };
+        // Whoever gives a pinned atom an image meets it under its key, and searches from there. Else it stays, with its labels.
+        let is_pinned = instance.program.access(step.to.relation).is_pinned;
+        if is_pinned && term.is_constant() {
+            return Ok(());
+        }
         let mut limit = FEW;
         loop {
             let select =
                 |instance: &mut Instance<S>| instance.select(step.to.relation, instance.probe_at(step.to, term), limit);
-            // Whoever gives a pinned atom an image meets it under its key, and searches from there.
-            let is_pinned = instance.program.access(step.to.relation).is_pinned;
             let neighbours = if is_pinned { instance.without_relying(select) } else { select(instance) }?;
             if neighbours.len() < limit {
                 return neighbours.into_iter().try_for_each(|neighbour| self.spell(instance, neighbour));
@@ -189,7 +230,10 @@ fn named_by<S: Store>(instance: &mut Instance<S>, entry: Entry, probe: Probe) ->
 /// The present atoms whose keys mention the atom, and so are wrong without it.
 pub(crate) fn keyed_through<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Result<Vec<AtomId>> {
     let mut found = Vec::new();
-    if !instance.nulls(id).is_empty() {
+    let any_use = start(USES, id.relation);
+    if !instance.nulls(id).is_empty()
+        && instance.store.first_key(&any_use)?.is_some_and(|key| key.starts_with(&any_use))
+    {
         instance.stats.probes += 1;
         let key = use_key(id.relation, instance.constants.fingerprint(instance.terms(id)));
         for entry in instance.store.entries(&key, usize::MAX)? {

@@ -1,6 +1,7 @@
 //! Keeps the null index in step with the tables.
 
 use super::keyed_through;
+use super::riders::{self, Seating};
 use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, push_token, start, use_key};
 use crate::instance::{AtomId, Instance};
 use crate::{Atom, Entry, NullId, NullIndex, Place, Result, Term, Update};
@@ -34,7 +35,7 @@ pub(crate) struct IndexPlan {
 /// Whether keys are written, or only spelled to see which atoms they need.
 enum Pass<'p> {
     Trial(&'p mut FxHashSet<u64>),
-    Final,
+    Final(&'p mut Seating),
 }
 
 impl<S: NullIndex> Update<'_, S> {
@@ -45,7 +46,8 @@ impl<S: NullIndex> Update<'_, S> {
         for id in instance.touched.clone() {
             let state = instance.state(id);
             if (state.indexed || state.stored) && !state.present {
-                let dependent = keyed_through(instance, id)?;
+                let mut dependent = keyed_through(instance, id)?;
+                dependent.extend(stranded(instance, id)?);
                 stale.extend(dependent.iter().chain([&id]));
                 rekeyed.extend(dependent.iter().map(|id| instance.atom(*id)));
                 missing.extend(dependent);
@@ -104,44 +106,53 @@ impl<S: NullIndex> Update<'_, S> {
     pub fn update_null_index(&mut self, labels: Labels) -> Result<bool> {
         let IndexPlan { stale, missing } = std::mem::take(&mut self.index_plan);
         self.instance.without_relying(|instance| {
-            stale.into_iter().try_for_each(|id| forget(instance, id))?;
-            missing
-                .into_iter()
-                .try_fold(true, |selective, id| Ok(record(instance, id, labels, &mut Pass::Final)? && selective))
+            let (mut seating, mut selective) = (Seating::default(), true);
+            for id in stale {
+                instance.store.tick()?;
+                for entry in entries_of(instance, id, &|_| None) {
+                    seating.kept.extend(instance.store.forget(entry)?.map(|rider| (id, rider)));
+                }
+            }
+            let (light, heavy): (Vec<_>, Vec<_>) = missing.into_iter().partition(|id| seating.wait(instance, *id));
+            for id in heavy.into_iter().chain(light) {
+                if !seating.seated.contains(&id) {
+                    selective &= record(instance, id, labels, &mut Pass::Final(&mut seating))?;
+                }
+            }
+            Ok(selective)
         })
     }
 }
 
-/// One entry for each label of the atom, or one without a label.
 fn entries_of<S: NullIndex>(instance: &Instance<S>, id: AtomId, labels: Labels) -> SmallVec<[Entry; 2]> {
-    let atom = instance.atom(id).substituted(labels);
-    let fingerprint = instance.constants.fingerprint(&atom.terms);
-    let entry = |label, column| Entry { label, place: Place { relation: id.relation, column }, fingerprint };
-    let mut entries = SmallVec::new();
-    for (column, term) in atom.terms.iter().enumerate() {
-        if term.null().is_some_and(|null| column_of(&atom.terms, null) as usize == column) {
-            entries.push(entry(term.null(), column as u16));
-        }
-    }
-    if entries.is_empty() && !atom.is_ground() {
-        entries.push(entry(None, 0));
-    }
-    entries
+    Entry::all_of(&instance.atom(id).substituted(labels), instance.constants)
 }
 
-fn forget<S: NullIndex>(instance: &mut Instance<S>, id: AtomId) -> Result<()> {
-    instance.store.tick()?;
-    entries_of(instance, id, &|_| None).into_iter().try_for_each(|entry| instance.store.forget(entry))
+/// The rider that an atom leaves behind when it goes.
+fn stranded<S: NullIndex>(instance: &mut Instance<S>, id: AtomId) -> Result<Option<AtomId>> {
+    let Some(&label) = instance.nulls(id).first().filter(|_| has_constant(instance, id)) else { return Ok(None) };
+    if instance.holders(label, 1)?.is_empty() {
+        return Ok(None);
+    }
+    instance.stats.probes += 1;
+    let entry = entries_of(instance, id, &|_| None)[0];
+    instance.store.rider(entry)?.map_or(Ok(None), |rider| riders::find(instance, rider, label))
 }
 
 /// False if the key is shared with another atom, or holds no constant.
 fn record<S: NullIndex>(instance: &mut Instance<S>, id: AtomId, labels: Labels, pass: &mut Pass) -> Result<bool> {
     instance.store.tick()?;
-    let (entries, is_final) = (entries_of(instance, id, labels), matches!(pass, Pass::Final));
+    let (entries, is_final) = (entries_of(instance, id, labels), matches!(pass, Pass::Final(_)));
+    if instance.program.access(id.relation).is_pinned {
+        // Its unique key finds it, so it needs none here.
+        let mut rider = if let Pass::Final(seating) = pass { seating.kept.remove(&id) } else { return Ok(true) };
+        return entries.iter().try_for_each(|entry| instance.store.record(*entry, None, rider.take())).map(|()| true);
+    }
     let mut key = start(PATTERN, id.relation);
-    let mut near = vec![Neighbour { id, via: None, spelled: Some(0) }];
-    let mut selective =
-        push_tokens(instance, &mut key, id) && (entries[0].label.is_none() || is_free(instance, &key, pass)?);
+    let mut selective = push_tokens(instance, &mut key, id)
+        && (entries[0].label.is_none() || is_singular(instance, id)? || is_free(instance, &key, pass)?);
+    let rider = if let Pass::Final(seating) = pass { seating.take(instance, id, selective) } else { None };
+    let mut near = if selective { Vec::new() } else { vec![Neighbour { id, via: None, spelled: Some(0) }] };
     let mut expanded = 0;
     while !selective && let Some(anchor) = next_anchor(instance, &mut near, &mut expanded)? {
         let mut longer = key.clone();
@@ -153,15 +164,27 @@ fn record<S: NullIndex>(instance: &mut Instance<S>, id: AtomId, labels: Labels, 
         key = longer;
         for used in path.into_iter().filter(|_| is_final) {
             let fingerprint = entries_of(instance, used, labels)[0].fingerprint;
-            instance.store.record(entries[0], Some(&use_key(used.relation, fingerprint)))?;
+            instance.store.record(entries[0], Some(&use_key(used.relation, fingerprint)), None)?;
         }
         selective = is_free(instance, &key, pass)?;
     }
     key.push(END);
     for (number, entry) in entries.iter().enumerate().filter(|_| is_final) {
-        instance.store.record(*entry, (number == 0).then_some(&key))?;
+        instance.store.record(*entry, (number == 0).then_some(&key), rider.filter(|_| number == 0))?;
     }
     Ok(selective || entries[0].label.is_none())
+}
+
+/// Whether what is read already shows that no other atom has one of its constants in the same column.
+fn is_singular<S: NullIndex>(instance: &mut Instance<S>, id: AtomId) -> Result<bool> {
+    for column in 0..instance.terms(id).len().min(KEYED_COLUMNS) {
+        let term = instance.terms(id)[column];
+        let probe = instance.probe_at(Place { relation: id.relation, column: column as u16 }, term);
+        if term.is_constant() && instance.has_read(id.relation, &probe) {
+            return instance.fewer_than(2, id.relation, probe);
+        }
+    }
+    Ok(false)
 }
 
 fn is_free<S: NullIndex>(instance: &mut Instance<S>, key: &[u8], pass: &mut Pass) -> Result<bool> {

@@ -7,10 +7,12 @@
 mod held;
 mod needs;
 
-pub use held::{is_alone, is_first_statement, note_alone, statement_ends, subtransaction_aborts, transaction_ends};
+pub use held::{
+    is_alone, is_first_statement, largest_budget, note_alone, statement_ends, subtransaction_aborts, transaction_ends,
+};
 pub use needs::{AtomNeeds, Needs, Sides, Topic};
 
-use super::null_index::forget_gaps_before;
+use super::null_index::forget_answers_before;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Error, Result};
 use crate::pg::{lock, snapshot};
@@ -46,7 +48,7 @@ pub fn in_step<T>(mut work: impl FnMut(&Rc<Catalog>, &Step) -> Result<T>) -> Res
         step.needs.clear();
         step.is_secure.set(false);
         step.ended.set(snapshot::ended_transactions());
-        forget_gaps_before(step.ended.get());
+        forget_answers_before(snapshot::of_others(step.ended.get()));
         snapshot::latest(|| {
             let result = work(catalog, &step);
             if result.as_ref().err().is_none_or(Error::is_refusal) {

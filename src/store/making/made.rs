@@ -25,12 +25,18 @@ impl<'a> Made<'a> {
     /// Completes those that have their labels by now.
     pub fn complete(&mut self, outcome: &Outcome, constants: &Constants) -> Result<()> {
         let (catalog, mut due) = (self.maker.catalog, Vec::new());
+        let has_foreign_keys = outcome
+            .made
+            .iter()
+            .any(|(at, _)| !catalog.table(outcome.added[*at].relation).description.foreign_keys.is_empty());
         for (number, (at, rule)) in outcome.made.iter().enumerate().filter(|(number, _)| self.rows[*number].is_none()) {
             let (atom, rule) = (&outcome.added[*at], catalog.program.rule(*rule));
             if !atom.nulls().any(NullId::is_new) {
                 let table = catalog.table(atom.relation);
                 let facts = facts_of(table, atom, rule, constants)?;
-                facts.iter().filter(|_| rule.is_adopted()).for_each(|facts| self.maker.expect(table, facts));
+                // Only a foreign key of a row that is made asks for it.
+                let is_asked_for = rule.is_adopted() && has_foreign_keys;
+                facts.iter().filter(|_| is_asked_for).for_each(|facts| self.maker.expect(table, facts));
                 due.push((number, table, atom, rule, facts));
             }
         }

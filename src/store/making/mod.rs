@@ -10,7 +10,7 @@ use super::locks::{Needs, Sides, Topic};
 use super::placeholders::{Facts, Placeholders};
 use super::rows::{self, Values};
 use crate::catalog::column::Column;
-use crate::catalog::description::{Attribute, Unique};
+use crate::catalog::description::{Attribute, Description, Unique};
 use crate::catalog::table::Table;
 use crate::catalog::{Catalog, stand_in};
 use crate::pg::datum::Typed;
@@ -135,7 +135,16 @@ impl<'a> Maker<'a> {
         constants: &Constants,
     ) -> Result<Option<Row>> {
         let lacks_value = |(column, term): (&Column, &Term)| *term == Term::Blank && !column.nullable;
-        if !rule.is_adopted()
+        // An adopted key's row takes defaults, and must meet other keys.
+        let has_more = || {
+            let Description { attributes, foreign_keys, unique, .. } = &table.description;
+            let has_default = |(column, term): (&Column, &Term)| *term == Term::Blank && column.has_default;
+            attributes.len() > table.columns.len()
+                || !foreign_keys.is_empty()
+                || unique.len() > 1
+                || table.columns.iter().zip(&atom.terms).any(has_default)
+        };
+        if !(rule.is_adopted() && has_more())
             && table.registration.stand_ins.is_empty()
             && !table.columns.iter().zip(&atom.terms).any(lacks_value)
         {

@@ -1,12 +1,13 @@
 //! A store in memory, whose physical row order a seed decides.
 
 use chase_engine::{Atom, Entry, NullId, NullIndex, Place, RelationId, Result, Store, Term};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default)]
 pub struct Memory {
     pub rows: Vec<Atom>,
     pub entries: BTreeSet<(Option<Vec<u8>>, Entry)>,
+    riders: BTreeMap<Entry, RelationId>,
 }
 
 impl Store for &mut Memory {
@@ -30,7 +31,23 @@ impl Store for &mut Memory {
     }
 
     fn places(&mut self, null: NullId) -> Result<Vec<Place>> {
-        Ok(self.entries.iter().filter(|(_, entry)| entry.label == Some(null)).map(|(_, entry)| entry.place).collect())
+        let own = self.entries.iter().filter(|(_, entry)| entry.label == Some(null)).map(|(_, entry)| entry.place);
+        let riders = self.riders.iter().filter(|(entry, _)| entry.label == Some(null));
+        Ok(own.chain(riders.map(|(_, rider)| Place { relation: *rider, column: 0 })).collect())
+    }
+
+    fn carriers(&mut self, rider: RelationId) -> Result<Vec<Place>> {
+        let places = self.riders.iter().filter(|(_, other)| **other == rider).map(|(entry, _)| entry.place);
+        Ok(Vec::from_iter(places.collect::<BTreeSet<_>>()))
+    }
+
+    fn carried(&mut self, rider: RelationId, by: Place, limit: usize) -> Result<Vec<NullId>> {
+        let carriers = self.riders.iter().filter(|(entry, other)| (**other, entry.place) == (rider, by));
+        Ok(carriers.filter_map(|(entry, _)| entry.label).take(limit).collect())
+    }
+
+    fn rider(&mut self, entry: Entry) -> Result<Option<RelationId>> {
+        Ok(self.riders.get(&entry).copied())
     }
 
     fn first_key(&mut self, from: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -52,13 +69,14 @@ impl Store for &mut Memory {
 }
 
 impl NullIndex for &mut Memory {
-    fn record(&mut self, entry: Entry, key: Option<&[u8]>) -> Result<()> {
+    fn record(&mut self, entry: Entry, key: Option<&[u8]>, rider: Option<RelationId>) -> Result<()> {
+        self.riders.extend(rider.map(|rider| (entry, rider)));
         assert!(self.entries.insert((key.map(Vec::from), entry)), "{entry:?} is recorded twice");
         Ok(())
     }
 
-    fn forget(&mut self, entry: Entry) -> Result<()> {
+    fn forget(&mut self, entry: Entry) -> Result<Option<RelationId>> {
         self.entries.retain(|(_, other)| *other != entry);
-        Ok(())
+        Ok(self.riders.remove(&entry))
     }
 }

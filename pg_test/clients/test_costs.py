@@ -1,0 +1,143 @@
+"""What everyday work costs, in queries, rows and locks."""
+
+import pytest
+
+from bench import query
+from bench.common import UNIVERSITY
+
+SHOP = """
+    CREATE TABLE customers (id bigint PRIMARY KEY, name text, born date);
+    CREATE TABLE orders (id bigserial PRIMARY KEY, customer_id bigint, total numeric, note text);
+    INSERT INTO customers SELECT i, 'Customer ' || i FROM generate_series(1, 2000) i; CREATE INDEX ON orders (customer_id)"""
+RULE = "SELECT chase_add_constraints('orders(customer_id: C) -> customers(id: C)')"
+ADOPT = "ALTER TABLE orders ADD FOREIGN KEY (customer_id) REFERENCES customers; SELECT chase_adopt('orders')"
+ORDERS = "INSERT INTO orders (customer_id, total) SELECT {} + i, 1 FROM generate_series(1, 2000) i"
+FILL_IN = """INSERT INTO customers SELECT i, 'Late' FROM generate_series(2001, 4100) i
+    ON CONFLICT (id) DO UPDATE SET name = excluded.name"""
+SCANS = "SELECT seq_scan + coalesce(idx_scan, 0) FROM pg_stat_xact_user_tables WHERE relid = %s::regclass"
+LOCKS = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
+
+
+def queries(db, sql):
+    """The texts of the queries that the statement runs on users' tables, but for the checks of foreign keys."""
+    with db.transaction():
+        db.execute("""
+            LOAD 'auto_explain'; SET LOCAL auto_explain.log_nested_statements = on;
+            SET LOCAL auto_explain.log_level = notice; SET LOCAL client_min_messages = notice;
+            SET LOCAL auto_explain.log_min_duration = 0""")
+        texts = [plan.split("Query Text: ")[1].splitlines()[0] for plan in db.hears(sql) if "Query Text: " in plan]
+    return [text for text in texts if " public." in text and "chase_labels" not in text and "chase_nulls" not in text]
+
+
+def scans(db, table, sql):
+    with db.transaction():
+        before = db.one(SCANS, table)
+        db.execute(sql)
+        return db.one(SCANS, table) - before
+
+
+@pytest.fixture
+def ruled(db):
+    db.execute(f"{SHOP}; {RULE}")
+    return db
+
+
+def test_one_order_of_a_known_customer_takes_one_query(ruled):
+    assert len(queries(ruled, "INSERT INTO orders (customer_id) VALUES (7)")) == 1
+
+
+def test_a_late_customer_is_written_without_a_statement_and_has_no_key_in_the_null_index(ruled):
+    assert len(queries(ruled, "INSERT INTO orders (customer_id) VALUES (7000)")) == 1
+    assert ruled.rows("SELECT label, pattern FROM chase_nulls") == [(1, None)]
+    assert ruled.waiting() == [("customers", {"id": 7000})]
+
+
+def test_orders_of_known_customers_never_reach_the_engine(ruled):
+    ruled.execute("SET chase_update.max_changes = 10")
+    assert len(queries(ruled, ORDERS.format(0))) == 1
+    assert ruled.problems() == []
+
+
+@pytest.mark.parametrize("key", [RULE, ADOPT], ids=["rule", "adopted"])
+def test_late_customers_and_their_upsert_take_a_few_queries_at_any_size(db, key):
+    db.execute(f"{SHOP}; {key}")
+    assert len(queries(db, ORDERS.format(2000))) < 15
+    assert len(db.waiting()) == 2000
+    with db.transaction(force_rollback=True):
+        assert scans(db, "orders", FILL_IN) == 0
+    assert len(queries(db, FILL_IN)) < 30
+    assert (db.waiting(), db.rows("TABLE chase_nulls"), db.problems()) == ([], [], [])
+    assert db.one("SELECT count(*) FROM customers WHERE name = 'Late'") == 2100
+
+
+def test_new_customers_beside_placeholders_take_a_few_queries(ruled):
+    ruled.execute("INSERT INTO orders (customer_id) VALUES (3500)")
+    assert len(queries(ruled, "INSERT INTO customers SELECT i, 'New' FROM generate_series(3001, 4000) i")) < 20
+    assert (ruled.one("SELECT name FROM customers WHERE id = 3500"), ruled.waiting()) == ("New", [])
+
+
+@pytest.mark.parametrize(
+    "statement", ["UPDATE customers SET born = '2000-01-01'", "UPDATE orders SET total = 2, note = 'paid'"]
+)
+def test_an_update_of_columns_that_nothing_reads_makes_no_atoms(ruled, statement):
+    ruled.execute(f"{ORDERS.format(0)}; SET chase_update.max_changes = 1")
+    with ruled.transaction():
+        assert (queries(ruled, statement), ruled.one(LOCKS)) == ([], 0)
+
+
+def test_a_deletion_of_rows_that_nothing_needs_makes_no_atoms(ruled):
+    ruled.execute(f"{ORDERS.format(0)}; SET chase_update.max_changes = 1")
+    with ruled.transaction():
+        assert (queries(ruled, "DELETE FROM orders"), ruled.one(LOCKS)) == ([], 2)
+
+
+def test_a_keyed_table_gets_an_index_of_its_labels_only(ruled):
+    ruled.execute(f"{ORDERS.format(1000)}; ANALYZE")
+    sizes = "SELECT relname::text, reltuples FROM pg_class WHERE relname ~ '_chase_' ORDER BY 1"
+    assert ruled.rows(sizes) == [("customers_chase_1", 1000), ("orders_chase_1", 0)]
+
+
+def test_a_new_researcher_takes_four_lookups_and_one_row_of_bookkeeping(db):
+    db.constrain(UNIVERSITY)
+    stats = [db.insert({"researcher": [name]})["stats"] for name in ("Ann", "Bob", "Cy")]
+    assert stats[-1] == {"probes": 4, "matches_fired": 2, "blocks_tried": 0}
+    assert len(queries(db, """SELECT chase_insert('{"researcher": ["Di"]}')""")) == 4
+    assert db.one("SELECT count(*) FROM chase_nulls") == 4
+
+
+def test_a_load_and_its_deletion_take_a_few_queries_and_read_each_row_once(db):
+    db.constrain(UNIVERSITY)
+    db.execute("INSERT INTO authors SELECT 'A' || i, 'P' || i FROM generate_series(1, 10000) i")
+    assert len(queries(db, "INSERT INTO researcher SELECT 'R' || i FROM generate_series(1, 1000) i")) < 20
+    assert db.one("SELECT count(*) FROM chase_nulls") == 1000
+    request = "jsonb_build_object('authors', jsonb_agg(ARRAY['R' || i, NULL]))"
+    deletion = f"SELECT chase_delete({request}) FROM generate_series(1, 1000) i"
+    with db.transaction(force_rollback=True):
+        assert scans(db, "researcher", deletion) < 1010
+    assert len(queries(db, deletion)) < 50
+    assert (db.one("SELECT count(*) FROM researcher"), db.rows("TABLE chase_nulls")) == (10000, [])
+
+
+def test_rows_that_satisfy_a_new_constraint_never_reach_the_engine(db):
+    db.execute(f"{SHOP}; {ORDERS.format(1)}")
+    report = db.one(RULE)
+    assert (report["inserted"], report["stats"]["probes"]) == ({"customers": [[2001, "_:1", None]]}, 1)
+
+
+@pytest.mark.parametrize("analysis", ["", "ANALYZE"])
+def test_a_selective_query_reads_about_the_rows_that_it_joins(db, analysis):
+    db.constrain(UNIVERSITY)
+    db.execute(f"{query.LOAD.format(20_000)}; {analysis}")
+    assert query.rows_read(db) == query.JOINED
+
+
+def test_long_values_that_start_alike_are_told_apart_by_their_index(db):
+    db.constrain("a(X) -> b(X)")
+    long = "repeat(md5('x'), 400) || i"
+    db.execute(f"INSERT INTO a SELECT {long} FROM generate_series(1, 500) i")
+    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'b'"
+    with db.transaction():
+        before = db.one(read)
+        db.execute(f"DELETE FROM a WHERE c1 = (SELECT {long} FROM abs(7) i); INSERT INTO a SELECT {long} FROM abs(7) i")
+        assert db.one(read) - before == 1
+    assert db.one("SELECT count(*) FROM chase_query('q(X) <- a(X), b(X)')") == 500

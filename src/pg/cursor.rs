@@ -1,0 +1,164 @@
+//! SPI's cursors: for a long result, and for a lookup that is made again and again.
+
+use super::encoding::c_string;
+use super::error::Result;
+use super::guard::catch;
+use super::memory::scratch;
+use super::rights::with_settings;
+use super::spi::{IndexesOnly, Mode, Plan, Visit, parameters, visit_result};
+use pgrx::pg_sys::{self, Datum, NodeTag, Portal};
+use std::ffi::{c_char, c_long};
+use std::ptr::{null, null_mut};
+use std::rc::Rc;
+
+/// Opening a cursor costs about as much as this many runs can save.
+const RUNS_BEFORE_OPENING: usize = 4;
+
+unsafe extern "C-unwind" {
+    fn SPI_cursor_parse_open(
+        name: *const c_char,
+        sql: *const c_char,
+        options: *const pg_sys::SPIParseOpenOptions,
+    ) -> Portal;
+    fn SPI_cursor_open(
+        name: *const c_char,
+        plan: pg_sys::SPIPlanPtr,
+        values: *mut Datum,
+        nulls: *const c_char,
+        read_only: bool,
+    ) -> Portal;
+    fn SPI_cursor_fetch(portal: Portal, forward: bool, count: c_long);
+    fn ExecutorRewind(query: *mut pg_sys::QueryDesc);
+}
+
+/// Reads a long result in pieces, under the snapshot that was active when it was opened.
+pub struct Cursor(Portal);
+
+impl Cursor {
+    pub fn open(sql: &str) -> Result<Self> {
+        let cursor_options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
+        let options =
+            pg_sys::SPIParseOpenOptions { params: null_mut(), cursorOptions: cursor_options, read_only: true };
+        let sql = c_string(sql);
+        // SAFETY: the query has no parameters, and SPI copies what it needs.
+        unsafe { catch(|| SPI_cursor_parse_open(null(), sql, &raw const options)).map(Self) }
+    }
+
+    /// The same with a plan that joins by looking rows up, whatever the planner believes of their number.
+    pub fn open_by_lookups(sql: &str) -> Result<Self> {
+        let off = [c"enable_hashjoin", c"enable_mergejoin", c"enable_seqscan", c"jit"].map(|name| (name, c"off"));
+        with_settings(&off, || Self::open(sql))
+    }
+
+    /// Shows up to `count` more rows to `visit`; false once there are none left.
+    pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
+        // SAFETY: the portal is open.
+        unsafe { catch(|| SPI_cursor_fetch(self.0, true, count as c_long))? };
+        Ok(scratch(|| visit_result(visit))? == count)
+    }
+
+    pub fn close(self) {
+        // SAFETY: the portal is open, and this consumes its handle.
+        unsafe { pg_sys::SPI_cursor_close(self.0) }
+    }
+}
+
+/// A plan that is likely to run often. Starting its executor costs more than its index descent, so
+/// after a few runs it keeps a cursor open, and rewinds that with new arguments.
+///
+/// A read runs under the active snapshot. A plan that locks rows keeps the snapshot of its cursor.
+pub struct Repeated {
+    plan: Rc<Plan>,
+    runs: usize,
+    portal: Option<Portal>,
+}
+
+/// Whether it reads its arguments afresh when it is rewound. A partitioned table's plan, for one,
+/// drops partitions by them when it starts.
+///
+/// # Safety
+/// `plan` is a node of a plan.
+unsafe fn is_plain_scan(plan: *const pg_sys::Plan) -> bool {
+    unsafe {
+        match (*plan).type_ {
+            NodeTag::T_LockRows => is_plain_scan((*plan).lefttree),
+            scan => matches!(scan, NodeTag::T_IndexScan | NodeTag::T_IndexOnlyScan | NodeTag::T_SeqScan),
+        }
+    }
+}
+
+impl Repeated {
+    pub fn new(plan: Rc<Plan>) -> Self {
+        Self { plan, runs: 0, portal: None }
+    }
+
+    /// As [`Plan::run`].
+    pub fn run(&mut self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<usize> {
+        // SAFETY: the portal is open and pinned. It holds its snapshot, so no other can have that address.
+        let is_outdated = |portal: Portal| unsafe { (*(*portal).queryDesc).snapshot != pg_sys::GetActiveSnapshot() };
+        if self.plan.mode != Mode::Lock && self.portal.is_some_and(is_outdated) {
+            self.close();
+        }
+        self.runs += 1;
+        if self.runs == RUNS_BEFORE_OPENING {
+            self.portal = self.open(arguments)?;
+        }
+        self.rerun(arguments, limit, visit)?.map_or_else(|| self.plan.run(arguments, limit, visit), Ok)
+    }
+
+    /// The same under the snapshot and the rights that its cursor was opened with; `None` if it has none open.
+    pub fn rerun(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<Option<usize>> {
+        let Some(portal) = self.portal else { return Ok(None) };
+        let count = c_long::try_from(limit).ok().filter(|limit| *limit > 0).unwrap_or(c_long::MAX);
+        // SAFETY: the portal has its own list of parameters, one for each argument, which a plain scan reads when it is
+        // rewound. That also lets go of pages that are pinned in the portal's name.
+        unsafe {
+            if let Some(list) = (*portal).portalParams.as_mut() {
+                for (parameter, argument) in list.params.as_mut_slice(list.numParams as usize).iter_mut().zip(arguments)
+                {
+                    (parameter.value, parameter.isnull) = (argument.unwrap_or(Datum::from(0)), argument.is_none());
+                }
+            }
+            ((*portal).atStart, (*portal).atEnd, (*portal).portalPos) = (true, false, 0);
+            let owner = pg_sys::CurrentResourceOwner;
+            let fetched = catch(|| {
+                pg_sys::CurrentResourceOwner = (*portal).resowner;
+                ExecutorRewind((*portal).queryDesc);
+                pg_sys::CurrentResourceOwner = owner;
+                SPI_cursor_fetch(portal, true, count);
+            });
+            pg_sys::CurrentResourceOwner = owner;
+            fetched?;
+        }
+        visit_result(visit).map(Some)
+    }
+
+    fn open(&self, arguments: &[Option<Datum>]) -> Result<Option<Portal>> {
+        let (mut values, nulls) = parameters(arguments);
+        let (values, nulls, reads) = (values.as_mut_ptr(), nulls.as_ptr().cast(), self.plan.mode != Mode::Lock);
+        let _planner = (self.plan.mode != Mode::Read).then(IndexesOnly::begin);
+        // SAFETY: the plan is kept, SPI copies the arguments, and the closure owns nothing.
+        unsafe {
+            let portal = catch(|| SPI_cursor_open(null(), self.plan.plan, values, nulls, reads))?;
+            if (*portal).queryDesc.as_ref().is_some_and(|query| is_plain_scan((*query.plannedstmt).planTree)) {
+                // A column's default could run `CLOSE ALL` meanwhile.
+                pg_sys::PinPortal(portal);
+                return Ok(Some(portal));
+            }
+            pg_sys::SPI_cursor_close(portal);
+        }
+        Ok(None)
+    }
+
+    /// Must follow the last run, unless the transaction aborts. It may run again after that.
+    pub fn close(&mut self) {
+        if let Some(portal) = self.portal.take() {
+            self.runs = 0;
+            // SAFETY: the portal is open and pinned, and its handle is gone.
+            unsafe {
+                pg_sys::UnpinPortal(portal);
+                pg_sys::SPI_cursor_close(portal);
+            }
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Locks and writes rows of users' tables without a statement. No trigger fires, no foreign key acts and
+//! no right is checked. The table must be locked.
+
+use super::error::Result;
+use super::guard::catch;
+use super::spi::Address;
+use super::{memory, progress, snapshot};
+use pgrx::pg_sys::{self, Datum, EState, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
+use smallvec::SmallVec;
+use std::ptr::null_mut;
+
+/// About a page of them. Each needs a slot.
+const ROWS_AT_A_TIME: usize = 100;
+
+unsafe extern "C-unwind" {
+    fn CheckCmdReplicaIdentity(table: Relation, command: pg_sys::CmdType::Type);
+    fn ExecConstraints(target: *mut ResultRelInfo, row: *mut TupleTableSlot, state: *mut EState);
+    fn ExecInsertIndexTuples(
+        target: *mut ResultRelInfo,
+        row: *mut TupleTableSlot,
+        state: *mut EState,
+        update: bool,
+        spare_duplicates: bool,
+        conflict: *mut bool,
+        arbiters: *mut pg_sys::List,
+        #[cfg(not(feature = "pg15"))] only_summarizing: bool,
+    ) -> *mut pg_sys::List;
+}
+
+/// Stores rows as `COPY` does, and checks their constraints. `values` has those of each row for the
+/// columns with these numbers, which must be all the table's, each in the column's own type.
+pub fn insert(table: Oid, columns: &[i16], values: &[Option<Datum>]) -> Result<()> {
+    // SAFETY: the relation is an open table, the slots are its own, and all that is made here goes with the state.
+    unsafe {
+        let (state, outer) = (pg_sys::CreateExecutorState(), pg_sys::CurrentMemoryContext);
+        pg_sys::CurrentMemoryContext = (*state).es_query_cxt;
+        let (relation, mut target) = (pg_sys::table_open(table, pg_sys::NoLock as _), ResultRelInfo::default());
+        let (target, width) = (&raw mut target, (*(*relation).rd_att).natts as usize);
+        pg_sys::InitResultRelInfo(target, relation, 0, null_mut(), 0);
+        pg_sys::ExecOpenIndices(target, false);
+        let store = (*(*relation).rd_tableam).multi_insert.expect("a table can store rows");
+        let (command, context) = (pg_sys::GetCurrentCommandId(true), pg_sys::MakePerTupleExprContext(state));
+        let mut slots = SmallVec::<[*mut TupleTableSlot; 1]>::new();
+        let result: Result<()> = values.chunks(columns.len() * ROWS_AT_A_TIME).try_for_each(|rows| {
+            progress::tick()?;
+            let count = rows.len() / columns.len();
+            slots.resize_with(count.max(slots.len()), || {
+                pg_sys::table_slot_create(relation, &raw mut (*state).es_tupleTable)
+            });
+            for (slot, row) in slots.iter().zip(rows.chunks(columns.len())) {
+                pg_sys::ExecClearTuple(*slot);
+                let values = std::slice::from_raw_parts_mut((**slot).tts_values, width);
+                let nulls = std::slice::from_raw_parts_mut((**slot).tts_isnull, width);
+                nulls.fill(true);
+                for (number, value) in columns.iter().zip(row) {
+                    (values[*number as usize - 1], nulls[*number as usize - 1]) =
+                        (value.unwrap_or(0.into()), value.is_none());
+                }
+                pg_sys::ExecStoreVirtualTuple(*slot);
+                (**slot).tts_tableOid = table;
+            }
+            let slots = &mut slots[..count];
+            catch(|| {
+                for slot in slots.iter().filter(|_| !(*(*relation).rd_att).constr.is_null()) {
+                    ExecConstraints(target, *slot, state);
+                }
+                store(relation, slots.as_mut_ptr(), count as i32, command, 0, null_mut());
+                for slot in slots.iter().filter(|_| (*target).ri_NumIndices > 0) {
+                    #[cfg(feature = "pg15")]
+                    ExecInsertIndexTuples(target, *slot, state, false, false, null_mut(), null_mut());
+                    #[cfg(not(feature = "pg15"))]
+                    ExecInsertIndexTuples(target, *slot, state, false, false, null_mut(), null_mut(), false);
+                }
+            })?;
+            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            Ok(())
+        });
+        pg_sys::CurrentMemoryContext = outer;
+        result?;
+        pg_sys::ExecResetTupleTable((*state).es_tupleTable, false);
+        pg_sys::ExecCloseIndices(target);
+        pg_sys::table_close(relation, pg_sys::NoLock as _);
+        pg_sys::FreeExecutorState(state);
+    }
+    snapshot::next_command();
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RowLock {
+    Taken,
+    Busy,
+    /// Another transaction has updated or deleted the row.
+    Changed,
+}
+
+/// Stored rows by their addresses, with the last one's table kept open. A snapshot that sees them must be active.
+pub struct Stored(Option<(Relation, *mut TupleTableSlot)>);
+
+impl Stored {
+    pub fn with<T>(work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        memory::scratch(|| {
+            let mut stored = Self(None);
+            let result = work(&mut stored);
+            if !super::error::Error::needs_abort(&result) {
+                stored.close();
+            }
+            result
+        })
+    }
+
+    fn close(&mut self) {
+        if let Some((table, slot)) = self.0.take() {
+            // SAFETY: both are open, and their handles are gone.
+            unsafe {
+                pg_sys::ExecDropSingleTupleTableSlot(slot);
+                pg_sys::table_close(table, pg_sys::NoLock as _);
+            }
+        }
+    }
+
+    fn open(&mut self, row: Address) -> (Relation, &pg_sys::TableAmRoutine, *mut TupleTableSlot) {
+        // SAFETY: a row's address names a table, which is locked.
+        unsafe {
+            if self.0.is_some_and(|(table, _)| (*table).rd_id != row.table) {
+                self.close();
+            }
+            let (table, slot) = *self.0.get_or_insert_with(|| {
+                let table = pg_sys::table_open(row.table, pg_sys::RowShareLock as _);
+                (table, pg_sys::table_slot_create(table, null_mut()))
+            });
+            (table, &*(*table).rd_tableam, slot)
+        }
+    }
+
+    /// The open transaction that is updating or deleting the row.
+    pub fn writer(&mut self, row: Address) -> Result<Option<pg_sys::TransactionId>> {
+        let ((table, methods, slot), mut place, mut dirty) = (self.open(row), row.place(), snapshot::dirty());
+        let fetch = methods.tuple_fetch_row_version.expect("a table can fetch its rows");
+        // SAFETY: the slot is the table's own.
+        unsafe { catch(|| fetch(table, &raw mut place, &raw mut dirty, slot))? };
+        Ok(Some(dirty.xmax).filter(|writer| *writer != pg_sys::InvalidTransactionId))
+    }
+
+    /// Locks the row as `FOR NO KEY UPDATE` does.
+    pub fn lock(&mut self, row: Address, wait: bool) -> Result<RowLock> {
+        use pg_sys::LockWaitPolicy::{LockWaitBlock, LockWaitSkip};
+        let ((table, methods, slot), mut place, mut failure) = (self.open(row), row.place(), Default::default());
+        let (lock, policy) =
+            (methods.tuple_lock.expect("a table can lock its rows"), if wait { LockWaitBlock } else { LockWaitSkip });
+        // SAFETY: as in `writer`.
+        let result = unsafe {
+            let (command, snapshot) = (pg_sys::GetCurrentCommandId(true), pg_sys::GetActiveSnapshot());
+            let mode = pg_sys::LockTupleMode::LockTupleNoKeyExclusive;
+            catch(|| lock(table, &raw mut place, snapshot, slot, command, mode, policy, 0, &raw mut failure))?
+        };
+        Ok(match result {
+            TM_Result::TM_WouldBlock => RowLock::Busy,
+            TM_Result::TM_Updated | TM_Result::TM_Deleted => RowLock::Changed,
+            _ => RowLock::Taken,
+        })
+    }
+
+    /// Deletes rows of one table that are locked, unless this transaction has changed them since.
+    pub fn delete(&mut self, rows: &[Address]) -> Result<()> {
+        let Some(first) = rows.first() else { return Ok(()) };
+        let (table, ..) = self.open(*first);
+        // SAFETY: the table is open.
+        unsafe { catch(|| CheckCmdReplicaIdentity(table, pg_sys::CmdType::CMD_DELETE))? };
+        self.remove(rows, false).map(|()| snapshot::next_command())
+    }
+
+    /// The same as if the row moved to another partition: whoever waits for it gets 40001, and does not take it to be gone.
+    pub fn take_out(&mut self, row: Address) -> Result<()> {
+        self.remove(&[row], true)
+    }
+
+    fn remove(&mut self, rows: &[Address], moves: bool) -> Result<()> {
+        snapshot::next_command();
+        // SAFETY: plain reads.
+        let (command, snapshot) = unsafe { (pg_sys::GetCurrentCommandId(true), pg_sys::GetActiveSnapshot()) };
+        rows.iter().try_for_each(|row| {
+            let ((table, methods, _), mut place, mut failure) = (self.open(*row), row.place(), Default::default());
+            let delete = methods.tuple_delete.expect("a table can delete");
+            // SAFETY: the table is open.
+            let result = unsafe {
+                catch(|| delete(table, &raw mut place, command, snapshot, null_mut(), true, &raw mut failure, moves))?
+            };
+            assert!(matches!(result, TM_Result::TM_Ok | TM_Result::TM_SelfModified), "a locked row can be deleted");
+            progress::tick()
+        })
+    }
+}

@@ -1,0 +1,63 @@
+//! Writes to a table in which only our own triggers would notice them. They need no statement.
+
+use super::Tables;
+use super::edit::Edit;
+use super::making::{Fill, Row};
+use super::placeholders::Placeholders;
+use super::statement::Verb;
+use crate::catalog::table::Table;
+use crate::pg::direct::{self, Stored};
+use crate::pg::error::Result;
+use crate::pg::progress;
+use crate::pg::rights::{self, Right};
+use smallvec::SmallVec;
+
+/// Whether the statement would do nothing but store or delete its rows, and the caller may run it.
+pub fn allows(table: &Table, verb: Verb) -> bool {
+    let description = &table.description;
+    // Nothing is left to a default, a domain or a type's modifier.
+    let is_whole = || {
+        description.attributes.len() == table.columns.len()
+            && table.columns.iter().all(|column| column.cast.is_none() && column.typmod < 0)
+    };
+    let right = match verb {
+        Verb::Insert if description.references.is_empty() && !description.has_deferrable_key && is_whole() => {
+            Right::Insert
+        }
+        Verb::Delete if description.referenced.is_empty() => Right::Delete,
+        _ => return false,
+    };
+    !description.partitioned
+        && !description.has_triggers
+        && rights::may(rights::current_user(), right, table.oid, std::iter::empty())
+        && rights::may_use_schema_of(table.oid)
+}
+
+/// Whether a row that a constraint made is no more than its atom. What else is written, only the triggers can tell.
+pub fn allows_row(row: &Row) -> bool {
+    row.values().all(|fill| matches!(fill, Fill::Known(_) | Fill::Null))
+}
+
+/// Makes edits that are all deletions or all insertions, of rows that constraints made if `are_made`.
+pub fn write(tables: &Tables, table: &Table, edits: &[Edit], are_made: bool) -> Result<()> {
+    // A deleted row is no placeholder any more, and an entry that outlived its row must not claim a user's.
+    if !are_made && !table.relation.keys.is_empty() && Placeholders::may_be_in(tables.catalog, table)? {
+        Placeholders::with(&tables.catalog.extension, |placeholders| {
+            let mut atoms = edits.iter().filter_map(|edit| edit.old.or(edit.new));
+            atoms.try_for_each(|atom| placeholders.forget_atom(atom, tables.constants))
+        })?;
+    }
+    progress::count_rows(0, edits.len());
+    if edits.iter().all(|edit| edit.new.is_none()) {
+        let rows: Vec<_> = edits.iter().filter_map(|edit| edit.address).collect();
+        return Stored::with(|stored| stored.delete(&rows));
+    }
+    let mut values = Vec::with_capacity(edits.len() * table.columns.len());
+    for atom in edits.iter().filter_map(|edit| edit.new) {
+        progress::tick()?;
+        for (column, term) in table.columns.iter().zip(&atom.terms) {
+            values.push(column.store(*term, tables.constants)?);
+        }
+    }
+    direct::insert(table.oid, &table.columns.iter().map(|column| column.number).collect::<SmallVec<[_; 8]>>(), &values)
+}

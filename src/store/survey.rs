@@ -1,0 +1,33 @@
+//! A quick look at a statement's rows as they are stored, which makes no atoms of them.
+
+use crate::catalog::table::Table;
+use crate::pg::error::Result;
+use crate::pg::spi::Row;
+use crate::pg::trigger::Trigger;
+use smallvec::SmallVec;
+
+pub struct Survey {
+    /// Some row, old or new, holds a label.
+    pub has_labels: bool,
+    /// For each column of the relation, false if the statement left its value as it was in every row.
+    changed: SmallVec<[bool; 16]>,
+}
+
+impl Survey {
+    pub fn of(trigger: &Trigger, table: &Table) -> Result<Self> {
+        let (old, new, mut has_labels) = (trigger.old_rows(), trigger.new_rows(), false);
+        let places: SmallVec<[usize; 16]> = table.places_in(&old).collect();
+        let changed = old.compare(new, &mut |row: Row| {
+            for (column, at) in table.columns.iter().zip(&places).filter(|(column, _)| column.holds_labels()) {
+                has_labels = has_labels || column.has_label(&row, *at)?;
+            }
+            Ok(())
+        })?;
+        Ok(Self { has_labels, changed: places.iter().map(|at| changed.get(*at).is_none_or(|it| *it)).collect() })
+    }
+
+    /// Whether one of the chosen columns may have changed.
+    pub fn changes(&self, chosen: impl Fn(usize) -> bool) -> bool {
+        self.changed.iter().enumerate().any(|(at, changed)| *changed && chosen(at))
+    }
+}
