@@ -8,8 +8,7 @@ from functools import partial
 from .common import Database, Result, Scale, database, expect, expect_core, one, pgbench, seconds, side_by_side
 from .shop import BY_HAND, KEYS, ROWS, fill
 
-CALLS = 2000
-TRANSACTIONS = 10_000
+CALLS = 10_000
 BULK = 50_000
 # An adopted key pays for the foreign key too.
 LEAST_FOR_ADOPTED = 1.2
@@ -67,17 +66,17 @@ SCRIPTS = [
 
 
 def from_a_client(script: str, db: Database, _: int) -> float:
-    return 1 / pgbench(db, script, f"--transactions={TRANSACTIONS}", settings="-c synchronous_commit=off")
+    return 1 / pgbench(db, script, f"--transactions={CALLS}", settings="-c synchronous_commit=off")
 
 
-def compare(name: str, target: float | None, times: list[float]) -> Iterator[Result]:
+def compare(name: str, target: float, times: list[float], headline: bool) -> Iterator[Result]:
     def shown(time: float) -> str:
         return f"{time * 1e3:.0f} ms" if time > 1e-3 else f"{time * 1e6:.1f} µs"
 
     theirs, *ours = times
     for key, time, least in zip(KEYS, ours, (0, LEAST_FOR_ADOPTED), strict=True):
         measured = f"{shown(time)}, by hand {shown(theirs)}"
-        yield Result(f"{name}: {key}", measured, time / theirs, target and max(target, least), headline=bool(target))
+        yield Result(f"{name}: {key}", measured, time / theirs, max(target, least), headline=headline)
 
 
 def run(scale: Scale) -> Iterator[Result]:
@@ -85,12 +84,9 @@ def run(scale: Scale) -> Iterator[Result]:
         shops = [fill(stack.enter_context(database()), key) for key in (BY_HAND, *KEYS.values())]
         for work in WORK:
             times = side_by_side([partial(work.time, db) for db in shops], scale.rounds)
-            if work.calls == 1:
-                yield from compare(work.name, work.target, times)
-            else:
-                yield from compare(f"{work.name}, inside the server", None, times)
+            yield from compare(work.name, work.target, times, True)
         for work, script in zip(WORK, SCRIPTS, strict=False):
             times = side_by_side([partial(from_a_client, script, db) for db in shops], scale.rounds)
-            yield from compare(work.name, work.target, times)
+            yield from compare(f"{work.name}, from pgbench", work.target, times, False)
         for db in shops:
             expect_core(db)

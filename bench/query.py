@@ -13,10 +13,10 @@ FOUND = """SELECT sum(pg_stat_get_xact_tuples_returned(indexrelid))::bigint
     FROM pg_stat_user_indexes WHERE relname !~ '^chase_'"""
 
 
-def rows_read(db: Database) -> int:
+def rows_read(db: Database, query: str = COAUTHORS, answers: int = AUTHORS_OF_A_PAPER) -> int:
     with db.transaction():
         before = one(db, READ) + one(db, FOUND)
-        expect("chase_query", one(db, "SELECT count(*) FROM chase_query(%s)", COAUTHORS), AUTHORS_OF_A_PAPER)
+        expect("chase_query", one(db, "SELECT count(*) FROM chase_query(%s)", query), answers)
         return int(one(db, READ) + one(db, FOUND) - before)
 
 

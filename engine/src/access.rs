@@ -18,7 +18,32 @@ pub enum Effect {
     Replacement,
 }
 
+/// A constraint that asks only for a row with some key, as a foreign key does.
+pub struct Reference {
+    pub parent: RelationId,
+    /// Each column of the parent's first key, in ascending order, with the column that gives its value.
+    pub places: Vec<(usize, usize)>,
+}
+
+impl Reference {
+    fn of(program: &Program, rule: &Rule) -> Option<Self> {
+        let ([body], [head]) = (&rule.body[..], &rule.head[..]) else { return None };
+        let key = program.relation(head.relation).keys.first()?;
+        let mut places = Vec::new();
+        for (at, variable) in head.variables.iter().enumerate() {
+            match body.variables.iter().position(|other| other == variable) {
+                Some(from) if key.contains(&at) => places.push((at, from)),
+                None if !key.contains(&at) && !is_read(rule, *variable) => {}
+                _ => return None,
+            }
+        }
+        Some(Self { parent: head.relation, places })
+    }
+}
+
 pub struct Access {
+    /// The constraints with the relation in their body, if all are of this kind.
+    pub references: Option<Vec<Reference>>,
     /// Sets of columns in ascending order. A row fits a probe only if it agrees with it on each set that the probe binds.
     pub lookups: Vec<Vec<usize>>,
     /// Every row has constants in some unique key, so only a row with the same key can be its image.
@@ -59,6 +84,11 @@ impl Access {
         let is_firm = |key: &Vec<usize>| key.iter().all(|at| !relation.columns[*at].holds_labels());
         let is_pinned = !relation.defers_keys && whole_keys().any(is_firm);
         Self {
+            references: program
+                .in_bodies(id)
+                .iter()
+                .map(|(rule, _)| Reference::of(program, program.rule(*rule)))
+                .collect(),
             lookups: lookups.into_iter().filter(|lookup| !lookup.is_empty()).collect(),
             is_pinned,
             can_fold: folds.contains(&true) || relation.columns.iter().any(|column| column.holds_labels()),

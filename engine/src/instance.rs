@@ -197,6 +197,11 @@ impl<'a, S: Store> Instance<'a, S> {
         AtomId { relation, row }
     }
 
+    /// The atom's id, if the update has met it.
+    pub fn known(&self, relation: RelationId, terms: &[Term]) -> Option<AtomId> {
+        self.caches.get(&relation)?.find(terms).map(|row| AtomId { relation, row })
+    }
+
     /// The atom's id, whether or not it is present.
     pub fn locate(&mut self, atom: &Atom) -> Result<AtomId> {
         let relation = atom.relation;

@@ -43,7 +43,7 @@ mod term;
 pub mod termination;
 mod update;
 
-pub use access::{Access, Effect};
+pub use access::{Access, Effect, Reference};
 pub use cause::{Cause, Match, Obstacle};
 pub use constants::{Constants, Kind, Loose, Value};
 pub use error::{Error, Limit, Rejection, Result};

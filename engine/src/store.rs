@@ -66,8 +66,8 @@ pub trait Store {
     /// The labels of up to `limit` entries of that place that carry an atom of this relation.
     fn carried(&mut self, rider: RelationId, by: Place, limit: usize) -> Result<Vec<NullId>>;
 
-    /// The relation of the atom that the entry carries, or once did.
-    fn rider(&mut self, entry: Entry) -> Result<Option<RelationId>>;
+    /// The label's entries in that place that carry an atom, each with that atom's relation.
+    fn riders(&mut self, label: NullId, by: Place) -> Result<Vec<(Entry, RelationId)>>;
 
     /// The constant that is written where a head leaves this column unknown, if it can be told beforehand.
     fn made_up(&mut self, _: Place) -> Result<Option<Term>> {

@@ -171,3 +171,50 @@ def test_a_writer_needs_no_right_on_the_extensions_schema(db, clerk):
         SELECT hidden.chase_add_constraints('a(X) -> b(X, _)', true); GRANT ALL ON a, b TO PUBLIC""")
     clerk.execute("INSERT INTO a VALUES ('k'); INSERT INTO b VALUES ('k', 'v')")
     assert db.rows("TABLE b") == [("k", "v")]
+
+
+def test_lookups_take_new_arguments_whatever_the_plan_cache_mode(shop):
+    shop.constrain("s(X) -> t(X)")
+    shop.execute("""
+        INSERT INTO s SELECT generate_series(1, 9); INSERT INTO customers SELECT generate_series(1, 6), 'Ann';
+        SET plan_cache_mode = force_custom_plan;
+        DELETE FROM t WHERE c1 < '9'; INSERT INTO orders SELECT i, i FROM generate_series(1, 9) i""")
+    assert (shop.rows("TABLE s"), len(shop.waiting())) == ([("9",)], 3)
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        "EXECUTE 'CLOSE ALL'",
+        "IF EXISTS (SELECT FROM pg_cursors) THEN RAISE 'seen'; END IF",
+        """FOR i IN 1..200 LOOP BEGIN EXECUTE format('MOVE ALL IN "<unnamed portal %s>"', i); GET DIAGNOSTICS n = ROW_COUNT;
+            ASSERT n = 0; EXCEPTION WHEN invalid_cursor_name THEN END; END LOOP""",
+    ],
+    ids=["close", "list", "move"],
+)
+def test_users_code_neither_sees_nor_breaks_the_cursors_of_a_load(shop, action):
+    shop.execute("INSERT INTO orders VALUES (1, 15); INSERT INTO customers SELECT generate_series(1, 10), 'Old'")
+    shop.trigger("meddle", "BEFORE INSERT ON customers", f"DECLARE n int; BEGIN {action}; END; RETURN NEW;")
+    shop.execute("INSERT INTO customers SELECT generate_series(1, 20), 'New' ON CONFLICT DO NOTHING")
+    assert (shop.one("SELECT count(*) FROM customers WHERE name = 'New'"), shop.waiting()) == (10, [])
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "UPDATE customers SET name = 'Bo' WHERE id = 1",
+        "INSERT INTO customers VALUES (1, 'Bo') ON CONFLICT (id) DO UPDATE SET name = 'Bo'",
+    ],
+)
+def test_an_insert_beside_an_update_of_its_table_is_no_upsert(shop, first):
+    shop.execute("INSERT INTO orders VALUES (1, 2); INSERT INTO customers VALUES (1, 'Ann')")
+    shop.execute(f"WITH a AS ({first} RETURNING id) INSERT INTO customers SELECT id + 1, 'Cy' FROM a")
+    assert shop.rows("SELECT id, name FROM customers ORDER BY 1") == [(1, "Bo"), (2, "Cy")]
+
+
+def test_a_rider_that_goes_leaves_its_carrier(db):
+    db.constrain("r1: w(X) -> q(X, Y). r2: q(_, Y) -> v(Y)")
+    db.execute("INSERT INTO w VALUES ('a'); SELECT chase_drop_constraint('r2'); DELETE FROM v")
+    assert db.rows("SELECT label, rider FROM chase_nulls") == [(1, None)]
+    db.execute("ALTER TABLE q ADD UNIQUE (c1, c2); ALTER TABLE q ADD UNIQUE (c1)")
+    assert db.insert({"q": ["a", "b"]})["deleted"] == {"q": [["a", "_:1"]]}

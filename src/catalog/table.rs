@@ -6,6 +6,7 @@ use super::names::Names;
 use crate::catalog::value::Type;
 use crate::pg::error::{Code, Error, Result, list};
 use crate::pg::rights::{self, Right};
+use crate::pg::spi::{Mode, Plan};
 use crate::pg::transition::Transition;
 use crate::pg::{object, types};
 use chase_engine::{Relation, RelationId, Unknowns};
@@ -37,6 +38,9 @@ pub struct Registration {
     pub adopted: bool,
 }
 
+/// The plan that looks a table's rows up by these columns.
+pub type KeptLookup = (Vec<usize>, Mode, Rc<Plan>);
+
 pub struct Table {
     pub id: RelationId,
     pub oid: Oid,
@@ -48,6 +52,9 @@ pub struct Table {
     pub stamp: RefCell<Rc<()>>,
     /// When its placeholders were last looked for, and whether there were any.
     pub had_placeholders: Cell<Option<((u64, u64), bool)>>,
+    /// How many small insertions in a row have gone to the engine.
+    pub misses: Cell<u64>,
+    pub lookups: RefCell<Vec<KeptLookup>>,
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
@@ -150,6 +157,8 @@ impl Table {
             relation,
             stamp: RefCell::default(),
             had_placeholders: Cell::new(None),
+            misses: Cell::new(0),
+            lookups: RefCell::default(),
         })
     }
 

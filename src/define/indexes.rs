@@ -27,11 +27,11 @@ fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
         // An adopted key looks only for parents, by their own unique index.
         return Vec::new();
     }
-    let all = 0..table.columns.len();
+    let (all, access) = (0..table.columns.len(), program.access(table.id));
     let one = |column| Columns::from([column]);
     // A whole atom; and the atoms that hold a label, or that one might map to.
     let mut needs = vec![all.clone().collect()];
-    needs.extend(label_columns(table).filter(|_| !program.access(table.id).is_pinned).map(one));
+    needs.extend(label_columns(table).filter(|column| !access.is_pinned || access.reads(*column)).map(one));
 
     let folds = program.blank_folds(table.id);
     let firm: Columns =
@@ -69,7 +69,7 @@ pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
     table.restamp();
     let probes = Probes::of(&catalog.extension, table)?;
     let mut needs = needs(catalog, table);
-    // Where a key pins the rows, nothing else asks for these columns, and an index needs only their labels.
+    // Where a key pins the rows and no constraint reads the column, an index needs only its labels.
     let mut labelled: Columns = label_columns(table).collect();
     let mut prefixes: Vec<&Prefix> = probes.prefixes.iter().collect();
     prefixes.sort_by_key(|prefix| (prefix.index.ours, prefix.index.for_labels, std::cmp::Reverse(prefix.keys.len())));

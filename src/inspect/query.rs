@@ -23,8 +23,8 @@ const EXAMPLE: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";
 struct Select<'c> {
     from: String,
     answers: Vec<(String, &'c Column)>,
-    /// Indexes lead from its constants to the rows of every atom.
-    is_selective: bool,
+    /// Indexes lead from its constants to just the rows that it joins, but the planner cannot know how few these are.
+    needs_lookups: bool,
 }
 
 fn comparable(column: &Column, alias: &str) -> String {
@@ -73,7 +73,8 @@ fn variables(atom: &syntax::Atom) -> impl Iterator<Item = &str> {
 }
 
 fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<'c>> {
-    let (mut tables, mut conditions, mut is_selective) = (Vec::new(), Vec::new(), true);
+    let (mut tables, mut conditions) = (Vec::new(), Vec::new());
+    let (mut is_selective, mut is_analysed) = (true, true);
     let mut first_use: FxHashMap<&str, Cell> = FxHashMap::default();
     for (number, is_sought) in lookup_order(&query.body) {
         let atom = &query.body[number];
@@ -86,12 +87,19 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
         let alias = format!("t{}", number + 1);
         tables.push(format!("{} {alias}", table.sql()));
         let arguments: Vec<_> = columns_of(atom, table)?.into_iter().zip(&atom.arguments).collect();
+        let given: Vec<usize> = arguments.iter().filter(|(_, it)| is_known(it, |_| false)).map(|(at, _)| *at).collect();
         let known = arguments.iter().filter(|(_, it)| is_sought && is_known(it, |name| first_use.contains_key(name)));
         let known: Vec<usize> = known.map(|(at, _)| *at).collect();
-        let mut is_indexed = false;
+        let (mut indexed, is_first) = (0, tables.len() == 1);
         for (at, argument) in arguments {
-            let cell = Cell::new(&alias, table, at).sought_by(catalog, &known)?;
-            is_indexed |= cell.is_indexed;
+            // The planner may come another way: start at this atom's constants, or reach it by a column that this order only reads.
+            let by: Vec<usize> = known.iter().copied().chain(is_sought.then_some(at)).collect();
+            let cell = Cell::new(&alias, table, at).sought_by(catalog, &by)?;
+            let cell = if given.contains(&at) { cell.sought_by(catalog, &given)? } else { cell };
+            if cell.is_indexed && known.contains(&at) {
+                indexed += 1;
+                is_analysed &= cell.is_analysed;
+            }
             let here = |error: Error| error.at(argument.position);
             match &argument.term {
                 Term::Anonymous => {}
@@ -107,7 +115,7 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
                 },
             }
         }
-        is_selective &= is_indexed;
+        is_selective &= indexed > 0 && (is_first || indexed == known.len());
     }
     let mut answers = Vec::new();
     for (name, argument) in answer_variables(query)?.into_iter().zip(&query.head.arguments) {
@@ -119,10 +127,14 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
     }
     let filter =
         if conditions.is_empty() { String::new() } else { format!("\n  WHERE {}", conditions.join("\n    AND ")) };
-    Ok(Select { from: format!("FROM {}{filter}", tables.join(", ")), answers, is_selective })
+    Ok(Select {
+        from: format!("FROM {}{filter}", tables.join(", ")),
+        answers,
+        needs_lookups: is_selective && !is_analysed,
+    })
 }
 
-/// The SQL, and whether all its rules are selective.
+/// The SQL, and whether all its rules need to be planned as lookups.
 fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<(String, bool)> {
     let (mut queries, long) = (syntax::parse_queries(&Call::required(call.text(0), "query")?)?, Names::default());
     long.cut_atoms(queries.iter_mut().flat_map(|query| &mut query.body))?;
@@ -154,7 +166,7 @@ fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<(String, bool
         }
         false => format!("SELECT pg_catalog.to_jsonb(q.*) AS answer FROM (\n  {}) q", arms.join("\n  UNION\n  ")),
     };
-    Ok((sql, selects.iter().all(|select| select.is_selective)))
+    Ok((sql, selects.iter().all(|select| select.needs_lookups)))
 }
 
 pub fn sql(call: &Call, catalog: &Catalog) -> Result<Reply> {
@@ -162,10 +174,10 @@ pub fn sql(call: &Call, catalog: &Catalog) -> Result<Reply> {
 }
 
 pub fn answers(call: &Call, catalog: &Catalog) -> Result<Reply> {
-    let (sql, is_selective) = statement(call, catalog, true)?;
+    let (sql, needs_lookups) = statement(call, catalog, true)?;
     // Until a table is analysed with our indexes, the planner takes each key for a two-hundredth of it.
     let (mut cursor, mut rows) =
-        (if is_selective { Cursor::open_by_lookups(&sql) } else { Cursor::open(&sql) }?, call.rows());
+        (if needs_lookups { Cursor::open_by_lookups(&sql) } else { Cursor::open(&sql) }?, call.rows());
     let mut answer = |row: Row| rows.push(&[row.of_type(0, JSONBOID)?.map_or(Reply::Null, Reply::Datum)]);
     while cursor.fetch(ROWS_PER_FETCH, &mut answer)? {}
     cursor.close();

@@ -6,8 +6,9 @@ use super::guard::catch;
 use super::memory::scratch;
 use super::rights::with_settings;
 use super::spi::{IndexesOnly, Mode, Plan, Visit, parameters, visit_result};
-use pgrx::pg_sys::{self, Datum, NodeTag, Portal};
-use std::ffi::{c_char, c_long};
+use pgrx::pg_sys::{self, Datum, MemoryContextCallback, NodeTag, Portal};
+use std::cell::Cell;
+use std::ffi::{c_char, c_long, c_void};
 use std::ptr::{null, null_mut};
 use std::rc::Rc;
 
@@ -70,7 +71,14 @@ impl Cursor {
 pub struct Repeated {
     plan: Rc<Plan>,
     runs: usize,
-    portal: Option<Portal>,
+    /// Emptied when the portal goes, as by a user's `CLOSE ALL` or at the transaction's end.
+    portal: Option<Rc<Cell<Option<Portal>>>>,
+}
+
+/// # Safety
+/// The argument is a handle that was given away for this one call.
+unsafe extern "C-unwind" fn forget(portal: *mut c_void) {
+    unsafe { Rc::from_raw(portal.cast::<Cell<Option<Portal>>>()) }.set(None);
 }
 
 /// Whether it reads its arguments afresh when it is rewound. A partitioned table's plan, for one,
@@ -92,23 +100,27 @@ impl Repeated {
         Self { plan, runs: 0, portal: None }
     }
 
+    fn portal(&self) -> Option<Portal> {
+        self.portal.as_ref()?.get()
+    }
+
     /// As [`Plan::run`].
     pub fn run(&mut self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<usize> {
-        // SAFETY: the portal is open and pinned. It holds its snapshot, so no other can have that address.
+        // SAFETY: the portal is open. It holds its snapshot, so no other can have that address.
         let is_outdated = |portal: Portal| unsafe { (*(*portal).queryDesc).snapshot != pg_sys::GetActiveSnapshot() };
-        if self.plan.mode != Mode::Lock && self.portal.is_some_and(is_outdated) {
+        if self.plan.mode != Mode::Lock && self.portal().is_some_and(is_outdated) {
             self.close();
         }
         self.runs += 1;
         if self.runs == RUNS_BEFORE_OPENING {
-            self.portal = self.open(arguments)?;
+            self.open(arguments)?;
         }
         self.rerun(arguments, limit, visit)?.map_or_else(|| self.plan.run(arguments, limit, visit), Ok)
     }
 
     /// The same under the snapshot and the rights that its cursor was opened with; `None` if it has none open.
     pub fn rerun(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<Option<usize>> {
-        let Some(portal) = self.portal else { return Ok(None) };
+        let Some(portal) = self.portal() else { return Ok(None) };
         let count = c_long::try_from(limit).ok().filter(|limit| *limit > 0).unwrap_or(c_long::MAX);
         // SAFETY: the portal has its own list of parameters, one for each argument, which a plain scan reads when it is
         // rewound. That also lets go of pages that are pinned in the portal's name.
@@ -128,37 +140,43 @@ impl Repeated {
                 SPI_cursor_fetch(portal, true, count);
             });
             pg_sys::CurrentResourceOwner = owner;
+            // A user's FETCH in between must not run it: the arguments are gone by then, and the rights may be another's.
+            ((*portal).atStart, (*portal).atEnd) = (false, true);
             fetched?;
         }
         visit_result(visit).map(Some)
     }
 
-    fn open(&self, arguments: &[Option<Datum>]) -> Result<Option<Portal>> {
+    fn open(&mut self, arguments: &[Option<Datum>]) -> Result<()> {
         let (mut values, nulls) = parameters(arguments);
         let (values, nulls, reads) = (values.as_mut_ptr(), nulls.as_ptr().cast(), self.plan.mode != Mode::Lock);
-        let _planner = (self.plan.mode != Mode::Read).then(IndexesOnly::begin);
-        // SAFETY: the plan is kept, SPI copies the arguments, and the closure owns nothing.
+        // A plan for these very arguments would ignore later ones.
+        let _planner = (!arguments.is_empty() || self.plan.mode != Mode::Read).then(IndexesOnly::begin);
+        // SAFETY: the plan is kept, SPI copies the arguments, and the closure owns nothing. The callback lives in the
+        // portal's memory, and runs once, as that goes.
         unsafe {
             let portal = catch(|| SPI_cursor_open(null(), self.plan.plan, values, nulls, reads))?;
-            if (*portal).queryDesc.as_ref().is_some_and(|query| is_plain_scan((*query.plannedstmt).planTree)) {
-                // A column's default could run `CLOSE ALL` meanwhile.
-                pg_sys::PinPortal(portal);
-                return Ok(Some(portal));
+            if !(*portal).queryDesc.as_ref().is_some_and(|query| is_plain_scan((*query.plannedstmt).planTree)) {
+                pg_sys::SPI_cursor_close(portal);
+                return Ok(());
             }
-            pg_sys::SPI_cursor_close(portal);
+            ((*portal).visible, (*portal).cursorOptions) = (false, pg_sys::CURSOR_OPT_NO_SCROLL as i32);
+            let (memory, handle) = ((*portal).portalContext, Rc::new(Cell::new(Some(portal))));
+            let callback = pg_sys::MemoryContextAllocZero(memory, size_of::<MemoryContextCallback>())
+                .cast::<MemoryContextCallback>();
+            ((*callback).func, (*callback).arg) = (Some(forget as _), Rc::into_raw(handle.clone()).cast_mut().cast());
+            pg_sys::MemoryContextRegisterResetCallback(memory, callback);
+            self.portal = Some(handle);
         }
-        Ok(None)
+        Ok(())
     }
 
     /// Must follow the last run, unless the transaction aborts. It may run again after that.
     pub fn close(&mut self) {
-        if let Some(portal) = self.portal.take() {
+        if let Some(handle) = self.portal.take() {
             self.runs = 0;
-            // SAFETY: the portal is open and pinned, and its handle is gone.
-            unsafe {
-                pg_sys::UnpinPortal(portal);
-                pg_sys::SPI_cursor_close(portal);
-            }
+            // SAFETY: the portal is open.
+            handle.get().into_iter().for_each(|portal| unsafe { pg_sys::SPI_cursor_close(portal) });
         }
     }
 }

@@ -133,6 +133,13 @@ pub fn pages(table: Oid) -> usize {
     }
 }
 
+/// Whether the column of a table or index has been analysed, with its partitions or alone.
+pub fn has_statistics(relation: Oid, column: i16, with_partitions: bool) -> bool {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as _;
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::SearchSysCacheExists(cache, relation.into(), column.into(), with_partitions.into(), 0.into()) }
+}
+
 /// The items of a list of nodes.
 ///
 /// # Safety

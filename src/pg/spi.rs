@@ -89,26 +89,28 @@ pub fn run_as_subcommand(sql: &str) -> Result<()> {
 
 /// While it lives, the planner takes an index however small or empty it believes the table to be.
 /// A kept plan outlives that belief, and a table can grow by millions within one transaction.
-pub(super) struct IndexesOnly([bool; 4]);
+/// A kept plan stays generic too, whatever `plan_cache_mode` says.
+pub(super) struct IndexesOnly([bool; 4], i32);
 
 impl IndexesOnly {
-    fn swap(flags: [bool; 4]) -> [bool; 4] {
+    fn swap(flags: [bool; 4], mode: i32) -> ([bool; 4], i32) {
         // SAFETY: a backend has one thread, and these are plain flags.
         unsafe {
             let old = [pg_sys::enable_seqscan, pg_sys::enable_bitmapscan, pg_sys::enable_sort, pg_sys::jit_enabled];
             [pg_sys::enable_seqscan, pg_sys::enable_bitmapscan, pg_sys::enable_sort, pg_sys::jit_enabled] = flags;
-            old
+            (old, (&raw mut pg_sys::plan_cache_mode).replace(mode))
         }
     }
 
     pub(super) fn begin() -> Self {
-        Self(Self::swap([false; 4]))
+        let (flags, mode) = Self::swap([false; 4], pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN as i32);
+        Self(flags, mode)
     }
 }
 
 impl Drop for IndexesOnly {
     fn drop(&mut self) {
-        Self::swap(self.0);
+        Self::swap(self.0, self.1);
     }
 }
 

@@ -55,13 +55,27 @@ impl Trigger<'_> {
         unsafe {
             let as_replica = pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
             let mode = if as_replica { pg_sys::TRIGGER_FIRES_ON_REPLICA } else { pg_sys::TRIGGER_FIRES_ON_ORIGIN };
-            let all = (*self.0.tg_relation).trigdesc.as_ref();
-            let all = all.map_or(&[][..], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize));
-            all.iter()
+            self.all()
+                .iter()
                 .filter(move |other| other.tgtype as u32 & told == wanted)
                 .filter(move |other| [mode, pg_sys::TRIGGER_FIRES_ALWAYS].contains(&(other.tgenabled as u8)))
                 .map(|other| CStr::from_ptr(other.tgname).to_bytes())
         }
+    }
+
+    /// The same for all triggers that one write of a statement fires on this table, as an upsert does for both its kinds.
+    /// Each write has its own copy of the table's triggers.
+    pub fn write(&self) -> usize {
+        // SAFETY: the relation is open, and the trigger's description lives as long as the call.
+        let place = unsafe { self.all().iter().position(|other| other.tgoid == (*self.0.tg_trigger).tgoid) };
+        self.0.tg_trigger.wrapping_sub(place.unwrap_or(0)).addr()
+    }
+
+    /// # Safety
+    /// The list is not kept past another call into PostgreSQL.
+    unsafe fn all(&self) -> &[pg_sys::Trigger] {
+        let all = unsafe { (*self.0.tg_relation).trigdesc.as_ref() };
+        all.map_or(&[], |all| unsafe { std::slice::from_raw_parts(all.triggers, all.numtriggers as usize) })
     }
 
     pub fn is_before(&self) -> bool {

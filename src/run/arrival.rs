@@ -1,11 +1,11 @@
-//! A row that arrives takes its placeholder's place; one that a user changes is a placeholder no more.
+//! A row that arrives takes its placeholder's place.
 //!
 //! Before a row is stored, the placeholders in its way are taken out unseen. Whether it is then
 //! stored is not known until the statement ends, so that is when those that are still needed come back.
 
 use super::foresight::{Foresight, leads_to_itself};
 use super::journal::{self, Displaced, Event, Open};
-use super::{gate, members, orphans};
+use super::{members, orphans};
 use crate::catalog::Catalog;
 use crate::catalog::extension::{ARRIVAL_TRIGGER, MEMBERS_TRIGGER};
 use crate::catalog::table::Table;
@@ -21,10 +21,8 @@ use crate::store::making::{Fill, Maker, Row};
 use crate::store::placeholders::{Facts, Placeholders};
 use crate::store::stream::Stream;
 use crate::store::{Tables, rows, statement, write};
-use chase_engine::{Atom, Change, Constants, NullId, Selector, Term};
+use chase_engine::{Atom, Change, Constants, NullId, Term};
 use std::rc::Rc;
-
-const ROWS_AT_A_TIME: usize = 1024;
 
 /// A placeholder that has a unique key of the arriving row.
 struct Met {
@@ -41,17 +39,17 @@ struct Met {
 pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
     let may_meet = catalog.makes_placeholders(table) || Placeholders::may_be_in(catalog, table)?;
     let is_last = trigger.siblings().last() == Some(ARRIVAL_TRIGGER.as_bytes());
-    let count = |open: &mut Open, is_upsert| {
+    let count = |open: &mut Open| {
         open.arrivals = open.arrivals.filter(|_| is_last).map(|count| count + 1);
-        (open.minds_rows.replace(may_meet).is_none(), is_upsert)
+        open.minds_rows.replace(may_meet).is_none()
     };
-    let Some((is_first, is_upsert)) = journal::with_open(table.id, Operation::Insert, count) else { return Ok(()) };
+    let Some(is_first) = journal::with_open(table.id, Operation::Insert, count) else { return Ok(()) };
     // It may be the one row of a single statement, which must not deadlock.
     let is_single = is_first && locks::is_first_statement() && !journal::with_top(|journal| journal.owned);
     if !may_meet && !is_single {
         return Ok(());
     }
-    let (constants, mut new) = (Constants::default(), Vec::new());
+    let (constants, mut new, is_upsert) = (Constants::default(), Vec::new(), journal::is_upsert(trigger, table.id));
     Stream::transition(table, trigger.new_rows())
         .only(|column| may_meet || table.has_in_key(column))
         .fetch(1, &constants, &mut new)?;
@@ -96,7 +94,7 @@ impl Arrival<'_> {
     fn passes_lookout(&self) -> Result<bool> {
         let Self { catalog, table, new, constants, .. } = *self;
         let swap = |lookout| {
-            journal::with_open(table.id, Operation::Insert, |open, _| std::mem::replace(&mut open.lookout, lookout))
+            journal::with_open(table.id, Operation::Insert, |open| std::mem::replace(&mut open.lookout, lookout))
         };
         let Some(mut lookout) = Lookout::serves(table).then(|| swap(Lookout::default())).flatten() else {
             return Ok(false);
@@ -249,7 +247,7 @@ fn displace(placeholders: &mut Placeholders, table: &Table, met: Met) -> Result<
     Stored::with(|stored| stored.take_out(met.address))?;
     let displaced =
         Displaced { atom, facts: met.facts, row, collided: if met.by_own_key { Vec::new() } else { met.collided } };
-    journal::with_open(table.id, Operation::Insert, |open, _| open.displaced.push(displaced));
+    journal::with_open(table.id, Operation::Insert, |open| open.displaced.push(displaced));
     Ok(true)
 }
 
@@ -304,78 +302,4 @@ fn restore(catalog: &Catalog, table: &Table, displaced: &Displaced) -> Result<()
         maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
         placeholders.put_found(table, &displaced.facts, |_| false)
     })
-}
-
-/// After an UPDATE: a row that has taken another key is in the way of a placeholder with that key.
-pub fn claim_new_keys(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
-    let [mut old_rows, mut new_rows] = [trigger.old_rows(), trigger.new_rows()]
-        .map(|rows| Stream::transition(table, rows).only(|column| table.has_in_key(column)));
-    let mut more = !locks::is_alone();
-    while more {
-        let (constants, mut old, mut new) = (Constants::default(), Vec::new(), Vec::new());
-        more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
-            | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
-        if old != new {
-            gate::writer()?;
-            let moved = new.iter().enumerate().filter(|(at, atom)| old.get(*at) != Some(atom));
-            locks::take(|needs| {
-                moved.for_each(|(_, atom)| needs.over(catalog, &constants).keys(Topic::Made, Sides::READ, atom))
-            });
-        }
-    }
-    Ok(())
-}
-
-/// After an UPDATE or DELETE: its rows are placeholders no more, unless a foreign key's action
-/// updated them. Returns what would bring back those that it deleted.
-pub fn forget_changed(
-    trigger: &Trigger,
-    catalog: &Catalog,
-    table: &Rc<Table>,
-    is_cascade: bool,
-) -> Result<Vec<Selector>> {
-    let (is_owned, shared) = journal::with_top(|journal| (journal.owned, journal.constants.clone()));
-    if !(is_owned && trigger.operation() == Operation::Update || Placeholders::may_be_in(catalog, table)?) {
-        return Ok(Vec::new());
-    }
-    let (is_paired, mut barred) = (trigger.old_rows().count() == trigger.new_rows().count(), Vec::new());
-    let is_whole = table.description.attributes.iter().all(|it| it.generated || table.position(&it.name).is_some());
-    Placeholders::with(&catalog.extension, |placeholders| {
-        let [mut old_rows, mut new_rows] =
-            [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows));
-        let mut more = true;
-        while more {
-            let constants = if catalog.program.is_inert(table.id) { Rc::default() } else { shared.clone() };
-            let (mut old, mut new) = (Vec::new(), Vec::new());
-            more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
-                | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
-            for (at, atom) in old.iter().enumerate() {
-                if !is_cascade && new.get(at).is_some_and(|new| new != atom) {
-                    placeholders.forget_atom(atom, &constants)?;
-                    continue;
-                }
-                match (placeholders.take(atom, &constants)?, new.get(at)) {
-                    (Some(facts), None) if !catalog.program.is_inert(table.id) => {
-                        barred.push(facts.selector(table, atom))
-                    }
-                    (Some(mut facts), Some(new)) if is_cascade && is_paired => {
-                        let columns = facts.key.keys().filter_map(|column| table.position(column));
-                        if let Some(key) = rows::values_of(table, new, columns, &constants)? {
-                            facts.key = key;
-                            placeholders.put(new, &constants, &facts)?;
-                        }
-                    }
-                    // It keeps its guard against deletion.
-                    (Some(facts), Some(new)) if facts.member && is_whole && new == atom => {
-                        placeholders.put(new, &constants, &facts)?
-                    }
-                    _ => {}
-                }
-            }
-            let edited = new.iter().filter(|_| is_owned).map(|atom| (table.id, constants.fingerprint(&atom.terms)));
-            journal::with_top(|journal| journal.edited.extend(edited));
-        }
-        Ok(())
-    })?;
-    Ok(barred)
 }

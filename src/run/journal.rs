@@ -98,6 +98,8 @@ pub type Write = (Oid, Operation);
 pub struct Open {
     began: SubTransactionId,
     write: Write,
+    /// As [`Trigger::write`] gives it.
+    source: usize,
     /// None for the write that queues our own trigger.
     table: Option<Rc<Table>>,
     pub actor: Rc<Actor>,
@@ -199,7 +201,17 @@ pub fn disturb() -> Vec<RelationId> {
     })
 }
 
-pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
+/// Opens the write of a BEFORE trigger.
+pub fn open_write(trigger: &Trigger, table: Rc<Table>, actor: Rc<Actor>) {
+    open((trigger.table(), trigger.operation()), trigger.write(), Some(table), actor);
+}
+
+/// Keeps the statement from ending until this write is closed.
+pub fn hold(write: Write, actor: Rc<Actor>) {
+    open(write, 0, None, actor);
+}
+
+fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     // Rounds follow rows, and a truncation shows none. Within one it is a statement of its own.
     if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
         JOURNALS.with_borrow_mut(|journals| journals.push(Journal { began: now(), ..Journal::default() }));
@@ -208,6 +220,7 @@ pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     let open = Open {
         began: now(),
         write,
+        source,
         table,
         actor,
         is_cascade,
@@ -220,16 +233,28 @@ pub fn open_write(write: Write, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     with_top(|journal| journal.open.push(open));
 }
 
-/// Shows `work` the latest open write of this kind to the relation, and whether it is the INSERT of a
-/// statement that may update instead. `work` must not call into PostgreSQL.
-pub fn with_open<T>(relation: RelationId, operation: Operation, work: impl FnOnce(&mut Open, bool) -> T) -> Option<T> {
+impl Open {
+    fn is(&self, relation: RelationId, operation: Operation) -> bool {
+        self.write.1 == operation && self.table.as_ref().is_some_and(|table| table.id == relation)
+    }
+}
+
+/// Shows `work` the latest open write of this kind to the relation. `work` must not call into PostgreSQL.
+pub fn with_open<T>(relation: RelationId, operation: Operation, work: impl FnOnce(&mut Open) -> T) -> Option<T> {
     JOURNALS.with_borrow_mut(|journals| {
-        let open = &mut journals.last_mut()?.open;
-        let at = open.iter().rposition(|open| {
-            open.write.1 == operation && open.table.as_ref().is_some_and(|table| table.id == relation)
-        })?;
-        let is_upsert = open.get(at + 1).is_some_and(|next| next.write == (open[at].write.0, Operation::Update));
-        Some(work(&mut open[at], is_upsert))
+        journals.last_mut()?.open.iter_mut().rfind(|it| it.is(relation, operation)).map(work)
+    })
+}
+
+/// Whether the row of a BEFORE ROW trigger is for an INSERT that may update instead.
+pub fn is_upsert(trigger: &Trigger, relation: RelationId) -> bool {
+    let (table, own) = (trigger.table(), trigger.write());
+    JOURNALS.with_borrow(|journals| {
+        let open = journals.last().map_or(&[][..], |journal| &journal.open);
+        // A partition's triggers are not those that opened the write.
+        let insert = open.iter().rfind(|it| it.is(relation, Operation::Insert));
+        let source = insert.filter(|insert| insert.write.0 != table).map_or(own, |insert| insert.source);
+        open.iter().any(|it| it.is(relation, Operation::Update) && it.source == source)
     })
 }
 

@@ -20,7 +20,7 @@ use std::rc::Rc;
 /// The AFTER ROW trigger of a DELETE, which fires before a foreign key can cascade from a member
 /// through placeholders into real rows.
 pub fn require_unneeded(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
-    if journal::with_open(table.id, Operation::Delete, |open, _| open.is_cascade) != Some(false)
+    if journal::with_open(table.id, Operation::Delete, |open| open.is_cascade) != Some(false)
         || !Placeholders::may_be_in(catalog, table)?
     {
         return Ok(());

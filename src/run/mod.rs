@@ -3,6 +3,7 @@
 pub mod arrival;
 pub mod bulk;
 mod decision;
+pub mod edits;
 mod foresight;
 pub mod gate;
 mod idle;

@@ -113,7 +113,7 @@ fn is_in_key(table: &Table, column: &String) -> bool {
 /// The first AFTER ROW trigger of a write. It sees all its rows at once, except on a partition.
 pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
     let rows = trigger.new_rows().identity();
-    let claim = |open: &mut journal::Open, _| {
+    let claim = |open: &mut journal::Open| {
         open.supplied = rows;
         (open.actor.clone(), open.is_cascade)
     };
@@ -128,16 +128,16 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
         return Ok(());
     }
     let catalog = &*gate::writer()?;
-    let reached = catalog.program.reach(&[table.id]);
+    let reached = (!catalog.program.in_bodies(table.id).is_empty()).then(|| catalog.program.reach(&[table.id]).0);
     let is_chased = |key: &&ForeignKey| {
-        !key.deferred
-            && !reached.1.is_empty()
-            && catalog.registered(key.parent).is_ok_and(|parent| reached.0.contains(&parent.id))
+        let is_reached =
+            |reached: &FxHashSet<_>| catalog.registered(key.parent).is_ok_and(|it| reached.contains(&it.id));
+        !key.deferred && reached.as_ref().is_some_and(is_reached)
     };
     let chased: Vec<&ForeignKey> = table.description.foreign_keys.iter().filter(is_chased).collect();
     // A placeholder would let a statement delete a parent that its foreign key protects.
     let is_safe = |rule: &&RuleId| {
-        journal::with_open(catalog.program.rule(**rule).head[0].relation, Operation::Delete, |_, _| ()).is_none()
+        journal::with_open(catalog.program.rule(**rule).head[0].relation, Operation::Delete, |_| ()).is_none()
     };
     let adopted: Vec<&RuleId> = catalog.program.adopted_on(table.id).iter().filter(is_safe).collect();
 

@@ -1,5 +1,6 @@
 -- Describes the b-trees of table $1 as store::probes::Index.
 SELECT json_build_object(
+    'oid', i.indexrelid::int8,
     'name', i.indexrelid::regclass::text,
     'ours', ours,
     'unique', i.indisunique,

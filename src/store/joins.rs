@@ -19,17 +19,25 @@ pub struct Cell<'c> {
     key: Key,
     /// An index finds its table's rows by it.
     pub is_indexed: bool,
+    /// The planner has statistics on that index's key.
+    pub is_analysed: bool,
 }
 
 impl<'c> Cell<'c> {
     pub fn new(alias: &str, table: &'c Table, column: usize) -> Self {
-        Self { alias: alias.into(), table, key: Key { column, form: Form::Plain }, is_indexed: false }
+        Self {
+            alias: alias.into(),
+            table,
+            key: Key { column, form: Form::Plain },
+            is_indexed: false,
+            is_analysed: false,
+        }
     }
 
-    /// The same for a table whose rows are to be found by these columns.
+    /// The same for a table whose rows are to be found by these columns, if an index does that.
     pub fn sought_by(self, catalog: &Catalog, known: &[usize]) -> Result<Self> {
-        let key = Probes::of(&catalog.extension, self.table)?.key_for(self.key.column, known);
-        Ok(Self { key: key.unwrap_or(self.key), is_indexed: key.is_some(), ..self })
+        let key = Probes::of(&catalog.extension, self.table)?.key_for(self.table, self.key.column, known);
+        Ok(key.map_or(self.clone(), |(key, is_analysed)| Self { key, is_indexed: true, is_analysed, ..self }))
     }
 
     pub fn column(&self) -> &'c Column {
@@ -70,6 +78,10 @@ impl<'c> Cell<'c> {
         let [own, other] =
             [self, known].map(|cell| cell.table.description.attribute(&cell.column().name)?.collation.as_ref());
         let mut condition = match own.filter(|_| own != other) {
+            // Keys are the same under any seed, so each side can have that of its own index.
+            _ if [self, known].iter().all(|cell| matches!(cell.key.form, Form::Short(_))) => {
+                [self, known].map(|cell| cell.key.sql(cell.table, &cell.sql())).join(" OPERATOR(pg_catalog.=) ")
+            }
             Some(collation) => self.equals(&format!("{} COLLATE {collation}", known.sql())),
             None => self.equals(&known.sql()),
         };

@@ -14,7 +14,7 @@ mod null_index;
 pub mod parents;
 pub mod placeholders;
 pub mod probes;
-mod quiet;
+pub mod reading;
 pub mod referrers;
 pub mod rows;
 pub mod statement;
@@ -26,26 +26,22 @@ pub mod write;
 pub use labels::Labels;
 
 use crate::catalog::Catalog;
-use crate::catalog::column::Column;
 use crate::catalog::table::Table;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::rights::{self, Right};
-use crate::pg::spi::{Address, Row};
-use crate::pg::{memory, object, progress, relcache, snapshot};
-use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Terms, Update};
+use crate::pg::spi::Address;
+use crate::pg::{object, progress};
+use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, RelationId, Store, Term, Update};
 use locks::{AtomNeeds, Sides, Step, Topic};
 use null_index::NullTable;
-use probes::{Lookup, Probes};
+use probes::{Lookup, Output, Probes};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::rc::Rc;
 
-/// Rows read from each rival index in the first lap of a race, and the factor for each next one.
-const FIRST_LAP: usize = 16;
-const LAP_GROWTH: usize = 8;
 const PAGE_BYTES: usize = 8192;
 /// A row's header and pointer.
 const ROW_OVERHEAD: usize = 28;
@@ -74,8 +70,7 @@ pub struct Tables<'a> {
     visibility: Visibility,
     nulls: Option<NullTable>,
     readable: FxHashMap<RelationId, Readable>,
-    /// The lookups made so far, each with whether it gives addresses.
-    lookups: FxHashMap<(RelationId, Lookup, bool), Repeated>,
+    lookups: FxHashMap<(RelationId, Lookup, Output), Repeated>,
     /// The update is likely to remove much of what it reads.
     pub expects_removals: bool,
     /// All rows of some atoms. Once rows are locked, only such as will stay where they are.
@@ -160,103 +155,6 @@ impl<'a> Tables<'a> {
         self.reach(relation)?;
         Ok(self.catalog.table(relation))
     }
-
-    /// Appends to `found` what `take` makes of each row that fits the probe, and says whether these
-    /// are all. It stops early only with `limit` rows in hand.
-    ///
-    /// Where no index has all the bound columns, the indexes that have some race with growing
-    /// limits, so that a very common value costs no more than the most selective one.
-    fn probe<T>(
-        &mut self,
-        relation: RelationId,
-        probe: &[Option<Term>],
-        limit: usize,
-        addresses: bool,
-        found: &mut Vec<T>,
-        take: impl Fn(&Terms, &Row, &mut Vec<T>) -> Result<()>,
-    ) -> Result<bool> {
-        let (table, constants, extension) = (self.catalog.table(relation), self.constants, &self.catalog.extension);
-        let probes = match &mut self.reach(relation)?.probes {
-            Some(known) => known.clone(),
-            unknown => unknown.insert(Probes::of(extension, table)?).clone(),
-        };
-        let (lookups, alone) = probes.lookups(probe);
-        let sees_all = self.visibility == Visibility::Current || !snapshot::is_fixed();
-        let open = &mut self.lookups;
-        let search = || {
-            let values = table
-                .columns
-                .iter()
-                .zip(probe)
-                .map(|(column, term)| term.map_or(Ok(None), |term| column.write(term, constants)));
-            let values = match values.collect::<Result<SmallVec<[_; 4]>>>() {
-                Ok(values) => values,
-                // No row has a term that its column cannot hold.
-                Err(Error::Own(_)) => return Ok(true),
-                Err(other) => return Err(other),
-            };
-            let start = found.len();
-            let mut lap = if alone { limit } else { FIRST_LAP };
-            loop {
-                for lookup in &lookups {
-                    let arguments: SmallVec<[_; 4]> = lookup
-                        .keys
-                        .iter()
-                        .filter_map(|(key, _)| Some(Some(key.argument(values[key.column]?))))
-                        .collect();
-                    let plan = match open.entry((relation, lookup.clone(), addresses)) {
-                        Occupied(known) => known.into_mut(),
-                        Vacant(place) => place.insert(Repeated::new(probes.plan(table, lookup, addresses)?)),
-                    };
-                    let mut fitting = 0;
-                    found.truncate(start);
-                    let read = plan.run(&arguments, lap, &mut |row| {
-                        let term = |(at, column): (usize, &Column)| column.read(&row, at, constants);
-                        let terms = table.columns.iter().enumerate().map(term).collect::<Result<Terms>>()?;
-                        if probe.iter().zip(&terms).all(|(wanted, term)| wanted.is_none_or(|wanted| wanted == *term)) {
-                            fitting += 1;
-                            take(&terms, &row, found)?;
-                        }
-                        Ok(())
-                    })?;
-                    progress::count_rows(read, 0);
-                    if read < lap || fitting >= limit {
-                        return Ok(read < lap);
-                    }
-                }
-                lap = lap.saturating_mul(LAP_GROWTH);
-            }
-        };
-        relcache::with_young_indexes(&probes.young, sees_all, || memory::scratch(search))
-    }
-
-    fn scan_with_addresses(
-        &mut self,
-        relation: RelationId,
-        probe: &[Option<Term>],
-        limit: usize,
-        rows: &mut Vec<Term>,
-    ) -> Result<bool> {
-        let mut found = Vec::new();
-        let is_all = self.probe(relation, probe, limit, true, &mut found, |terms, row, found| {
-            row.address(terms.len()).map(|address| found.push((Atom { relation, terms: terms.clone() }, address)))
-        })?;
-        rows.extend(found.iter().flat_map(|(atom, _)| &atom.terms));
-        for (atom, address) in found.into_iter().filter(|_| is_all) {
-            let known = self.located.entry(atom).or_default();
-            known.extend((!known.contains(&address)).then_some(address));
-        }
-        Ok(is_all)
-    }
-
-    /// Where the atom's rows are, under the active snapshot.
-    fn addresses(&mut self, atom: &Atom) -> Result<Vec<Address>> {
-        let (probe, mut found): (Probe, _) = (atom.terms.iter().copied().map(Some).collect(), Vec::new());
-        self.probe(atom.relation, &probe, usize::MAX, true, &mut found, |terms, row, found| {
-            row.address(terms.len()).map(|address| found.push(address))
-        })?;
-        Ok(found)
-    }
 }
 
 impl Store for Tables<'_> {
@@ -267,14 +165,7 @@ impl Store for Tables<'_> {
         limit: usize,
         rows: &mut Vec<Term>,
     ) -> chase_engine::Result<bool> {
-        if limit <= FIRST_LAP && self.expects_removals && self.reach(relation)?.is_located {
-            return Ok(self.scan_with_addresses(relation, probe, limit, rows)?);
-        }
-        let take = |terms: &Terms, _: &Row, rows: &mut Vec<Term>| {
-            rows.extend_from_slice(terms);
-            Ok(())
-        };
-        match self.probe(relation, probe, limit, false, rows, take) {
+        match self.read(relation, probe, limit, rows) {
             // What is read by then only makes a key of the null index more selective.
             Err(Error::Stale) if self.written => Ok(true),
             result => Ok(result?),
@@ -332,8 +223,8 @@ impl Store for Tables<'_> {
         Ok(self.nulls()?.carried(rider, by, limit))
     }
 
-    fn rider(&mut self, entry: Entry) -> chase_engine::Result<Option<RelationId>> {
-        Ok(self.nulls()?.rider(entry))
+    fn riders(&mut self, label: NullId, by: Place) -> chase_engine::Result<Vec<(Entry, RelationId)>> {
+        Ok(self.nulls()?.riders(label, by))
     }
 
     #[inline]

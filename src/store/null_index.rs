@@ -164,9 +164,10 @@ impl NullTable {
         std::iter::from_fn(|| scan.next_row().then(|| entry(&scan).label)).flatten().take(limit).collect()
     }
 
-    pub fn rider(&mut self, entry: Entry) -> Option<RelationId> {
-        let mut scan = self.heap.scan(BY_LABEL, &columns(entry, true).map(Bound::Is));
-        scan.next_row().then(|| rider(&scan))?
+    pub fn riders(&mut self, label: NullId, by: Place) -> Vec<(Entry, RelationId)> {
+        let [label, relation, place, _] = columns(Entry { label: Some(label), place: by, fingerprint: 0 }, true);
+        let mut scan = self.heap.scan(BY_LABEL, &[label, relation, place].map(Bound::Is));
+        std::iter::from_fn(|| scan.next_row().then(|| Some(entry(&scan)).zip(rider(&scan)))).flatten().collect()
     }
 
     /// The open transaction that has brought the label into use, if there is one.

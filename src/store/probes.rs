@@ -9,7 +9,7 @@ use crate::catalog::value::Type;
 use crate::pg::datum::{self, Typed};
 use crate::pg::error::Result;
 use crate::pg::spi::{Mode, Plan};
-use crate::pg::types;
+use crate::pg::{object, types};
 use chase_engine::Term;
 use pgrx::pg_sys::{BYTEAOID, Datum, Oid, TEXTOID};
 use rustc_hash::FxHashMap;
@@ -25,6 +25,7 @@ const YOUNG: &str = "SELECT indexrelid::text FROM pg_index WHERE indrelid = ANY 
 /// A row of `indexes.sql`.
 #[derive(Deserialize)]
 pub struct Index {
+    oid: Oid,
     pub name: String,
     pub ours: bool,
     unique: bool,
@@ -77,7 +78,7 @@ impl Key {
     }
 
     /// The parameter of a lookup for a value of the column's carrier type.
-    pub fn argument(self, value: Datum) -> Datum {
+    fn argument(self, value: Datum) -> Datum {
         match self.form {
             Form::Short(_) => datum::text_key(Typed { type_oid: TEXTOID, datum: value }),
             _ => value,
@@ -103,6 +104,17 @@ pub struct Lookup {
     for_labels: bool,
 }
 
+/// What a lookup gives of each row.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Output {
+    /// An index alone may answer it.
+    Nothing,
+    /// The relation's columns.
+    Terms,
+    /// Those, and then `tableoid` and `ctid`.
+    Addresses,
+}
+
 thread_local! {
     // Never dropped: at process exit PostgreSQL is in no state to free plans.
     static KNOWN: ManuallyDrop<RefCell<FxHashMap<Oid, Rc<Probes>>>> = ManuallyDrop::default();
@@ -114,7 +126,7 @@ pub struct Probes {
     pub prefixes: Vec<Prefix>,
     /// The indexes, of any partition, that the planner may hold to be too young to use.
     pub young: Vec<Oid>,
-    plans: RefCell<FxHashMap<(Lookup, bool), Rc<Plan>>>,
+    plans: RefCell<FxHashMap<(Lookup, Output), Rc<Plan>>>,
 }
 
 impl Probes {
@@ -181,30 +193,35 @@ impl Probes {
         (lookups, false)
     }
 
-    /// The column's key in the index that starts with most of the `known` columns.
-    pub fn key_for(&self, column: usize, known: &[usize]) -> Option<Key> {
-        let offer = |prefix: &Prefix| {
+    /// The column's key in the index that starts with most of the `known` columns, and whether the planner has statistics on it.
+    pub fn key_for(&self, table: &Table, column: usize, known: &[usize]) -> Option<(Key, bool)> {
+        let offers = self.prefixes.iter().filter(|prefix| !prefix.index.for_labels).filter_map(|prefix| {
             let keys = prefix.keys.iter().take_while(|key| known.contains(&key.column));
-            let key = *keys.clone().find(|key| key.column == column)?;
-            Some(((keys.count(), key.form == Form::Plain), key))
+            let at = keys.clone().position(|key| key.column == column)?;
+            Some(((keys.count(), prefix.keys[at].form == Form::Plain), prefix, at))
+        });
+        let (_, prefix, at) = offers.max_by_key(|(rank, ..)| *rank)?;
+        let is_analysed = match prefix.keys[at].form {
+            Form::Plain => {
+                object::has_statistics(table.oid, table.columns[column].number, table.description.partitioned)
+            }
+            _ => object::has_statistics(prefix.index.oid, at as i16 + 1, false),
         };
-        let offers = self.prefixes.iter().filter(|prefix| !prefix.index.for_labels).filter_map(offer);
-        offers.max_by_key(|(rank, _)| *rank).map(|(_, key)| key)
+        Some((prefix.keys[at], is_analysed))
     }
 
-    /// Selects the relation's columns, then with `addresses` each row's `tableoid` and `ctid`.
     /// Its parameters are the terms of the lookup that are not SQL NULL.
-    pub fn plan(&self, table: &Table, lookup: &Lookup, addresses: bool) -> Result<Rc<Plan>> {
-        let name = (lookup.clone(), addresses);
+    pub fn plan(&self, table: &Table, lookup: &Lookup, output: Output) -> Result<Rc<Plan>> {
+        let name = (lookup.clone(), output);
         if let Some(plan) = self.plans.borrow().get(&name) {
             return Ok(plan.clone());
         }
-        let mut sql = format!(
-            "SELECT {}{} FROM {} t",
-            table.column_list(),
-            if addresses { ", tableoid, ctid" } else { "" },
-            table.sql()
-        );
+        let list = match output {
+            Output::Nothing => String::new(),
+            Output::Terms => table.column_list(),
+            Output::Addresses => table.column_list() + ", tableoid, ctid",
+        };
+        let mut sql = format!("SELECT {list} FROM {} t", table.sql());
         let indexed = |key: Key| key.sql(table, &table.columns[key.column].sql("t"));
         let mut parameters = Vec::new();
         for (number, (key, blank)) in lookup.keys.iter().enumerate() {
@@ -241,6 +258,11 @@ impl Probes {
 }
 
 impl Lookup {
+    /// Its parameters, from the probe's values.
+    pub fn arguments(&self, values: &[Option<Datum>]) -> SmallVec<[Option<Datum>; 4]> {
+        self.keys.iter().filter_map(|(key, _)| Some(Some(key.argument(values[key.column]?)))).collect()
+    }
+
     fn covers(&self, other: &Self) -> bool {
         other.keys.iter().all(|(wanted, _)| self.keys.iter().any(|(key, _)| key.column == wanted.column))
     }

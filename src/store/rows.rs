@@ -64,14 +64,20 @@ pub fn find(table: &Table, values: &Values, constants: &Constants) -> Result<Vec
 
 /// The plan that finds the rows with given values in these columns, and gives nothing of them. In `Mode::Lock` it
 /// locks them as a foreign key's check does.
-pub fn lookup(table: &Table, columns: &[usize], mode: Mode) -> Result<Rc<Plan>> {
-    let columns = || columns.iter().map(|at| &table.columns[*at]);
+pub fn lookup(table: &Table, places: &[usize], mode: Mode) -> Result<Rc<Plan>> {
+    if let Some((.., plan)) = table.lookups.borrow().iter().find(|(known, how, _)| (&known[..], *how) == (places, mode))
+    {
+        return Ok(plan.clone());
+    }
+    let columns = || places.iter().map(|at| &table.columns[*at]);
     let mut sql = format!("SELECT FROM {} t WHERE true", table.sql());
     for (number, column) in (1..).zip(columns()) {
         _ = write!(sql, " AND {} {} ${number}", column.sql("t"), column.equals);
     }
     sql += if mode == Mode::Lock { " FOR KEY SHARE" } else { "" };
-    Plan::shared(sql, columns().map(|column| column.type_.carrier()).collect(), mode)
+    let plan = Plan::shared(sql, columns().map(|column| column.type_.carrier()).collect(), mode)?;
+    table.lookups.borrow_mut().push((places.into(), mode, plan.clone()));
+    Ok(plan)
 }
 
 /// As [`find`], of the rows as they are now. A transaction whose snapshot has others cannot go on.

@@ -11,7 +11,7 @@ use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{guard, object, settings};
 use crate::run::journal::{self, Event, Load};
 use crate::run::statement::finish;
-use crate::run::{arrival, gate, members, sieve, supply};
+use crate::run::{arrival, edits, gate, members, sieve, supply};
 use crate::store::stream::batch_size;
 use crate::store::survey::Survey;
 use chase_engine::{Atom, Selector};
@@ -98,7 +98,7 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
     }
     let may_cascade = matches!(trigger.operation(), Operation::Update | Operation::Delete);
     let actor = Actor::current(may_cascade.then(|| trigger.table()));
-    journal::open_write((trigger.table(), trigger.operation()), Some(table), Rc::new(actor));
+    journal::open_write(trigger, table, Rc::new(actor));
     Ok(())
 }
 
@@ -126,16 +126,16 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
     match (trigger.operation(), open) {
         (Operation::Insert, Some(open)) if !open.displaced.is_empty() => {
             // What that writes is part of this statement, which must not end with it.
-            journal::open_write((catalog.extension.turns, Operation::Insert), None, actor.clone());
+            journal::hold((catalog.extension.turns, Operation::Insert), actor.clone());
             arrival::settle(catalog, table, open, trigger.new_rows().count(), &constants)?;
             journal::close_write((catalog.extension.turns, Operation::Insert));
         }
         (Operation::Update | Operation::Delete, open) if !table.relation.keys.is_empty() => {
             let is_key = |at| table.relation.keys.iter().any(|key| key.contains(&at));
             if catalog.makes_placeholders(table) && survey.as_ref().is_some_and(|survey| survey.changes(is_key)) {
-                arrival::claim_new_keys(trigger, catalog, table)?;
+                edits::claim_new_keys(trigger, catalog, table)?;
             }
-            barred = arrival::forget_changed(trigger, catalog, table, open.is_some_and(|open| open.is_cascade))?;
+            barred = edits::forget_changed(trigger, catalog, table, open.is_some_and(|open| open.is_cascade))?;
         }
         _ => {}
     }
@@ -147,7 +147,7 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
         finish(journal::take())
     } else {
         // What users' later triggers write is part of this update.
-        journal::open_write((catalog.extension.turns, Operation::Delete), None, Rc::new(Actor::current(None)));
+        journal::hold((catalog.extension.turns, Operation::Delete), Rc::new(Actor::current(None)));
         catalog.extension.queue_trigger()
     }
 }

@@ -217,7 +217,7 @@ impl Generalisers {
     }
 }
 
-fn named_by<S: Store>(instance: &mut Instance<S>, entry: Entry, probe: Probe) -> Result<Option<AtomId>> {
+pub(super) fn named_by<S: Store>(instance: &mut Instance<S>, entry: Entry, probe: Probe) -> Result<Option<AtomId>> {
     let mut cursor = instance.open(entry.place.relation, probe);
     while let Some(id) = instance.next(&mut cursor)? {
         if instance.constants.fingerprint(instance.terms(id)) == entry.fingerprint {

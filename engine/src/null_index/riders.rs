@@ -1,11 +1,11 @@
 //! Atoms of one label that have no entry of their own, since a neighbour's entry carries them.
 //!
 //! A homomorphism that moves `publication(_:1)` moves its carrier `authors(Ann, _:1)` too, so the rider is found
-//! through the neighbours of its image. An entry may name a rider that is gone.
+//! through the neighbours of its image.
 
-use super::column_of;
+use super::read::named_by;
 use crate::instance::{AtomId, Instance};
-use crate::{NullId, RelationId, Result, Store, Term};
+use crate::{Entry, NullId, RelationId, Result, Store, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::smallvec;
 
@@ -20,6 +20,37 @@ pub(super) fn find<S: Store>(instance: &mut Instance<S>, rider: RelationId, labe
         return Ok(None);
     }
     Ok(instance.select(rider, smallvec![Some(Term::Null(label))], 1)?.pop())
+}
+
+/// The rider or the carriers that an atom leaves behind when it goes, whose entries must then be made again.
+pub(super) fn parted_from<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Result<Vec<AtomId>> {
+    let Some(&label) = instance.nulls(id).first() else { return Ok(Vec::new()) };
+    if instance.holders(label, 1)?.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (own, is_rider) =
+        (Entry::all_of(&instance.atom(id), instance.constants)[0], sole_label(instance, id).is_some());
+    let mut found = Vec::new();
+    for place in if is_rider { instance.store.carriers(id.relation)? } else { vec![own.place] } {
+        instance.stats.probes += 1;
+        for (entry, rider) in instance.store.riders(label, place)? {
+            if entry == own {
+                found.extend(find(instance, rider, label)?);
+            } else if is_rider && rider == id.relation && instance.program.has(place) {
+                found.extend(named_by(instance, entry, instance.probe_at(place, Term::Null(label)))?);
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// Whether the update has removed the entry's rider.
+pub(super) fn has_gone<S: Store>(instance: &Instance<S>, rider: RelationId, entry: Entry) -> bool {
+    let id = entry
+        .label
+        .filter(|_| instance.program.is_unary(rider))
+        .and_then(|it| instance.known(rider, &[Term::Null(it)]));
+    id.is_some_and(|id| !instance.state(id).present)
 }
 
 /// Gives riders their carriers, among the atoms that are indexed together.
@@ -41,12 +72,8 @@ impl Seating {
     pub fn take<S: Store>(&mut self, instance: &Instance<S>, id: AtomId, is_selective: bool) -> Option<RelationId> {
         let (terms, kept) = (instance.terms(id), self.kept.remove(&id));
         let label = terms.iter().find_map(|term| term.null())?;
-        // A row that arrives under another key asks whether the label is shared, which a gone rider would feign.
-        let column = column_of(terms, label) as usize;
-        let is_fit =
-            is_selective && instance.program.relation(id.relation).keys.iter().all(|key| key.contains(&column));
         let rider =
-            self.waiting.get(&label).filter(|rider| kept.map_or(is_fit, |kept| kept == rider.relation)).copied();
+            self.waiting.get(&label).filter(|rider| kept.map_or(is_selective, |kept| kept == rider.relation)).copied();
         if let Some(rider) = rider {
             self.waiting.remove(&label);
             self.seated.insert(rider);

@@ -47,7 +47,7 @@ impl<S: NullIndex> Update<'_, S> {
             let state = instance.state(id);
             if (state.indexed || state.stored) && !state.present {
                 let mut dependent = keyed_through(instance, id)?;
-                dependent.extend(stranded(instance, id)?);
+                dependent.extend(riders::parted_from(instance, id)?);
                 stale.extend(dependent.iter().chain([&id]));
                 rekeyed.extend(dependent.iter().map(|id| instance.atom(*id)));
                 missing.extend(dependent);
@@ -110,7 +110,9 @@ impl<S: NullIndex> Update<'_, S> {
             for id in stale {
                 instance.store.tick()?;
                 for entry in entries_of(instance, id, &|_| None) {
-                    seating.kept.extend(instance.store.forget(entry)?.map(|rider| (id, rider)));
+                    let rider =
+                        instance.store.forget(entry)?.filter(|rider| !riders::has_gone(instance, *rider, entry));
+                    seating.kept.extend(rider.map(|rider| (id, rider)));
                 }
             }
             let (light, heavy): (Vec<_>, Vec<_>) = missing.into_iter().partition(|id| seating.wait(instance, *id));
@@ -126,17 +128,6 @@ impl<S: NullIndex> Update<'_, S> {
 
 fn entries_of<S: NullIndex>(instance: &Instance<S>, id: AtomId, labels: Labels) -> SmallVec<[Entry; 2]> {
     Entry::all_of(&instance.atom(id).substituted(labels), instance.constants)
-}
-
-/// The rider that an atom leaves behind when it goes.
-fn stranded<S: NullIndex>(instance: &mut Instance<S>, id: AtomId) -> Result<Option<AtomId>> {
-    let Some(&label) = instance.nulls(id).first().filter(|_| has_constant(instance, id)) else { return Ok(None) };
-    if instance.holders(label, 1)?.is_empty() {
-        return Ok(None);
-    }
-    instance.stats.probes += 1;
-    let entry = entries_of(instance, id, &|_| None)[0];
-    instance.store.rider(entry)?.map_or(Ok(None), |rider| riders::find(instance, rider, label))
 }
 
 /// False if the key is shared with another atom, or holds no constant.

@@ -46,8 +46,9 @@ impl Store for &mut Memory {
         Ok(carriers.filter_map(|(entry, _)| entry.label).take(limit).collect())
     }
 
-    fn rider(&mut self, entry: Entry) -> Result<Option<RelationId>> {
-        Ok(self.riders.get(&entry).copied())
+    fn riders(&mut self, label: NullId, by: Place) -> Result<Vec<(Entry, RelationId)>> {
+        let here = self.riders.iter().filter(|(entry, _)| (entry.label, entry.place) == (Some(label), by));
+        Ok(here.map(|(entry, rider)| (*entry, *rider)).collect())
     }
 
     fn first_key(&mut self, from: &[u8]) -> Result<Option<Vec<u8>>> {

@@ -1,15 +1,15 @@
 //! Writes to a table in which only our own triggers would notice them. They need no statement.
 
-use super::Tables;
-use super::edit::Edit;
-use super::making::{Fill, Row};
-use super::placeholders::Placeholders;
-use super::statement::Verb;
 use crate::catalog::table::Table;
 use crate::pg::direct::{self, Stored};
 use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::pg::rights::{self, Right};
+use crate::store::Tables;
+use crate::store::edit::Edit;
+use crate::store::making::{Fill, Row};
+use crate::store::placeholders::Placeholders;
+use crate::store::statement::Verb;
 use smallvec::SmallVec;
 
 /// Whether the statement would do nothing but store or delete its rows, and the caller may run it.

@@ -1,0 +1,159 @@
+//! Writes an outcome to the tables, in an order that their keys accept.
+
+mod made;
+mod quiet;
+mod run;
+
+pub use run::needed_steps;
+
+use crate::catalog::Catalog;
+use crate::pg::error::Result;
+use crate::pg::progress;
+use crate::store::edit::{Edit, Kind};
+use crate::store::making::{Made, Needed, Row};
+use crate::store::placeholders::Facts;
+use crate::store::probes::Output;
+use crate::store::statement::Verb;
+use crate::store::successions::{Succession, is_plain_update, successions};
+use crate::store::{Tables, claims};
+use chase_engine::{Atom, Outcome, Probe, RelationId};
+use pgrx::pg_sys::Oid;
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Default)]
+pub struct Writes<'a> {
+    steps: BTreeMap<Kind, Vec<Edit<'a>>>,
+    /// Those that only a look at their rows can settle.
+    successions: BTreeMap<RelationId, Vec<Succession<'a>>>,
+    /// The rows of atoms that constraints made, where these hold more than the atom.
+    rows: FxHashMap<&'a Atom, Row>,
+    needed: Vec<Needed>,
+    /// The atoms that will be placeholders, and whether an update writes each.
+    placeholders: Vec<(&'a Atom, Facts, bool)>,
+    /// The tables in which a trigger or a key kept a row out.
+    short: RefCell<Vec<(Oid, Verb)>>,
+    /// Some added atom is the request's.
+    has_asked: bool,
+    /// Some row holds what was made up or left unknown for it.
+    has_unknowns: bool,
+    /// The relations that are written in one statement.
+    linked: BTreeSet<RelationId>,
+    /// The relations that are written without a statement.
+    quiet: BTreeSet<RelationId>,
+}
+
+impl<'a> Writes<'a> {
+    /// The outcome's nulls must have their labels. With `may_yield`, a row of the request gives way to
+    /// another writer's row with the same key.
+    pub fn plan(tables: &mut Tables, outcome: &'a Outcome, made: Made, may_yield: bool) -> Result<Self> {
+        let (catalog, mut writes) = (tables.catalog, Self::default());
+        let mut settled: FxHashSet<&Atom> = FxHashSet::default();
+        let successions = successions(catalog, outcome)?;
+        writes.make(tables, outcome, made, &successions)?;
+        for succession in successions {
+            settled.extend(succession.olds.iter().map(|(old, _)| *old).chain([succession.heir]));
+            if is_plain_update(catalog, &succession) {
+                writes.push(Edit { old: Some(succession.olds[0].0), new: Some(succession.heir), address: None })?;
+            } else {
+                writes.successions.entry(succession.heir.relation).or_default().push(succession);
+            }
+        }
+        for old in outcome.removed.iter().filter(|old| !settled.contains(old)) {
+            writes.push(Edit { old: Some(old), new: None, address: None })?;
+        }
+        // A user's trigger may write the very row that a constraint requires, so those go last.
+        let has_triggers = |atom: &Atom| catalog.table(atom.relation).description.has_triggers;
+        let triggered = outcome.added.iter().chain(&outcome.removed).any(has_triggers);
+        let mut taken = FxHashSet::default();
+        for (new, asked) in outcome.added.iter().zip(&outcome.asked) {
+            progress::tick()?;
+            if !settled.is_empty() && settled.contains(new) {
+                continue;
+            }
+            let table = catalog.table(new.relation);
+            // A row that others refer to is not held back, or their foreign key would fail in its stead.
+            let is_free = !(triggered || (*asked && table.relation.referenced)) || is_free(tables, new, &mut taken)?;
+            let verb = match (asked, triggered) {
+                (true, _) if may_yield && is_free && claims::yields_to_twins(table, new, tables) => Verb::Propose,
+                (false, true) if is_free => Verb::Offer,
+                (false, true) => Verb::InsertLater,
+                _ => Verb::Insert,
+            };
+            let edit = Edit { old: None, new: Some(new), address: None };
+            writes.steps.entry((verb, new.relation, Vec::new())).or_default().push(edit);
+        }
+        writes.linked = writes.links(catalog);
+        writes.choose_quiet(catalog, outcome);
+        Ok(writes)
+    }
+
+    fn choose_quiet(&mut self, catalog: &Catalog, outcome: &Outcome) {
+        self.quiet =
+            self.steps.keys().map(|(_, relation, _)| *relation).filter(|it| !self.linked.contains(it)).collect();
+        for (verb, relation, _) in self.steps.keys() {
+            // A row with a rival is for our BEFORE ROW trigger, which may make room for it.
+            let table = catalog.table(*relation);
+            if !quiet::allows(table, *verb) || (outcome.has_rivals && !table.relation.keys.is_empty()) {
+                self.quiet.remove(relation);
+            }
+        }
+        let rows = self.rows.iter().filter(|(_, row)| !quiet::allows_row(row));
+        rows.for_each(|(atom, _)| _ = self.quiet.remove(&atom.relation));
+    }
+
+    pub fn is_quiet(&self, relation: RelationId) -> bool {
+        self.quiet.contains(&relation)
+    }
+
+    /// After [`Self::run`], the request's atoms in the tables where some gave way.
+    pub fn in_doubt(&self, tables: &Tables) -> Vec<&'a Atom> {
+        let is_short = |relation| self.short.borrow().contains(&(tables.catalog.table(relation).oid, Verb::Propose));
+        let steps = self.steps.iter().filter(|((verb, relation, _), _)| *verb == Verb::Propose && is_short(*relation));
+        steps.flat_map(|(_, edits)| edits).filter_map(|edit| edit.new).collect()
+    }
+
+    fn push(&mut self, edit: Edit<'a>) -> Result<()> {
+        self.steps.entry(edit.kind()).or_default().push(edit);
+        progress::tick()
+    }
+
+    /// Foreign keys are checked when a statement ends, so tables that they link go in one
+    /// statement. That serves cycles and self-references too, which no order of statements would.
+    fn links(&self, catalog: &Catalog) -> BTreeSet<RelationId> {
+        let description = |relation: &RelationId| &catalog.table(*relation).description;
+        let written =
+            || self.steps.keys().map(|(_, relation, _)| relation).chain(self.successions.keys()).map(description);
+        let referenced: FxHashSet<Oid> = written().flat_map(|table| table.references.iter().copied()).collect();
+        let both: FxHashSet<&Oid> =
+            written().flat_map(|table| &table.members).filter(|member| referenced.contains(member)).collect();
+        let is_linked = |relation: &RelationId| {
+            let table = description(relation);
+            self.successions.contains_key(relation)
+                || !self.needed.is_empty()
+                || table.references.iter().chain(&table.members).any(|table| both.contains(table))
+        };
+        self.steps.keys().map(|(_, relation, _)| *relation).filter(is_linked).collect()
+    }
+}
+
+/// Whether the atom has unique keys, and only a trigger could take one from it. A conflict with
+/// anything else is a real violation, for PostgreSQL to report.
+fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut FxHashSet<(RelationId, Probe)>) -> Result<bool> {
+    let (catalog, table) = (tables.catalog, tables.catalog.table(atom.relation));
+    let mut free = !table.relation.keys.is_empty()
+        && !table.description.has_deferrable_key
+        && tables.readable.contains_key(&table.id);
+    for key in catalog.program.key_probes(atom) {
+        let mut rows = Vec::new();
+        if free {
+            tables.probe(atom.relation, &key, 1, Output::Terms, &mut rows, |_, _, rows| {
+                rows.push(());
+                Ok(())
+            })?;
+        }
+        free &= taken.insert((atom.relation, key)) && rows.is_empty();
+    }
+    Ok(free)
+}

@@ -1,0 +1,214 @@
+//! Makes the writes that are planned.
+
+use super::{Writes, quiet};
+use crate::catalog::Catalog;
+use crate::pg::error::{Code, Result};
+use crate::pg::rights::{self, Actor};
+use crate::pg::{memory, progress, snapshot};
+use crate::store::edit::{Edit, Kind};
+use crate::store::heirs::Heirs;
+use crate::store::making::{self, Fill, Needed};
+use crate::store::referrers::Moves;
+use crate::store::statement::{self, Step, Target, Verb};
+use crate::store::{Addresses, Tables};
+use chase_engine::{Constants, Term};
+use std::collections::BTreeMap;
+
+const ROWS_PER_STATEMENT: usize = 5000;
+const BYTES_PER_STATEMENT: usize = 32 << 20;
+
+impl<'a> Writes<'a> {
+    /// Returns an edit for each row that it meant to write.
+    pub fn run(&self, tables: &mut Tables) -> Result<Vec<Edit<'a>>> {
+        let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
+        let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| self.linked.contains(relation));
+        let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Propose));
+        let mut meant = Vec::new();
+        let mut write_all = || {
+            self.write_apart(tables, early, &mut meant)?;
+            self.write(tables, &linked, true, &mut meant)?;
+            self.write_apart(tables, late, &mut meant)
+        };
+        // Then an error can only be about what was made up.
+        let is_made_up = self.has_unknowns && !self.has_asked;
+        write_all().map_err(|error| if is_made_up { error.hint_refusal(making::HINT) } else { error })?;
+        Ok(meant)
+    }
+
+    fn write_apart(
+        &self,
+        tables: &mut Tables,
+        steps: &[(&Kind, &[Edit<'a>])],
+        meant: &mut Vec<Edit<'a>>,
+    ) -> Result<()> {
+        for (kind, mut rest) in steps.iter().copied() {
+            while !rest.is_empty() {
+                let (edits, later) = rest.split_at(statement_length(rest, tables.constants));
+                self.write(tables, &[(kind, edits)], false, meant)?;
+                rest = later;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the steps as one statement, with the successions and the needed rows if `is_linked`. Rows are looked up only now, since a user's
+    /// trigger on an earlier statement may have moved them. Other writers cannot have, and their new rows do not count.
+    fn write(
+        &self,
+        tables: &mut Tables,
+        steps: &[(&Kind, &[Edit<'a>])],
+        is_linked: bool,
+        meant: &mut Vec<Edit<'a>>,
+    ) -> Result<()> {
+        if steps.is_empty() && (!is_linked || self.successions.is_empty()) {
+            return Ok(());
+        }
+        let catalog = tables.catalog;
+        memory::scratch(|| {
+            let (mut rows, mut moves, mut twins) = (BTreeMap::<Kind, Vec<Edit>>::new(), Moves::default(), false);
+            for (relation, successions) in self.successions.iter().filter(|_| is_linked) {
+                let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation))?, Vec::new());
+                successions
+                    .iter()
+                    .try_for_each(|succession| heirs.settle(tables, succession, &mut edits, &mut moves))?;
+                edits.into_iter().for_each(|edit| rows.entry(edit.kind()).or_default().push(edit));
+                twins |= heirs.twins;
+            }
+            for (kind, edits) in steps {
+                let rows = rows.entry((*kind).clone()).or_default();
+                match kind.0 >= Verb::Insert {
+                    true => rows.extend(*edits),
+                    false => {
+                        snapshot::with_own_writes(|| edits.iter().try_for_each(|edit| locate(tables, *edit, rows)))?
+                    }
+                }
+            }
+            if let [(kind @ (verb, relation, _), _)] = steps
+                && self.is_quiet(*relation)
+            {
+                meant.extend(&rows[*kind]);
+                let are_made = *verb == Verb::Insert && !self.has_asked;
+                return quiet::write(tables, catalog.table(*relation), &rows[*kind], are_made);
+            }
+            let mut all = if is_linked { needed_steps(catalog, &self.needed)? } else { Vec::new() };
+            for (kind, edits) in &rows {
+                self.push_steps(&mut all, tables, kind, edits, &mut moves)?;
+                meant.extend(edits);
+            }
+            all.retain(|step| step.rows() > 0);
+            tables.close();
+            let short = statement::execute(catalog, &all, &moves.steps()?).map_err(|mut error| {
+                match error.key_conflict().filter(|_| twins) {
+                Some(conflict) => Code::Rejected
+                    .error(
+                        "the update is rejected: a row that folds must stay for its other columns, which a key forbids",
+                    )
+                    .detail(format!("PostgreSQL says: {conflict}."))
+                    .hint("Clear those columns first, or fill the row in with UPDATE."),
+                None => error,
+            }
+            })?;
+            self.short.borrow_mut().extend(short);
+            moves.require_pinned()
+        })
+    }
+
+    fn push_steps(
+        &self,
+        steps: &mut Vec<Step>,
+        tables: &Tables,
+        (verb, relation, changed): &Kind,
+        edits: &[Edit],
+        moves: &mut Moves,
+    ) -> Result<()> {
+        let table = tables.catalog.table(*relation);
+        let columns = if *verb >= Verb::Insert { (0..table.columns.len()).collect() } else { changed.clone() };
+        let target = |at: &usize| {
+            Some(Target::new(
+                table.description.attribute(&table.columns[*at].name)?,
+                table.columns[*at].type_.carrier(),
+            ))
+        };
+        let mut step = Step::new(table.oid, table.sql(), *verb, columns.iter().filter_map(target).collect());
+        for edit in edits.iter().filter(|edit| edit.old.is_none() || edit.address.is_some()) {
+            progress::tick()?;
+            let start = step.values.len();
+            for (new, at) in edit.new.iter().flat_map(|new| columns.iter().map(move |at| (new, *at))) {
+                step.values.push(table.columns[at].store(new.terms[at], tables.constants)?);
+            }
+            if let Some(row) = edit.new.and_then(|new| self.rows.get(new)) {
+                let mut cells: Vec<_> = step.targets.iter().cloned().zip(step.values.drain(start..)).collect();
+                for column in table.description.attributes.iter().filter(|column| !column.generated) {
+                    // A row that is updated keeps what it has in the columns that are left out.
+                    let is_written = *verb >= Verb::Insert || table.position(&column.name).is_some();
+                    if let Some(fill) =
+                        row.get(&column.name).filter(|fill| is_written && !matches!(fill, Fill::Known(_)))
+                    {
+                        cells.retain(|(target, _)| target.name != column.name);
+                        cells.push(Target::filled(column, fill)?);
+                    }
+                }
+                edit.address.into_iter().for_each(|row| moves.cancel(row));
+                statement::push(steps, table, *verb, cells, edit.address);
+                continue;
+            }
+            match edit.address {
+                Some(row) if edit.new.is_some() && moves.merge(row, &step.targets, &step.values[start..]) => {
+                    step.values.truncate(start)
+                }
+                Some(row) => {
+                    moves.cancel(row);
+                    step.addresses.push(row);
+                }
+                None => {}
+            }
+        }
+        steps.push(step);
+        Ok(())
+    }
+}
+
+/// How many of the edits go in the next statement.
+fn statement_length(edits: &[Edit], constants: &Constants) -> usize {
+    let size =
+        |term: &Term| if let Term::Constant(id) = term { constants.read(*id, |_, bytes| bytes.len()) } else { 0 };
+    let mut bytes = 0;
+    let has_room = |edit: &&Edit| {
+        let room = bytes < BYTES_PER_STATEMENT;
+        bytes += edit.new.iter().flat_map(|atom| &atom.terms).map(size).sum::<usize>();
+        room
+    };
+    edits.iter().take(ROWS_PER_STATEMENT).take_while(has_room).count()
+}
+
+/// Appends the edit for each row of its old atom, or without an address if there is none left.
+fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> Result<()> {
+    let addresses = match edit.old.map(|old| (old, tables.located.remove(old))) {
+        Some((_, Some(locked))) => locked,
+        Some((old, None)) => tables.addresses(old)?.into(),
+        None => Addresses::new(),
+    };
+    rows.extend(addresses.is_empty().then_some(edit));
+    rows.extend(addresses.into_iter().map(|address| Edit { address: Some(address), ..edit }));
+    Ok(())
+}
+
+/// Writes the needed rows of other owners' tables, each as its owner, and returns steps for the rest.
+pub fn needed_steps(catalog: &Catalog, needed: &[Needed]) -> Result<Vec<Step>> {
+    let mut own = Vec::new();
+    for rows in needed.chunk_by(|one, next| rights::owner(one.table.oid) == rights::owner(next.table.oid)) {
+        let push = |steps: &mut Vec<Step>| {
+            rows.iter().try_for_each(|row| statement::push_row(steps, &row.table, &row.row, None))
+        };
+        if rights::owner(rows[0].table.oid) == rights::current_user() {
+            push(&mut own)?;
+            continue;
+        }
+        Actor::owner_of(rows[0].table.oid).run(|| {
+            let mut steps = Vec::new();
+            push(&mut steps)?;
+            statement::execute(catalog, &steps, &[])
+        })?;
+    }
+    Ok(own)
+}
