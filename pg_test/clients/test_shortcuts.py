@@ -218,3 +218,18 @@ def test_a_rider_that_goes_leaves_its_carrier(db):
     assert db.rows("SELECT label, rider FROM chase_nulls") == [(1, None)]
     db.execute("ALTER TABLE q ADD UNIQUE (c1, c2); ALTER TABLE q ADD UNIQUE (c1)")
     assert db.insert({"q": ["a", "b"]})["deleted"] == {"q": [["a", "_:1"]]}
+
+
+def test_what_is_left_of_riders_in_dropped_tables_misleads_no_later_one(db):
+    def register(wide):
+        for name in "abc":
+            db.execute(f"CREATE TABLE {name} (x text{', y text' * (name == wide)}); SELECT chase_register('{name}')")
+
+    # The numbers of relations are used again, so these leave a circle from a to b and back, and a way into it.
+    for rider, carrier in "ab", "ba", "ca":
+        register(carrier)
+        db.insert({rider: ["_:x"], carrier: ["_:x", "k"]})
+        db.execute("DROP TABLE a, b, c")
+    register(None)
+    db.execute("INSERT INTO a VALUES ('k'); INSERT INTO b VALUES ('k'); INSERT INTO c VALUES ('k')")
+    assert db.tables() == {"a": [("k",)], "b": [("k",)], "c": [("k",)]}

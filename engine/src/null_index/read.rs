@@ -52,8 +52,9 @@ impl Generalisers {
             return Ok(());
         }
         let (places, program) = (instance.store.carriers(image.relation)?, instance.program);
-        for place in places.into_iter().filter(|place| program.has(*place) && !program.access(place.relation).is_pinned)
-        {
+        // The store may still show the places of a relation that is gone, and whose number is now a rider's.
+        let can_carry = |place: &Place| program.has(*place) && !program.is_unary(place.relation);
+        for place in places.into_iter().filter(can_carry).filter(|place| !program.access(place.relation).is_pinned) {
             let mut limit = FEW;
             let labels = loop {
                 let mut neighbours = instance.select(place.relation, instance.probe_at(place, term), limit)?;
