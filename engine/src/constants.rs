@@ -51,6 +51,7 @@ struct Span {
     key: u32,
     spelling: u32,
     kind: Kind,
+    is_loose: bool,
     hash: u64,
 }
 
@@ -91,7 +92,14 @@ impl Constants {
         let id = ids.find(hash, same).copied().unwrap_or_else(|| {
             let id = spans.len() as u32;
             let start = bytes.len();
-            spans.push(Span { start, key: key.len() as u32, spelling: spelling.len() as u32, kind, hash });
+            spans.push(Span {
+                start,
+                key: key.len() as u32,
+                spelling: spelling.len() as u32,
+                kind,
+                is_loose: loose.is_some(),
+                hash,
+            });
             bytes.extend_from_slice(key);
             bytes.extend_from_slice(spelling);
             ids.insert_unique(hash, id, |id| spans[*id as usize].hash);
@@ -132,7 +140,10 @@ impl Constants {
     /// The same from the keys themselves, which tells apart loose values whose own hashes collide.
     pub fn identity(&self, terms: &[Term]) -> u64 {
         let pool = self.0.borrow();
-        self.hash_with(terms, |id| xxh3_64(pool.spans[id.0 as usize].key(&pool.bytes)))
+        self.hash_with(terms, |id| match &pool.spans[id.0 as usize] {
+            span if span.is_loose => xxh3_64(span.key(&pool.bytes)),
+            span => span.hash,
+        })
     }
 
     fn hash_with(&self, terms: &[Term], constant: impl Fn(ConstantId) -> u64) -> u64 {

@@ -78,8 +78,9 @@ impl<'c> Cell<'c> {
         let [own, other] =
             [self, known].map(|cell| cell.table.description.attribute(&cell.column().name)?.collation.as_ref());
         let mut condition = match own.filter(|_| own != other) {
-            // Keys are the same under any seed, so each side can have that of its own index.
-            _ if [self, known].iter().all(|cell| matches!(cell.key.form, Form::Short(_))) => {
+            // Keys are the same under any seed, so each side can have that of its own index. Without statistics
+            // the planner would take the way back for the shorter.
+            _ if known.is_analysed && [self, known].iter().all(|cell| matches!(cell.key.form, Form::Short(_))) => {
                 [self, known].map(|cell| cell.key.sql(cell.table, &cell.sql())).join(" OPERATOR(pg_catalog.=) ")
             }
             Some(collation) => self.equals(&format!("{} COLLATE {collation}", known.sql())),

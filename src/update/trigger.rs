@@ -78,7 +78,7 @@ fn registered(catalog: &Catalog, root: pgrx::pg_sys::Oid) -> Result<&Rc<Table>> 
     catalog.registered(root)
 }
 
-fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
+fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     let Some(root) = catalog.root(trigger.table()) else {
         let name = object::table_name(trigger.table());
         guard::warn(
@@ -90,7 +90,7 @@ fn before(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
     };
     // The gate comes before any lock on a row, which the only writer might need. Most updates never have to pass it.
     let may_be_idle = trigger.operation() == Operation::Update && !settings::SERIAL_WRITERS.get();
-    let catalog = if may_be_idle { catalog::current()? } else { gate::writer()? };
+    let catalog = if may_be_idle { catalog.clone() } else { gate::writer()? };
     catalog.require_updated()?;
     let table = registered(&catalog, root)?.clone();
     if !catalog.program.is_inert(table.id) {
