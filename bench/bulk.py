@@ -15,6 +15,7 @@ FLOOR_DELETION = """
         a AS (DELETE FROM plain.authors WHERE c1 IN (TABLE asked) RETURNING c2),
         r AS (DELETE FROM plain.researcher WHERE c1 IN (TABLE asked))
     DELETE FROM plain.publication WHERE c1 IN (TABLE a)"""
+FLOOR_MERGE = "UPDATE plain.person p SET born = a.born FROM arrivals a WHERE a.id = p.id"
 FLOOR_CONSTRAINT = """
     CREATE INDEX ON plain.researcher (c1); CREATE INDEX ON plain.authors (c1, c2); CREATE INDEX ON plain.authors (c2);
     CREATE UNIQUE INDEX ON plain.publication (c1);
@@ -103,6 +104,30 @@ def constrain_and_repair(rows: int) -> Iterator[Result]:
         yield Result(f"{name}: memory", f"{time:.1f} s", peak, MEMORY["repair"], "MB")
 
 
+def merge(pairs: int) -> Iterator[Result]:
+    """One half of each record is stored, and the other half is copied in."""
+    with database() as db:
+        db.execute("CREATE SCHEMA plain")
+        for schema in "public", "plain":
+            db.execute(f"""CREATE TABLE {schema}.person AS
+                SELECT i::bigint AS id, 'Person ' || i AS name, NULL::date AS born FROM generate_series(1, {pairs}) i""")
+        db.execute(
+            "CREATE INDEX ON plain.person (id); CREATE INDEX ON plain.person (name); CREATE INDEX ON plain.person (born)"
+        )
+        db.execute("CREATE TEMP TABLE arrivals (LIKE plain.person)")
+        constrain(db, "key person(id)")
+        db.execute("VACUUM ANALYZE")
+        lines = "".join(f"{number}\t\\N\t{1900 + number % 100}-01-02\n" for number in range(1, pairs + 1))
+        floor = seconds(lambda: (copy(db, {"arrivals": lines}), db.execute(FLOOR_MERGE)))
+        time, name = seconds(lambda: copy(db, {"person": lines})), f"Merging {pairs:,} pairs of partial records"
+        yield Result(name, f"{time:.1f} s, floor {floor:.1f} s", time / floor, 4, headline=True)
+        differences = (
+            "(TABLE person EXCEPT ALL TABLE plain.person) UNION ALL (TABLE plain.person EXCEPT ALL TABLE person)"
+        )
+        expect(name, one(db, f"SELECT count(*) FROM ({differences}) d"), 0)
+
+
 def run(scale: Scale) -> Iterator[Result]:
     yield from copy_and_delete(scale.size)
+    yield from merge(scale.size // 10)
     yield from constrain_and_repair(5 * scale.size)

@@ -1,8 +1,9 @@
 """Loads a ChaseBench scenario, all of it or nothing. Creates the extension if the database lacks it.
 
 DIR/dependencies/*tgds.txt   the constraints; their tables are made with text columns
+DIR/dependencies/*egds.txt   the equalities, if there are any
 DIR/data/SIZE/*.csv          rows without a header, a file for each relation (or DIR/data/*.csv)
-DIR/queries/*.txt            conjunctive queries, for --queries
+DIR/queries/*.txt            conjunctive queries, for --queries (or DIR/queries/SIZE/*.txt)
 """
 
 import argparse
@@ -81,13 +82,11 @@ def one(connection: psycopg.Connection, statement: str, argument: object) -> Any
 
 def load(connection: psycopg.Connection, scenario: Path, size: str | None, count_answers: bool) -> list[str]:
     """Returns the lines to print once the transaction has committed."""
-    dependencies = files(scenario / "dependencies", "*tgds.txt")
-    queries = files(scenario / "queries", "*.txt") if count_answers else []
+    dependencies = files(scenario / "dependencies", "*tgds.txt") + sorted(scenario.glob("dependencies/*egds.txt"))
     data = data_folder(scenario, size)
+    sized = scenario / "queries" / data.name
+    queries = files(sized if sized.is_dir() else sized.parent, "*.txt") if count_answers else []
     request = {path.stem: read_rows(path) for path in files(data, "*.csv")}
-    for path in sorted(scenario.glob("dependencies/*egds.txt")):
-        if read(path).strip():
-            print(f"warning: {path}: left out, since chase_update has no equality constraints", file=sys.stderr)
 
     for path in dependencies:
         # Scenarios without target constraints have an empty file for them.

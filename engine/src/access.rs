@@ -58,7 +58,9 @@ pub struct Access {
 }
 
 fn is_read(rule: &Rule, variable: Variable) -> bool {
-    rule.constants.iter().any(|(constant, _)| *constant == variable)
+    rule.is_constant(variable)
+        || rule.tests(variable)
+        || rule.equalities.iter().any(|sides| sides.contains(&variable))
         || Rule::places(&rule.body, variable).chain(Rule::places(&rule.head, variable)).count() > 1
 }
 

@@ -24,6 +24,10 @@ pub(crate) struct State {
     pub asked: bool,
     /// Removed as the marked atom of a broken match.
     pub given_up: bool,
+    /// Its equalities are being applied, so they may not hold.
+    pub unequated: bool,
+    /// A placeholder that a row of the request will displace.
+    pub yielding: bool,
     pub touched: bool,
     /// The store has been told that the update relies on it.
     pub relied_on: bool,

@@ -9,6 +9,15 @@ pub struct Match {
     pub body: Vec<Atom>,
 }
 
+/// An unknown that equalities give a value.
+#[derive(Clone, Debug)]
+pub struct Merge {
+    pub lost: Term,
+    pub value: Term,
+    /// The matches that lead from one to the other, if causes are kept.
+    pub reasons: Vec<Match>,
+}
+
 /// What rules out a replacement.
 #[derive(Clone, Debug)]
 pub enum Obstacle {
@@ -29,4 +38,6 @@ pub enum Cause {
     Folded(Atom),
     /// A label in the atom took a value.
     Filled(NullId, Term),
+    /// The atom is the given one, or what equalities made of it.
+    Merged(Atom, Vec<Merge>),
 }

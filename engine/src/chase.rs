@@ -1,8 +1,10 @@
 //! The incremental chase (the paper's `Chase4Insert`).
 
+use crate::equate::Equalities;
 use crate::instance::{AtomId, Instance, Origin};
 use crate::matches::{Trigger, frontiers, head, head_holds, needless, trigger, witness_of};
 use crate::{Cause, NullId, Rejection, Result, RuleId, Store, Term};
+use rustc_hash::FxHashSet;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
@@ -18,10 +20,13 @@ pub(crate) fn reject_deep<S: Store>(instance: &Instance<S>, id: AtomId) -> Optio
 
 #[derive(Default)]
 pub(crate) struct Chase {
-    /// The new atoms, in order.
+    /// The new atoms, in order. After a run, those that equalities have left.
     pub atoms: Vec<AtomId>,
     /// How many of them have had their matches found.
     followed: usize,
+    /// How many have had their equalities applied.
+    equated: usize,
+    pub equalities: Equalities,
     waiting: BinaryHeap<Reverse<Trigger>>,
 }
 
@@ -35,6 +40,9 @@ impl Chase {
         id: AtomId,
     ) -> Result<()> {
         let compiled = instance.program.rule(rule);
+        if compiled.is_strict() || !instance.state(id).present {
+            return Ok(());
+        }
         for frontier in frontiers(instance, rule, index, id)? {
             if compiled.existentials.is_empty() && !frontier.contains(&Term::Blank) {
                 self.add_head(instance, rule, &frontier, Origin { degree: 0, rule: None, parent: None })?;
@@ -48,19 +56,48 @@ impl Chase {
         Ok(())
     }
 
+    /// Applies the equalities that these atoms and the new ones call for.
+    pub fn equate<S: Store>(&mut self, instance: &mut Instance<S>, stored: &[AtomId]) -> Result<()> {
+        self.atoms.extend(self.equalities.round(instance, stored)?);
+        while self.equated < self.atoms.len() || self.equalities.is_spreading() {
+            let from = std::mem::replace(&mut self.equated, self.atoms.len());
+            let added = self.equalities.round(instance, &self.atoms[from..])?;
+            self.atoms.extend(added);
+        }
+        Ok(())
+    }
+
+    /// Constraints without existentials and equalities end alike in any order, so each takes all new atoms in one go.
     pub fn run<S: Store>(&mut self, instance: &mut Instance<S>) -> Result<()> {
         loop {
-            while let Some(&id) = self.atoms.get(self.followed) {
-                self.followed += 1;
-                for (rule, index) in instance.program.in_bodies(id.relation) {
-                    self.follow(instance, *rule, *index, id)?;
+            while self.followed < self.atoms.len() {
+                if instance.program.has_strict() {
+                    self.equate(instance, &[])?;
+                }
+                for at in std::mem::replace(&mut self.followed, self.atoms.len())..self.followed {
+                    let id = self.atoms[at];
+                    for (rule, index) in instance.program.in_bodies(id.relation) {
+                        self.follow(instance, *rule, *index, id)?;
+                    }
                 }
             }
-            let Some(Reverse(trigger)) = self.waiting.pop() else { return Ok(()) };
-            if !head_holds(instance, trigger.rule, &trigger.frontier)? {
+            let Some(Reverse(trigger)) = self.waiting.pop() else { break };
+            if self.stands(instance, &trigger)? && !head_holds(instance, trigger.rule, &trigger.frontier)? {
                 self.fire(instance, &trigger)?;
             }
         }
+        if self.equalities.has_merged {
+            let mut seen = FxHashSet::default();
+            self.atoms.retain(|id| instance.state(*id).present && seen.insert(*id));
+        }
+        Ok(())
+    }
+
+    /// False if equalities have rewritten its body, whose new atoms have triggers of their own.
+    fn stands<S: Store>(&self, instance: &mut Instance<S>, trigger: &Trigger) -> Result<bool> {
+        let rule = instance.program.rule(trigger.rule);
+        Ok(!self.equalities.has_merged
+            || rule.triggers.holds(instance, rule.binding(instance.constants, &rule.frontier, &trigger.frontier))?)
     }
 
     /// Adds the head, unless that takes a null above the bound.

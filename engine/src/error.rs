@@ -1,6 +1,6 @@
 //! Why an update stops.
 
-use crate::{Atom, Degree, Match, NullId, RuleId, Term};
+use crate::{Atom, Cause, Degree, Match, Merge, NullId, RuleId, Term};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -22,10 +22,27 @@ pub enum Limit {
     SearchSteps(u64),
 }
 
+/// A match of a denial, or of an equality between two constants.
+#[derive(Debug)]
+pub struct Violation {
+    pub found: Match,
+    /// The two constants, unless it is a denial.
+    pub values: Option<[Term; 2]>,
+    /// How unknowns of the match came to these values.
+    pub merges: Vec<Merge>,
+    /// The atoms that the update made on the way to the match, causes first, if causes are kept.
+    pub steps: Vec<(Atom, Cause)>,
+}
+
 #[derive(Debug)]
 pub enum Rejection {
+    Violated(Violation),
     /// A null at the bound would be left. `chain` has the constraints that led to it, in order.
-    TooDeep { bound: Degree, chain: Vec<RuleId>, atom: Atom },
+    TooDeep {
+        bound: Degree,
+        chain: Vec<RuleId>,
+        atom: Atom,
+    },
     /// The new atoms require one that the same update removes.
     NeedsRemoved(Atom),
     /// A match would have to give up its marked atom, which this update may not cause.
@@ -39,7 +56,12 @@ pub enum Rejection {
     /// It is not clear which new atom should get what the rows of this old one carry.
     Unpaired(Atom),
     /// The store cannot let an atom give way to its heir without losing something.
-    WouldLose { old: Atom, heir: Atom, detail: String, hint: &'static str },
+    WouldLose {
+        old: Atom,
+        heir: Atom,
+        detail: String,
+        hint: &'static str,
+    },
 }
 
 impl From<Rejection> for Error {

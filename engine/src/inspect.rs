@@ -1,8 +1,9 @@
 //! Questions about the stored atoms.
 
 use crate::delete::broken::{broken_among, served_among};
+use crate::equate::questions::{Breaches, equating};
 use crate::matches::{frontiers, head_holds, witness};
-use crate::{Atom, Match, Result, Rule, Store, Update};
+use crate::{Atom, Match, Result, Rule, Store, Terms, Update};
 use rustc_hash::FxHashSet;
 
 impl<S: Store> Update<'_, S> {
@@ -10,7 +11,7 @@ impl<S: Store> Update<'_, S> {
     pub fn broken_matches(&mut self, atoms: &[Atom], chosen: &dyn Fn(&Rule) -> bool) -> Result<Vec<Match>> {
         let instance = &mut self.instance;
         let (program, mut seen) = (instance.program, FxHashSet::default());
-        let mut found = Vec::new();
+        let (mut found, mut breaches) = (Vec::new(), Breaches::default());
         for atom in atoms {
             instance.store.tick()?;
             let id = instance.stored(atom.relation, &atom.terms);
@@ -21,6 +22,10 @@ impl<S: Store> Update<'_, S> {
                 .filter(|(rule, index)| *index == 0 && chosen(program.rule(*rule)))
             {
                 let compiled = instance.program.rule(rule);
+                if compiled.is_strict() {
+                    found.extend(breaches.of(instance, rule, id)?);
+                    continue;
+                }
                 let mut frontiers = frontiers(instance, rule, 0, id)?;
                 frontiers.sort_by_cached_key(|frontier| instance.constants.order_key(frontier));
                 for frontier in frontiers {
@@ -45,6 +50,12 @@ impl<S: Store> Update<'_, S> {
             .into_iter()
             .map(|id| self.instance.atom(id))
             .collect())
+    }
+
+    /// Matches of equalities that hold values of this stored atom equal to others, each with these values.
+    pub fn equating(&mut self, atom: &Atom) -> Result<Vec<(Match, Terms)>> {
+        let id = self.instance.stored(atom.relation, &atom.terms);
+        equating(&mut self.instance, id)
     }
 
     /// The matches that would be broken without this stored atom, by constraint and then by values.

@@ -83,7 +83,11 @@ pub(crate) struct Instance<'a, S> {
     pub origins: Vec<Origin>,
     /// The constraint that last added each atom, where the store may need to know.
     pub makers: FxHashMap<AtomId, RuleId>,
+    /// What equalities made of each atom that they rewrote, and of each null.
+    pub merged: FxHashMap<AtomId, AtomId>,
+    pub values: FxHashMap<NullId, Term>,
     pub hide_replacements: bool,
+    pub hide_yielding: bool,
     pub reliance: Reliance,
     /// Filled while it is `Some`.
     pub reads: Option<Reads>,
@@ -105,12 +109,23 @@ impl<'a, S: Store> Instance<'a, S> {
             touched: Vec::new(),
             origins: Vec::new(),
             makers: FxHashMap::default(),
+            merged: FxHashMap::default(),
+            values: FxHashMap::default(),
             hide_replacements: false,
+            hide_yielding: false,
             reads: None,
             causes: None,
             caches: FxHashMap::default(),
             places: FxHashMap::default(),
         }
+    }
+
+    /// Forgets all that was read and changed.
+    pub fn restart(&mut self) {
+        (self.touched, self.origins, self.makers, self.merged, self.values, self.caches, self.places) =
+            Default::default();
+        (self.hide_replacements, self.hide_yielding, self.reads) = Default::default();
+        self.reliance = Reliance::new(self.store.is_shared());
     }
 
     fn cache(&mut self, relation: RelationId) -> &mut AtomCache {
@@ -227,7 +242,8 @@ impl<'a, S: Store> Instance<'a, S> {
     /// Whether the atom is present and not hidden.
     pub fn sees(&mut self, id: AtomId) -> bool {
         let state = self.state(id);
-        let seen = state.present && !(state.replacement && self.hide_replacements);
+        let seen =
+            state.present && !(state.replacement && self.hide_replacements) && !(state.yielding && self.hide_yielding);
         if let (true, Some(reads)) = (seen, &mut self.reads) {
             reads.atoms.push(id);
         }

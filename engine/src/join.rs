@@ -5,7 +5,7 @@
 //! a body of hundreds of atoms does not cost a product of their choices.
 
 use crate::instance::{AtomId, FEW, GROWTH, Instance};
-use crate::{Atom, Degree, Pattern, Probe, Result, Store, Term, Terms, Variable};
+use crate::{Atom, Condition, Degree, Pattern, Probe, Result, Store, Term, Terms, Variable};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallbitvec::SmallBitVec;
 use smallvec::SmallVec;
@@ -44,7 +44,7 @@ impl Slot {
 pub(crate) type Binding = SmallVec<[Slot; 6]>;
 
 impl Pattern {
-    fn probe(&self, binding: &Binding) -> Probe {
+    pub(crate) fn probe(&self, binding: &Binding) -> Probe {
         self.variables.iter().map(|variable| binding[*variable].term()).collect()
     }
 
@@ -62,6 +62,8 @@ pub(crate) fn project(binding: &Binding, variables: &[Variable]) -> Terms {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Side {
     Body,
+    /// The body of equalities. Of independent parts it takes each answer once, not each combination: that equates as much.
+    Strict,
     Head,
 }
 
@@ -69,7 +71,7 @@ type Parts = Rc<[Rc<Part>]>;
 /// A part's atoms and context.
 type PartName = (SmallBitVec, Vec<Variable>);
 
-/// Atoms connected through unbound variables.
+/// Atoms connected through unbound variables, directly or by conditions.
 struct Part {
     atoms: Vec<u16>,
     /// Its variables that are bound when it is reached.
@@ -82,6 +84,7 @@ struct Part {
 
 pub(crate) struct Query {
     atoms: Vec<Pattern>,
+    conditions: Vec<Condition>,
     side: Side,
     pub wanted: Vec<Variable>,
     /// For each variable, the atom of each of its uses.
@@ -96,7 +99,22 @@ impl Query {
         for (index, pattern) in atoms.iter().enumerate() {
             pattern.variables.iter().for_each(|variable| uses[*variable].push(index as u16));
         }
-        Self { atoms, side, wanted, uses, parts: RefCell::default(), starts: RefCell::default() }
+        let (conditions, parts, starts) = Default::default();
+        Self { atoms, conditions, side, wanted, uses, parts, starts }
+    }
+
+    pub fn with(self, conditions: &[Condition]) -> Self {
+        Self { conditions: conditions.into(), ..self }
+    }
+
+    /// Whether the conditions hold whose sides are bound.
+    pub fn may_hold<S: Store>(&self, instance: &mut Instance<S>, binding: &Binding) -> Result<bool> {
+        self.conditions.iter().try_fold(true, |all, condition| Ok(all && condition.may_hold(instance, binding)?))
+    }
+
+    /// The variables that conditions compare with this one, and itself if there are any.
+    fn compared_with(&self, variable: Variable) -> impl Iterator<Item = Variable> {
+        self.conditions.iter().filter(move |it| it.sides.contains(&variable)).flat_map(|condition| condition.sides)
     }
 
     /// The number of its atoms.
@@ -109,8 +127,8 @@ impl Query {
         self.atoms[index].variables.iter().zip(terms).enumerate().all(|(column, (variable, term))| {
             let found = match self.side {
                 Side::Head => Slot::of(*term, id, column),
-                Side::Body if *term == Term::Blank && self.uses[*variable].len() > 1 => return false,
-                Side::Body => Slot::Is(*term),
+                _ if *term == Term::Blank && self.uses[*variable].len() > 1 => return false,
+                _ => Slot::Is(*term),
             };
             if binding[*variable] == Slot::Free {
                 binding[*variable] = found;
@@ -129,15 +147,18 @@ impl Query {
     ) -> Result<Vec<Terms>> {
         let mut found = Vec::new();
         let parts = self.start(binding, seed);
-        Matcher::new(self, instance, binding, Degree::MAX)
-            .each(&parts, &self.wanted, &mut |terms| found.push(terms))?;
+        if self.may_hold(instance, binding)? {
+            let mut matcher = Matcher::new(self, instance, binding, Degree::MAX);
+            matcher.each(&parts, &self.wanted, &mut |terms| found.push(terms))?;
+        }
         Ok(found)
     }
 
     /// Extends the binding to one match whose atoms are at most `depth` deep, if there is one.
     pub fn extend<S: Store>(&self, instance: &mut Instance<S>, binding: &mut Binding, depth: Degree) -> Result<bool> {
         let parts = self.start(binding, None);
-        instance.witnessed(|instance| Matcher::new(self, instance, binding, depth).all_hold(&parts))
+        Ok(self.may_hold(instance, binding)?
+            && instance.witnessed(|instance| Matcher::new(self, instance, binding, depth).all_hold(&parts))?)
     }
 
     pub fn holds<S: Store>(&self, instance: &mut Instance<S>, mut binding: Binding) -> Result<bool> {
@@ -169,6 +190,8 @@ impl Query {
                         if !followed[*variable] {
                             followed.set(*variable, true);
                             pending.extend(&self.uses[*variable]);
+                            let tied = self.compared_with(*variable).filter(|other| !bound[*other]);
+                            pending.extend(tied.flat_map(|other| &self.uses[other]));
                         }
                     }
                 }
@@ -186,6 +209,8 @@ impl Query {
         let atoms: Vec<u16> = (0..members.len()).filter(|index| members[*index]).map(|index| index as u16).collect();
         let variables = |atom: &u16| self.atoms[*atom as usize].variables.iter().copied();
         let mut all: Vec<Variable> = atoms.iter().flat_map(variables).collect();
+        let is_joined = all.iter().any(|variable| bound[*variable]);
+        all.extend(atoms.iter().flat_map(variables).filter(|it| !bound[*it]).flat_map(|it| self.compared_with(it)));
         all.sort_unstable();
         all.dedup();
         let (context, mut outputs): (Vec<_>, Vec<_>) = all.into_iter().partition(|variable| bound[*variable]);
@@ -194,7 +219,7 @@ impl Query {
             outputs.retain(|variable| self.wanted.binary_search(variable).is_ok());
             let bound_count = |atom: &u16| variables(atom).filter(|variable| bound[*variable]).count();
             let mut choices = atoms.clone();
-            choices.retain(|atom| context.is_empty() || bound_count(atom) > 0);
+            choices.retain(|atom| !is_joined || bound_count(atom) > 0);
             choices.sort_by_key(|atom| std::cmp::Reverse(bound_count(atom)));
             let choices = choices.into_iter().take(MOST_CHOICES).map(|atom| (atom, OnceCell::new())).collect();
             Rc::new(Part { atoms, context, outputs, choices })
@@ -271,6 +296,7 @@ impl<'m, 'a, S: Store> Matcher<'m, 'a, S> {
             self.trail.extend(pattern.variables.iter().copied().filter(|v| self.binding[*v] == Slot::Free));
             if (self.depth == Degree::MAX || self.instance.depth(terms) <= self.depth)
                 && self.query.bind(index, id, terms, self.binding)
+                && self.query.may_hold(self.instance, self.binding)?
                 && then(self, self.query.after(part, choice))?
             {
                 return Ok(true);
@@ -324,15 +350,24 @@ impl<'m, 'a, S: Store> Matcher<'m, 'a, S> {
             answers.push(self.answers(part)?);
             combinations = combinations.saturating_mul(answers[answers.len() - 1].len());
         }
+        let spans = self.query.side == Side::Strict && combinations > 0;
+        if spans {
+            combinations = 1 + answers.iter().map(|answers| answers.len() - 1).sum::<usize>();
+        }
         self.instance.within_limit(combinations)?;
         self.trail.extend(lists.iter().flat_map(|part| part.outputs.iter().copied()));
         for mut number in 0..combinations {
             self.instance.store.tick()?;
             for (part, answers) in lists.iter().zip(&answers) {
-                for (variable, term) in part.outputs.iter().zip(&answers[number % answers.len()]) {
+                let chosen;
+                (chosen, number) = match spans {
+                    true if number < answers.len() => (number, 0),
+                    true => (0, number + 1 - answers.len()),
+                    false => (number % answers.len(), number / answers.len()),
+                };
+                for (variable, term) in part.outputs.iter().zip(&answers[chosen]) {
                     self.binding[*variable] = Slot::Is(*term);
                 }
-                number /= answers.len();
             }
             emit(project(self.binding, outputs));
         }

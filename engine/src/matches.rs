@@ -32,6 +32,18 @@ impl PartialOrd for Trigger {
     }
 }
 
+/// The binding that has `id` as atom number `index` of the body, if it fits there.
+pub(crate) fn seed<S: Store>(
+    instance: &mut Instance<S>,
+    rule: &Rule,
+    index: usize,
+    id: AtomId,
+) -> Result<Option<Binding>> {
+    let mut binding = rule.binding(instance.constants, &[], &[]);
+    let fits = rule.triggers.bind(index, id, instance.terms(id), &mut binding);
+    Ok((fits && rule.triggers.may_hold(instance, &binding)?).then_some(binding))
+}
+
 /// The frontiers of the matches that have `id` as atom number `index` of the body.
 pub(crate) fn frontiers<S: Store>(
     instance: &mut Instance<S>,
@@ -40,9 +52,8 @@ pub(crate) fn frontiers<S: Store>(
     id: AtomId,
 ) -> Result<SmallVec<[Terms; 1]>> {
     let compiled = instance.program.rule(rule);
-    let mut binding = compiled.binding(instance.constants, &[], &[]);
     let mut found = SmallVec::new();
-    if compiled.triggers.bind(index, id, instance.terms(id), &mut binding) {
+    if let Some(mut binding) = seed(instance, compiled, index, id)? {
         match compiled.body.len() {
             1 => found.push(project(&binding, &compiled.frontier)),
             _ => found.extend(compiled.triggers.matches(instance, &mut binding, Some(index))?),

@@ -12,7 +12,7 @@ pub struct RuleId(pub u32);
 /// What a variable of the frontier does when its value is SQL NULL.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnBlank {
-    /// It is joined or comes from a NOT NULL column.
+    /// It is joined, is tested or comes from a NOT NULL column.
     Impossible,
     /// It goes to a NOT NULL column, so the match does not fire.
     Skips,
@@ -26,10 +26,21 @@ struct Compiled {
     labelled: Vec<bool>,
 }
 
+/// A place in the body of an equality or a denial.
+pub(crate) struct Seat {
+    pub rule: RuleId,
+    pub index: usize,
+    /// As [`Rule::ties`].
+    pub ties: Vec<Variable>,
+    /// A label can be equal to SQL NULL that cannot hold it, so atoms may not show that they are equal.
+    pub hides_links: bool,
+}
+
 struct Uses {
     relation: Relation,
     in_bodies: Vec<(RuleId, usize)>,
     in_heads: Vec<(RuleId, usize)>,
+    in_strict: Vec<Seat>,
     /// The adopted constraints with the relation in their body, and in their head.
     adopted: [Vec<RuleId>; 2],
     blank_folds: Vec<bool>,
@@ -40,6 +51,7 @@ pub struct Program {
     relations: FxHashMap<RelationId, Uses>,
     rules: Vec<Compiled>,
     terminates: bool,
+    has_strict: bool,
 }
 
 impl Program {
@@ -53,6 +65,7 @@ impl Program {
                     relation,
                     in_bodies: Vec::new(),
                     in_heads: Vec::new(),
+                    in_strict: Vec::new(),
                     adopted: Default::default(),
                     blank_folds,
                     access: OnceCell::new(),
@@ -60,7 +73,8 @@ impl Program {
             )
         };
         let relations = relations.into_iter().map(uses).collect();
-        let mut program = Self { relations, rules: Vec::new(), terminates: true };
+        let has_strict = rules.iter().any(Rule::is_strict);
+        let mut program = Self { relations, rules: Vec::new(), terminates: true, has_strict };
         rules.sort_by(|a, b| a.name.cmp(&b.name));
         for rule in rules {
             program.push(rule);
@@ -86,8 +100,17 @@ impl Program {
             self.uses(rule.head[0].relation).adopted[1].push(id);
             return self.rules.push(Compiled { rule, on_blank, labelled });
         }
+        let is_label =
+            |variable: Variable| Rule::places(&rule.body, variable).next().map(|it| column(it).holds_labels());
+        let hides_links =
+            rule.equalities.iter().any(|sides| matches!(sides.map(is_label), [Some(a), Some(b)] if a != b));
         for (index, pattern) in rule.body.iter().enumerate() {
-            self.uses(pattern.relation).in_bodies.push((id, index));
+            let uses = self.uses(pattern.relation);
+            uses.in_bodies.push((id, index));
+            // The second atom of a dependency finds the same matches as the first.
+            if rule.is_strict() && (index == 0 || !rule.is_dependency) {
+                uses.in_strict.push(Seat { rule: id, index, ties: rule.ties(index), hides_links });
+            }
         }
         for (index, pattern) in rule.head.iter().enumerate() {
             let uses = self.uses(pattern.relation);
@@ -107,7 +130,10 @@ impl Program {
     fn judge_blank(&self, rule: &Rule, variable: Variable) -> OnBlank {
         let column = |(relation, column): (RelationId, usize)| &self.relation(relation).columns[column];
         let mut sources = Rule::places(&rule.body, variable);
-        if !sources.next().is_some_and(|source| column(source).holds_blanks) || sources.next().is_some() {
+        if !sources.next().is_some_and(|source| column(source).holds_blanks)
+            || sources.next().is_some()
+            || rule.tests(variable)
+        {
             OnBlank::Impossible
         } else if Rule::places(&rule.head, variable).all(|place| column(place).nullable) {
             OnBlank::Copies
@@ -146,7 +172,7 @@ impl Program {
         self.rules.iter().enumerate().map(|(index, compiled)| (RuleId(index as u32), &compiled.rule))
     }
 
-    /// Whether the constraints are weakly acyclic, so that every chase ends.
+    /// Whether the constraints are acyclic, so that every chase ends.
     pub fn terminates(&self) -> bool {
         self.terminates
     }
@@ -154,6 +180,20 @@ impl Program {
     /// The constraints and atom numbers at which the relation stands in a body.
     pub fn in_bodies(&self, relation: RelationId) -> &[(RuleId, usize)] {
         &self.relations[&relation].in_bodies
+    }
+
+    pub(crate) fn in_strict(&self, relation: RelationId) -> &[Seat] {
+        &self.relations[&relation].in_strict
+    }
+
+    /// Whether there is any equality or denial.
+    pub fn has_strict(&self) -> bool {
+        self.has_strict
+    }
+
+    /// Whether an equality has the relation in its body.
+    pub fn equates(&self, relation: RelationId) -> bool {
+        self.in_strict(relation).iter().any(|seat| !self.rule(seat.rule).equalities.is_empty())
     }
 
     pub fn in_heads(&self, relation: RelationId) -> &[(RuleId, usize)] {
@@ -211,6 +251,7 @@ impl Program {
     /// Whether chasing atoms of these relations a few at a time can end otherwise than chasing them
     /// all at once. A core does not depend on the order, but a bound on degrees does, and so do
     /// triggers. So do keys, checks and SQL NULL that cannot fold, once two kinds of atom compete for one place.
+    /// Equalities end alike, but each batch would read again all rows that share a key with its own.
     pub fn order_matters(&self, relations: &[RelationId], bounded: bool, with_unknowns: bool) -> bool {
         let (reached, rules) = self.reach(relations);
         let is_contested = |id: &RelationId| {
@@ -218,7 +259,8 @@ impl Program {
             let copies = writers.iter().any(|(rule, _)| self.on_blank(*rule).contains(&OnBlank::Copies));
             let relation = self.relation(*id);
             let minds = relation.partial || relation.checked || !relation.keys.is_empty();
-            (minds && (with_unknowns || copies || writers.len() > 1))
+            self.equates(*id)
+                || (minds && (with_unknowns || copies || writers.len() > 1))
                 || (relation.watched && (with_unknowns || !writers.is_empty()))
         };
         (bounded && rules.iter().any(|rule| self.labelled(*rule).contains(&true))) || reached.iter().any(is_contested)

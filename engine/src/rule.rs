@@ -1,15 +1,15 @@
 //! A constraint, compiled once.
 
 use crate::join::{Binding, Query, Side, Slot};
-use crate::{Constants, RelationId, Term, Value};
+use crate::{Condition, Constants, RelationId, Term, Test, Value};
 use smallvec::smallvec;
 use std::cell::OnceCell;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 /// Numbers a constraint's variables in order of appearance. A constant is a variable bound from the start.
 pub type Variable = usize;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Argument {
     Named(String),
     /// `_`, or a column that is not mentioned.
@@ -22,6 +22,36 @@ pub enum Argument {
 pub struct RuleAtom {
     pub relation: RelationId,
     pub arguments: Vec<Argument>,
+}
+
+/// A constraint as it is written, with its names resolved. Without atoms or equalities in its head, it asks for nothing
+/// unless it `denies`.
+#[derive(Default)]
+pub struct Draft {
+    pub name: String,
+    pub body: Vec<RuleAtom>,
+    pub marked: usize,
+    pub conditions: Vec<Condition<Argument>>,
+    pub head: Vec<RuleAtom>,
+    pub equalities: Vec<[Argument; 2]>,
+    pub denies: bool,
+}
+
+impl Draft {
+    /// Writes each `=` of the body into the atoms, where an index can answer it.
+    fn unify(&mut self) {
+        let can_unify = |Condition { test, sides, .. }: &Condition<Argument>| {
+            *test == Test::Equal && sides[0] != sides[1] && sides.iter().any(|side| matches!(side, Argument::Named(_)))
+        };
+        while let Some(at) = self.conditions.iter().position(can_unify) {
+            let (lost, kept) = match self.conditions.remove(at).sides {
+                [kept, lost @ Argument::Named(_)] | [lost, kept] => (lost, kept),
+            };
+            let in_atoms = self.body.iter_mut().chain(&mut self.head).flat_map(|atom| &mut atom.arguments);
+            let sides = self.conditions.iter_mut().map(|condition| &mut condition.sides).chain(&mut self.equalities);
+            in_atoms.chain(sides.flatten()).filter(|it| **it == lost).for_each(|it| *it = kept.clone());
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -44,7 +74,13 @@ pub enum OnBreak {
 pub struct Rule {
     pub name: String,
     pub body: Vec<Pattern>,
+    pub conditions: Vec<Condition>,
+    /// Empty in an equality or a denial.
     pub head: Vec<Pattern>,
+    pub equalities: Vec<[Variable; 2]>,
+    pub denies: bool,
+    /// It says that some columns of one relation decide others, as a key does.
+    pub is_dependency: bool,
     /// The body atom that a deletion gives up.
     pub marked: usize,
     pub on_break: OnBreak,
@@ -53,12 +89,11 @@ pub struct Rule {
     pub existentials: Vec<Variable>,
     pub constants: Vec<(Variable, Value)>,
     pub variable_count: usize,
-    /// Finds the values of the frontier.
+    /// Finds the values of the frontier, or those that equalities are about and the atoms that may have SQL NULL there.
     pub(crate) triggers: Query,
     /// Finds the values of the frontier and of the marked atom.
     pub(crate) breaks: Query,
     pub(crate) witnesses: Query,
-
     pieces: Vec<OnceCell<Query>>,
 }
 
@@ -93,12 +128,30 @@ impl Numbering {
     }
 }
 
+/// Whether the body has one relation twice, joined on the same columns, and each equality is between one column of both.
+fn is_dependency(body: &[Pattern], equalities: &[[Variable; 2]], constants: &[(Variable, Value)]) -> bool {
+    let [first, second] = body else { return false };
+    let pairs = || first.variables.iter().zip(&second.variables).map(|(a, b)| [*a, *b]);
+    let uses = BTreeSet::from_iter(pairs().flatten()).len() + pairs().filter(|[a, b]| a == b).count();
+    first.relation == second.relation
+        && constants.is_empty()
+        && uses == 2 * first.variables.len()
+        && equalities.iter().all(|[a, b]| pairs().any(|pair| pair == [*a, *b] || pair == [*b, *a]))
+}
+
 impl Rule {
-    pub fn new(name: String, body: Vec<RuleAtom>, marked: usize, head: Vec<RuleAtom>) -> Self {
-        let mut numbering = Numbering::default();
-        let body = numbering.patterns(body);
+    /// The variables of conditions and equalities must occur in the body's atoms.
+    pub fn new(mut draft: Draft) -> Self {
+        draft.unify();
+        let (Draft { name, marked, denies, .. }, mut numbering) = (&draft, Numbering::default());
+        let (name, marked, denies) = (name.clone(), *marked, *denies);
+        let body = numbering.patterns(draft.body);
         let in_body = numbering.count;
-        let head = numbering.patterns(head);
+        let head = numbering.patterns(draft.head);
+        let mut number = |sides: [Argument; 2]| sides.map(|side| numbering.variable(side));
+        let equalities: Vec<_> = draft.equalities.into_iter().map(&mut number).collect();
+        let numbered = |Condition { test, sides, collation }| Condition { test, sides: number(sides), collation };
+        let conditions: Vec<_> = draft.conditions.into_iter().map(numbered).collect();
         let Numbering { constants, count, .. } = numbering;
 
         let variables = |patterns: &[Pattern]| {
@@ -112,14 +165,28 @@ impl Rule {
         let mut with_marked = [frontier.clone(), variables(&body[marked..=marked])].concat();
         with_marked.sort_unstable();
         with_marked.dedup();
+        let mut wanted = BTreeSet::from_iter(frontier.iter().copied());
+        for variable in equalities.iter().flatten().filter(|variable| **variable < in_body) {
+            let is_single = Self::places(&body, *variable).nth(1).is_none();
+            let holder = body.iter().find(|pattern| is_single && pattern.variables.contains(variable));
+            wanted.extend(holder.map_or(&[*variable][..], |pattern| &pattern.variables));
+        }
+        let side = if head.is_empty() { Side::Strict } else { Side::Body };
         Self {
-            triggers: Query::new(body.clone(), Side::Body, frontier.clone(), count),
-            breaks: Query::new(body.clone(), Side::Body, with_marked, count),
+            triggers: Query::new(body.clone(), side, Vec::from_iter(wanted), count).with(&conditions),
+            breaks: Query::new(body.clone(), Side::Body, with_marked, count).with(&conditions),
+            is_dependency: !denies
+                && head.is_empty()
+                && conditions.is_empty()
+                && is_dependency(&body, &equalities, &constants),
             witnesses: Query::new(head.clone(), Side::Head, Vec::new(), count),
             pieces: head.iter().map(|_| OnceCell::new()).collect(),
             name,
             body,
+            conditions,
             head,
+            equalities,
+            denies,
             marked,
             on_break: OnBreak::Mend,
             frontier,
@@ -131,7 +198,38 @@ impl Rule {
 
     /// The same for two constraints exactly when only their names and variable names differ.
     pub fn meaning(&self) -> impl Eq + std::hash::Hash + use<> {
-        (self.body.clone(), (self.marked, self.on_break), self.head.clone(), self.constants.clone())
+        let head = (self.head.clone(), self.equalities.clone(), self.denies);
+        (self.body.clone(), self.conditions.clone(), (self.marked, self.on_break), head, self.constants.clone())
+    }
+
+    /// Whether it is an equality or a denial, which no deletion can break.
+    pub fn is_strict(&self) -> bool {
+        self.head.is_empty()
+    }
+
+    pub fn is_constant(&self, variable: Variable) -> bool {
+        self.constants.binary_search_by_key(&variable, |constant| constant.0).is_ok()
+    }
+
+    /// Whether a condition is about the variable, which then never matches SQL NULL.
+    pub fn tests(&self, variable: Variable) -> bool {
+        self.conditions.iter().any(|condition| condition.sides.contains(&variable))
+    }
+
+    /// Whether a condition keeps the variable from matching a null.
+    pub fn needs_constant(&self, variable: Variable) -> bool {
+        self.conditions.iter().any(|condition| condition.test != Test::Equal && condition.sides.contains(&variable))
+    }
+
+    /// The variables of body atom number `index` on which the matches of the other atoms depend.
+    pub fn ties(&self, index: usize) -> Vec<Variable> {
+        let own = &self.body[index].variables;
+        let is_foreign = |variable: &Variable| !own.contains(variable) && !self.is_constant(*variable);
+        let is_tie = |variable: &Variable| {
+            self.body.iter().enumerate().any(|(at, other)| at != index && other.variables.contains(variable))
+                || self.conditions.iter().any(|it| it.sides.contains(variable) && it.sides.iter().any(is_foreign))
+        };
+        own.iter().copied().filter(is_tie).collect()
     }
 
     pub fn is_adopted(&self) -> bool {

@@ -1,7 +1,8 @@
 //! The one interface through which the engine reads.
 
-use crate::{Atom, Constants, NullId, RelationId, Result, Term};
+use crate::{Atom, Constants, Kind, NullId, RelationId, Result, Term};
 use smallvec::SmallVec;
+use std::cmp::Ordering;
 
 /// A column of a relation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -72,6 +73,19 @@ pub trait Store {
     /// The constant that is written where a head leaves this column unknown, if it can be told beforehand.
     fn made_up(&mut self, _: Place) -> Result<Option<Term>> {
         Ok(None)
+    }
+
+    /// Whether the stored atom has such a constant, and gives way to any row that arrives under its unique key.
+    fn is_made_up(&mut self, _: &Atom) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// The order of two constants, from their spellings.
+    fn compare(&mut self, kind: Kind, collation: u32, sides: [&[u8]; 2]) -> Result<Ordering>;
+
+    /// Whether rows may be stored that no update has met yet, and that break equalities for now.
+    fn has_backlog(&self) -> bool {
+        false
     }
 
     /// Whether others may write meanwhile, so that the store needs to hear what the update relies on.

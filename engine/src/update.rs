@@ -4,13 +4,15 @@ use crate::chase::Chase;
 use crate::chase::reject_deep;
 use crate::delete::broken::served_by;
 use crate::delete::{Cascade, Deletion};
+use crate::equate::questions::trace;
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Origin};
 use crate::matches::head_holds;
 use crate::null_index::IndexPlan;
 use crate::replace::{fill, filled_values, values_given};
 use crate::{
-    Atom, Cause, Constants, Limits, NullId, Program, Rejection, Result, Rule, RuleId, Selector, Stats, Store, Term,
+    Atom, Cause, Constants, Error, Limits, NullId, Program, Rejection, Result, Rule, RuleId, Selector, Stats, Store,
+    Term,
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -36,8 +38,18 @@ pub struct Change {
 pub struct Heir {
     pub old: Atom,
     pub new: Atom,
-    /// False if the old atom only took other values.
-    pub by_fold: bool,
+    pub passage: Passage,
+}
+
+/// How an atom comes to its heir.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Passage {
+    /// It is redundant beside it, maybe after it took other values.
+    Fold,
+    /// The request gives it other values.
+    Rewrite,
+    /// Equalities give it values. One that `is_fresh` was written by the same statement.
+    Merge { is_fresh: bool },
 }
 
 /// What must be written to the store.
@@ -97,6 +109,22 @@ impl<'a, S: Store> Update<'a, S> {
         self.instance.causes = Some(Vec::new());
     }
 
+    /// Forgets all that the update has done.
+    pub fn restart(&mut self) {
+        self.instance.restart();
+        (self.fold, self.index_plan, self.rewritten, self.confirmed) = Default::default();
+    }
+
+    /// Gives a violation its steps.
+    fn traced(&self, mut result: Result<()>) -> Result<()> {
+        if let Err(Error::Rejected(rejection)) = &mut result
+            && let Rejection::Violated(violation) = &mut **rejection
+        {
+            trace(&self.instance, violation);
+        }
+        result
+    }
+
     /// A new null for the request. If it is `named`, the outcome tells what became of it.
     pub fn new_null(&mut self, named: bool) -> NullId {
         let null = self.instance.new_null(Origin { degree: 0, rule: None, parent: None });
@@ -134,6 +162,11 @@ impl<'a, S: Store> Update<'a, S> {
 
     /// Makes the change, and all that the constraints then call for. Folding waits for [`Self::finish`].
     pub fn apply(&mut self, change: Change) -> Result<()> {
+        let result = self.change(change);
+        self.traced(result)
+    }
+
+    fn change(&mut self, change: Change) -> Result<()> {
         let values = filled_values(&change.pairs)?;
         let fills = |(old, new): &&(Atom, Atom)| values_given(old, new).is_some();
         let filled: FxHashSet<&Atom> = change.pairs.iter().filter(fills).map(|(old, _)| old).collect();
@@ -201,16 +234,27 @@ impl<'a, S: Store> Update<'a, S> {
     /// Chases stored atoms, as the first body atom of each constraint that `chosen` accepts.
     /// Done for all atoms, this meets every match of those constraints.
     pub fn enforce(&mut self, atoms: &[Atom], chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
-        let instance = &mut self.instance;
-        let mut chase = Chase::default();
+        let result = self.chase_stored(atoms, chosen);
+        self.traced(result)
+    }
+
+    fn chase_stored(&mut self, atoms: &[Atom], chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
+        let (program, instance, mut chase) = (self.instance.program, &mut self.instance, Chase::default());
+        let firsts = |atom: &Atom| {
+            let rules = program.in_bodies(atom.relation).iter().filter(|(_, index)| *index == 0);
+            rules.map(|(rule, _)| *rule).filter(|rule| chosen(program.rule(*rule)))
+        };
+        if program.rules().any(|(_, rule)| rule.is_strict() && chosen(rule)) {
+            let strict = atoms.iter().filter(|atom| firsts(atom).any(|rule| program.rule(rule).is_strict()));
+            let take_in = |atom: &Atom| instance.store.tick().map(|()| instance.stored(atom.relation, &atom.terms));
+            let stored = strict.map(take_in).collect::<Result<Vec<_>>>()?;
+            chase.equalities.doubts_stored = true;
+            chase.equate(instance, &stored)?;
+        }
         for atom in atoms {
             instance.store.tick()?;
             let id = instance.stored(atom.relation, &atom.terms);
-            for (rule, index) in instance.program.in_bodies(atom.relation) {
-                if *index == 0 && chosen(instance.program.rule(*rule)) {
-                    chase.follow(instance, *rule, 0, id)?;
-                }
-            }
+            firsts(atom).try_for_each(|rule| chase.follow(instance, rule, 0, id))?;
         }
         chase.run(instance)
     }
@@ -227,7 +271,8 @@ impl<'a, S: Store> Update<'a, S> {
         }
         let mut chase = Chase::default();
         chase.add_head(&mut self.instance, rule, frontier, Origin { degree: 0, rule: Some(rule), parent: None })?;
-        chase.run(&mut self.instance)
+        let result = chase.run(&mut self.instance);
+        self.traced(result)
     }
 
     /// Has the fold try these stored atoms as well.
@@ -248,12 +293,16 @@ impl<'a, S: Store> Update<'a, S> {
     /// Folds to the core, and rejects the update if a null at the bound is left.
     pub fn finish(&mut self) -> Result<Outcome> {
         let instance = &mut self.instance;
+        if !instance.values.is_empty() {
+            self.fold.follow_merges(&instance.values);
+        }
         self.fold.suspect_changes(instance)?;
         let folded: FxHashMap<AtomId, AtomId> = self.fold.run(instance)?.into_iter().collect();
 
         let (confirmed, has_rivals) = (std::mem::take(&mut self.confirmed), self.fold.has_met_rivals);
         let mut outcome = Outcome { confirmed, has_rivals, ..Outcome::default() };
         let mut survives = vec![false; instance.origins.len()];
+        let mut inherited = FxHashSet::default();
         let changed =
             instance.touched.iter().copied().filter(|id| instance.state(*id).present != instance.state(*id).stored);
         for id in instance.sorted(changed.collect::<Vec<_>>())? {
@@ -261,14 +310,19 @@ impl<'a, S: Store> Update<'a, S> {
             if !instance.state(id).present {
                 outcome.removed.push(instance.atom(id));
                 outcome.given_up.extend(instance.state(id).given_up.then(|| instance.atom(id)));
-                // An atom takes values once, but the image of a fold can fold in its turn.
-                let first = self.rewritten.get(&id).or(folded.get(&id));
-                let mut images = std::iter::successors(first, |image| folded.get(image));
-                outcome.heirs.extend(images.find(|image| instance.state(**image).present).map(|new| Heir {
-                    old: instance.atom(id),
-                    new: instance.atom(*new),
-                    by_fold: self.rewritten.get(&id) != Some(new),
-                }));
+                let (instance, rewritten) = (&*instance, self.rewritten.get(&id));
+                // The request gives an atom values once. Equalities may do so again, and then it may fold, and so may its image.
+                let next = |(from, _): &(AtomId, Passage)| {
+                    let merge = Passage::Merge { is_fresh: instance.state(id).fresh };
+                    folded.get(from).map(|to| (*to, Passage::Fold)).or(instance.merged.get(from).map(|to| (*to, merge)))
+                };
+                let first = rewritten.map(|new| (*new, Passage::Rewrite)).or_else(|| next(&(id, Passage::Rewrite)));
+                if let Some((new, passage)) =
+                    std::iter::successors(first, next).find(|(it, _)| instance.state(*it).present)
+                {
+                    inherited.extend(matches!(passage, Passage::Merge { .. }).then_some(new));
+                    outcome.heirs.push(Heir { old: instance.atom(id), new: instance.atom(new), passage });
+                }
             } else if let Some(rejection) = reject_deep(instance, id) {
                 return Err(rejection.into());
             } else {
@@ -279,6 +333,10 @@ impl<'a, S: Store> Update<'a, S> {
                 outcome.asked.push(instance.state(id).asked);
             }
         }
+        // A stored row that equalities fill in is not one that a constraint made.
+        let is_inherited =
+            |atom: &Atom| instance.known(atom.relation, &atom.terms).is_some_and(|id| inherited.contains(&id));
+        outcome.made.retain(|(at, _)| inherited.is_empty() || !is_inherited(&outcome.added[*at]));
         outcome.new_nulls = (0..survives.len()).filter(|index| survives[*index]).map(NullId::nth_new).collect();
         let gone = |(null, _): &(NullId, Term)| null.new_index().is_some_and(|index| !survives[index]);
         outcome.folded = self.fold.followed.iter().copied().filter(gone).collect();

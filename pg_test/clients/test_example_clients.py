@@ -140,10 +140,13 @@ def test_loader_takes_data_without_sizes_and_empty_files(db, load):
     assert load(changes) == (0, "read 1 rows, inserted 2, deleted 0\n", "")
 
 
-def test_loader_says_that_it_leaves_equalities_out(load):
-    status, _, errors = load({"dependencies/tiny.t-egds.txt": "headOf(?X,?Y), headOf(?X,?Z) -> ?Y = ?Z .\n"})
-    assert status == 0
-    assert "tiny.t-egds.txt: left out" in errors
+def test_loader_takes_equalities_and_the_queries_of_a_size(db, load):
+    changes = {
+        "dependencies/tiny.t-egds.txt": "Chair(?X), headOf(?X,?Y),\nheadOf(?Z,?D), Chair(?Z) ->\n    ?Y = ?D .",
+        "queries/small/q4.txt": 'q4(?X) <- headOf(?X,"Maths, pure") .',
+    }
+    assert load(changes, "--queries") == (0, "read 4 rows, inserted 11, deleted 0\nq4 2\n", "")
+    assert dict(db.tables()["headof"]) == {"Ann-1": "Maths, pure", "Bob": "Maths, pure", "Zoë": "_:x"}
 
 
 @pytest.mark.parametrize(

@@ -141,6 +141,47 @@ class Adopted:
             assert db.rows(waiting) == db.rows(f"SELECT id FROM {table} WHERE name = '?' ORDER BY 1")
 
 
+class Keys:
+    """Records from three sides that a key merges, a label that an equality fills in, a condition and a denial."""
+
+    schema = """
+        CREATE TABLE person (id int, name text, born int, desk text); CREATE TABLE crm (id int, name text);
+        CREATE TABLE hr (id int, born int); CREATE TABLE desk (name text, floor int); CREATE TABLE pay (id int, grade int, month int);
+        CREATE TABLE senior (id int PRIMARY KEY); CREATE TABLE banned (id int);
+        SELECT chase_add_constraints('key person(id). crm(I, N) -> person(id: I, name: N).
+            hr(I, B) -> person(id: I, born: B, desk: D), desk(D, 1). pay(I, A, _), pay(I, B, _) -> A = B.
+            pay(I, G, _), G > 3 -> senior(I). banned(I), senior(I) -> false')"""
+
+    def singles(self, a, b, c):
+        return [
+            f"INSERT INTO person (id, name) VALUES ({a}, 'N{a}')",
+            f"INSERT INTO person (id, desk) VALUES ({a}, 'D{a}')",
+            f"INSERT INTO crm VALUES ({a}, 'N{a}')",
+            f"INSERT INTO hr VALUES ({a}, {a})",
+            f"INSERT INTO pay VALUES ({a}, NULL, {b})",
+            f"INSERT INTO pay VALUES ({a}, 5, {c})",
+            call("insert", person=[{"id": a, "born": a}, {"id": b, "desk": f"D{b}"}]),
+            call("insert", hr=[b, b], pay=[a, None, c]),
+            call("delete", person={"id": a}),
+            call("delete", senior=[a]),
+        ]
+
+    def others(self, a, b, c):
+        return [
+            f"INSERT INTO banned VALUES ({a})",
+            f"INSERT INTO pay VALUES ({a}, {b % 2 * 4}, 0)",
+            f"INSERT INTO person (id, name) VALUES ({a}, 'Other'), ({b}, NULL)",
+            f"UPDATE person SET id = {b} WHERE id = {a}",
+            f"UPDATE desk SET name = 'D{a}' WHERE name IN (SELECT desk FROM person WHERE id = {a})",
+            f"DELETE FROM pay WHERE id = {a} AND month = {b}",
+        ]
+
+    def check(self, db):
+        assert db.rows("SELECT id FROM person p GROUP BY 1 HAVING count(DISTINCT p) > 1") == []
+        assert db.rows("SELECT id FROM pay GROUP BY 1 HAVING count(DISTINCT coalesce(grade, -1)) > 1") == []
+        assert db.rows("SELECT id FROM pay WHERE grade > 3 INTERSECT TABLE banned") == []
+
+
 def race(server, db, world, seed, laps, is_single):
     """Returns how often each SQLSTATE came up, with an example."""
     db.execute(world.schema)
@@ -180,7 +221,7 @@ def race(server, db, world, seed, laps, is_single):
     return Counter(state for state, _ in outcomes), dict(outcomes)
 
 
-WORLDS = pytest.mark.parametrize("world", [Text(), Typed(), Adopted()], ids=lambda world: type(world).__name__)
+WORLDS = pytest.mark.parametrize("world", [Text(), Typed(), Adopted(), Keys()], ids=lambda world: type(world).__name__)
 SIZES = pytest.mark.parametrize(("seed", "laps"), [(0, 150), pytest.param(1, 3000, marks=pytest.mark.stress)])
 
 

@@ -20,10 +20,13 @@ SELECT fails($$SELECT chase_linked_nulls('1')$$);
 -- Constraints
 SELECT fails(format('SELECT chase_add_constraints(%L)', rules)) FROM (VALUES
     (E'loose(X) -> researcher(X).\nloose(X) researcher(X)'), ('loose(X), not researcher(X) -> loose(X)'),
-    ('authors(X, Y), X < Y -> loose(X)'), ('authors(X, Y) -> X = Y'), ('lose(X) -> loose(X)'), ('authors(X) -> loose(X)'),
+    ('loose(X) -> loose(X) | researcher(X)'), ('authors(X, Y) -> X < Y'), ('lose(X) -> loose(X)'), ('authors(X) -> loose(X)'),
     ('authors(autor: X) -> loose(X)'), ('typed(id: X) -> loose(X)'), ('typed(id: ''one'') -> loose(X)'),
     ('loose(X) -> typed(id: 1, code: X)'), ('loose(X) -> typed(code: ''a'')'), ('loose(X) -> typed(1, D, _), typed(2, D, _)'),
-    ('c3: loose(X) -> researcher(X)')
+    ('c3: loose(X) -> researcher(X)'),
+    ('loose(X), X <> home -> false'), ('loose(X) -> X = Y'), ('loose(X), 1 < 2 -> false'), ('loose(X) -> loose(X), X = 1'),
+    ('typed(I, D, _), I < D -> false'), ('typed(I, _, _), I < 2.5 -> false'), ('loose(X) -> X = ''_:1'''),
+    ('key typed(idd)'), ('key typed(id, id)'), ('researcher(X) -> false'), ('researcher(X) -> X = ''Bo''')
 ) AS r (rules);
 SELECT fails($$INSERT INTO chase_constraints VALUES ('x', 'loose(X) ->')$$);
 SELECT fails($$SELECT chase_drop_constraint('c33')$$);

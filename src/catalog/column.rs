@@ -15,6 +15,13 @@ const UUID_PREFIX: [u8; 8] = [0xff; 8];
 pub const LABEL_WIDTH: i32 = 20;
 
 #[derive(Clone, Debug)]
+pub struct Collation {
+    pub oid: Oid,
+    /// For SQL text.
+    pub name: String,
+}
+
+#[derive(Clone, Debug)]
 pub struct Column {
     pub name: String,
     /// With its table, for messages.
@@ -36,6 +43,7 @@ pub struct Column {
     pub has_stand_in: bool,
     /// The type's `=`, for SQL text.
     pub equals: String,
+    pub collation: Option<Collation>,
     /// For SQL text, if our indexes hold a hash of the value.
     pub hash_function: Option<String>,
 }

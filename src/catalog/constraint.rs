@@ -1,13 +1,13 @@
 //! Checks a constraint against its tables and compiles it.
 
 use super::column::Column;
-use super::stand_in;
 use super::table::Table;
-use crate::catalog::value::Type;
-use crate::pg::error::{Code, Result, list, shorten};
+use super::terms::{columns_of, constant, require_same_type, spell_fixed};
+use super::{comparison, stand_in};
+use crate::pg::error::{Code, Result};
 use crate::pg::object;
-use chase_engine::syntax::{self, Position, Term};
-use chase_engine::{Argument, OnBreak, Rule, RuleAtom, Value};
+use chase_engine::syntax::{self, Head, Position, Term};
+use chase_engine::{Argument, Draft, OnBreak, Rule, RuleAtom, Test};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -38,71 +38,13 @@ impl Constraint {
     }
 }
 
-/// The column of each argument of the atom.
-pub fn columns_of(atom: &syntax::Atom, table: &Table) -> Result<Vec<usize>> {
-    let (given, arity) = (atom.arguments.len(), table.columns.len());
-    let positional = atom.arguments.iter().take_while(|argument| argument.column.is_none()).count();
-    if positional > arity || (positional == given && given < arity) {
-        let left_out = table.description.attributes.iter().filter(|attribute| !attribute.has_equality());
-        let left_out: String = left_out
-            .map(|attribute| {
-                format!("; {} is left out, since its type has no equality", object::quote(&attribute.name))
-            })
-            .collect();
-        let error =
-            Code::Mismatch.error(format!("{} has {arity} columns but is given {positional}{left_out}", table.name()));
-        return Err(error
-            .at(atom.position)
-            .hint(format!("Its columns are {}. Name the ones you need, as in column: X.", table.column_list())));
-    }
-    let mut columns: Vec<usize> = (0..positional).collect();
-    for (name, argument) in atom.arguments.iter().filter_map(|argument| Some((argument.column.as_ref()?, argument))) {
-        let column = table
-            .columns
-            .iter()
-            .position(|column| column.name == *name)
-            .ok_or_else(|| table.unknown_column(name).at(argument.position))?;
-        if columns.contains(&column) {
-            return Err(Code::Syntax
-                .error(format!("column {} is given twice", object::quote(name)))
-                .at(argument.position)
-                .hint("Give it once."));
-        }
-        columns.push(column);
-    }
-    Ok(columns)
-}
-
-/// The value of a constant in a column. Text that is no such value is an error with this code.
-pub fn constant(text: &str, column: &Column, typmod: i32, code: Code) -> Result<Value> {
-    if matches!(column.type_, Type::Enum(_)) && !column.enum_values.iter().any(|value| value == text) {
-        let error = code.error(format!("{} is not a value of {}", object::literal(&shorten(text)), column.type_name));
-        let error = error.hint(format!("Its values are {}.", list(column.enum_values.iter().cloned(), ", ")));
-        return Err(error.nearest(text, column.enum_values.iter().cloned()));
-    }
-    let value = column
-        .type_
-        .parse(typmod, text)
-        .map_err(|error| error.recode_data(code, &format!("The type of {} is {}.", column.title, column.type_name)))?;
-    column.accepts(&value.key)?;
-    Ok(value)
-}
-
-/// Refuses a variable that stands in columns whose values are never equal.
-pub fn require_same_type(variable: &str, first: &Column, other: &Column) -> Result<()> {
-    if first.type_.kind() == other.type_.kind() {
-        return Ok(());
-    }
-    let message = format!("variable {variable} joins {} with {}", first.type_name, other.type_name);
-    let error = Code::Mismatch.error(message).detail(format!("It stands in {} and in {}.", first.title, other.title));
-    Err(error.hint("Types must be the same, except that integer widths mix, and so do text and varchar."))
-}
-
 /// The columns in which a variable stands.
 #[derive(Default)]
 struct Uses<'t> {
     body: Vec<&'t Column>,
     head: Vec<Use<'t>>,
+    /// A condition holds only if it is a constant.
+    is_known: bool,
 }
 
 type Use<'t> = (&'t Column, Position, &'t Table);
@@ -122,7 +64,7 @@ impl<'t> Uses<'t> {
         let mut shared = std::collections::BTreeSet::new();
         for place @ (column, position, _) in self.head.iter().filter(|(column, ..)| !column.holds_labels()) {
             let title = &column.title;
-            if !self.body.is_empty() && self.body.iter().all(|source| source.holds_labels()) {
+            if !self.body.is_empty() && !self.is_known && self.body.iter().all(|source| source.holds_labels()) {
                 let cure = format!("Register {} with \"null\" unknowns", self.body[0].title);
                 let message = format!("variable {variable} may be a label, which {title} cannot hold at {position}");
                 faults.labels.push((message, column.label_hint(&cure)));
@@ -172,8 +114,24 @@ pub fn stand_in_call<'t>(columns: impl Iterator<Item = (&'t Table, &'t str)>) ->
     format!("SELECT {};", tables.into_iter().map(call).collect::<Vec<_>>().join(", "))
 }
 
+/// Two rows that agree in these columns agree in all.
+fn key(name: &str, columns: &[usize], table: &Table) -> Rule {
+    let variable =
+        |row: usize, at: usize| Argument::Named(format!("{}.{at}", if columns.contains(&at) { 0 } else { row }));
+    let all = 0..table.columns.len();
+    let atom = |row| RuleAtom { relation: table.id, arguments: all.clone().map(|at| variable(row, at)).collect() };
+    let equalities =
+        all.clone().filter(|at| !columns.contains(at)).map(|at| [variable(0, at), variable(1, at)]).collect();
+    Rule::new(Draft { name: name.into(), body: vec![atom(0), atom(1)], equalities, ..Draft::default() })
+}
+
 /// `tables` has the table of each atom. Constants are rewritten to read the same under any settings.
 pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>], adopted: bool) -> Result<Rule> {
+    if matches!(constraint.head, Head::Key) {
+        return Ok(key(name, &columns_of(&constraint.body[0], &tables[0])?, &tables[0]));
+    }
+    let mut comparisons = constraint.conditions.iter().chain(constraint.head.equalities());
+    comparisons.try_for_each(|it| comparison::require_bound(it, &constraint.body))?;
     let in_body = constraint.body.len();
     let mut uses: BTreeMap<String, Uses> = BTreeMap::new();
     let (mut atoms, mut faults) = (Vec::new(), Faults::default());
@@ -188,7 +146,8 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
                     let first = uses.body.first().or(uses.head.first().map(|(first, ..)| first)).unwrap_or(&column);
                     // A foreign key can join any types that its operator takes.
                     if !adopted {
-                        require_same_type(variable, first, column).map_err(|error| error.at(argument.position))?;
+                        require_same_type(&format!("variable {variable}"), first, column)
+                            .map_err(|error| error.at(argument.position))?;
                     }
                     if index < in_body {
                         uses.body.push(column)
@@ -201,9 +160,7 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
                     let value =
                         constant(text, column, if index < in_body { -1 } else { column.typmod }, Code::Mismatch)
                             .map_err(|error| error.at(argument.position))?;
-                    if matches!(column.type_, Type::Date | Type::Timestamp | Type::TimestampTz | Type::Other(_)) {
-                        argument.term = Term::Text(column.type_.text(&value.key).into());
-                    }
+                    spell_fixed(&mut argument.term, column, &value);
                     Argument::Constant(value)
                 }
             };
@@ -214,15 +171,25 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
             .zip(&arguments)
             .filter(|(_, argument)| index >= in_body && matches!(argument, Argument::Anonymous))
         {
-            Uses { body: Vec::new(), head: vec![(column, atom.position, table)] }.check("_", &mut faults);
+            Uses { head: vec![(column, atom.position, table)], ..Uses::default() }.check("_", &mut faults);
         }
         atoms.push(RuleAtom { relation: table.id, arguments });
+    }
+    let compiled = constraint.comparisons_mut().map(|it| comparison::compile(it, |name| uses[name].body.clone()));
+    let mut conditions = compiled.collect::<Result<Vec<_>>>()?;
+    let equalities = conditions.split_off(constraint.conditions.len()).into_iter().map(|it| it.sides).collect();
+    for condition in &constraint.conditions {
+        let variables = condition.sides.iter().filter_map(|side| side.term.variable());
+        if condition.test != Test::Equal || variables.clone().count() == 1 {
+            variables.for_each(|name| uses.entry(name.into()).or_default().is_known = true);
+        }
     }
     uses.iter().for_each(|(variable, uses)| uses.check(variable, &mut faults));
     faults.unknown.retain(|_| !adopted);
     faults.refuse()?;
     let head = atoms.split_off(in_body);
-    let mut rule = Rule::new(name.into(), atoms, constraint.marked, head);
+    let (marked, denies) = (constraint.marked, matches!(constraint.head, Head::False));
+    let mut rule = Rule::new(Draft { name: name.into(), body: atoms, marked, conditions, head, equalities, denies });
     rule.on_break = match (adopted, constraint.restricts) {
         (true, _) => OnBreak::LeaveToKey,
         (_, true) => OnBreak::Reject,

@@ -72,6 +72,7 @@ SELECT json_build_object(
             'fields', (SELECT count(*) FROM pg_attribute WHERE attrelid = base.typrelid AND attnum > 0 AND NOT attisdropped),
             'is_multirange', base.typtype = 'm',
             'enum_values', CASE WHEN base.typtype = 'e' THEN ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) END,
+            'collation_oid', a.attcollation::int8,
             'collation', (SELECT format('%s.%I', collnamespace::regnamespace, collname) FROM pg_collation WHERE oid = a.attcollation),
             'loose_collation', (SELECT collname FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic))
         FROM pg_attribute a, LATERAL (

@@ -58,6 +58,7 @@ pub struct Attribute {
     pub enum_values: Option<Vec<String>>,
     /// Those of an array's elements.
     pub element_values: Vec<String>,
+    pub collation_oid: Oid,
     /// For SQL text.
     pub collation: Option<String>,
     pub loose_collation: Option<String>,

@@ -2,12 +2,14 @@
 
 mod cache;
 pub mod column;
+pub mod comparison;
 pub mod constraint;
 pub mod description;
 pub mod extension;
 pub mod names;
 pub mod stand_in;
 pub mod table;
+pub mod terms;
 pub mod value;
 
 pub use cache::{current, relation_changed, with_current};

@@ -1,6 +1,6 @@
 //! A registered table, and the relation made of it.
 
-use super::column::{Column, LABEL_WIDTH};
+use super::column::{Collation, Column, LABEL_WIDTH};
 use super::description::{Attribute, Description, ForeignKey};
 use super::names::Names;
 use crate::catalog::value::Type;
@@ -96,6 +96,7 @@ impl Description {
             number: attribute.number,
             type_,
             equals: types::equality(type_.carrier()).unwrap_or_default(),
+            collation: attribute.collation.clone().map(|name| Collation { oid: attribute.collation_oid, name }),
             hash_function: type_.hash_function(),
             has_default: attribute.has_default,
             has_stand_in: registration.stand_ins.contains_key(name),

@@ -10,6 +10,7 @@ use chase_engine::{Kind, Loose, Value};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::borrow::Cow;
+use std::cmp::Ordering;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {
@@ -212,6 +213,17 @@ impl Type {
                 types::from_text(self.carrier(), &String::from_utf8_lossy(bytes))?.datum
             }
         })
+    }
+
+    /// The order of two different constants, from their spellings.
+    pub fn compare(self, collation: Oid, [left, right]: [&[u8]; 2]) -> Result<Ordering> {
+        let read = |bytes| self.encode(bytes).map(|datum| datum::Typed { type_oid: self.carrier(), datum });
+        match self {
+            Self::Text | Self::Numeric | Self::Enum(_) | Self::Jsonb | Self::Other(_) => {
+                memory::scratch(|| Ok(types::compare(read(left)?, read(right)?, collation)))
+            }
+            _ => Ok(left.cmp(right)),
+        }
     }
 
     /// Reads text as SQL would, and rounds it to `typmod` where the type does that.

@@ -185,7 +185,8 @@ fn constraint_of(child: &Description, key: &ForeignKey, parent: &Description) ->
         body,
         marked: 0,
         restricts: true,
-        head,
+        conditions: Vec::new(),
+        head: syntax::Head::Atoms(head),
         position,
         sigils: false,
     }
@@ -202,7 +203,7 @@ fn store(catalog: &Catalog, known: &mut Vec<Constraint>, child: Oid, key: &Forei
     let tables = [catalog.registered(child)?.clone(), catalog.registered(key.parent)?.clone()];
     let mut syntax = constraint_of(&tables[0].description, key, &tables[1].description);
     let columns = |syntax: &syntax::Constraint| {
-        syntax.head[0].arguments.iter().map(|argument| argument.column.clone()).collect::<Vec<_>>()
+        syntax.head.atoms()[0].arguments.iter().map(|argument| argument.column.clone()).collect::<Vec<_>>()
     };
     if let Some(same) =
         known.iter().find(|other| is_of(other, child, key) && columns(&other.syntax) == columns(&syntax))

@@ -16,7 +16,7 @@ use crate::pg::{callbacks, datum, guard, progress, settings};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, gate};
 use chase_engine::RelationId;
-use chase_engine::syntax::{self, Atom, Name};
+use chase_engine::syntax::{self, Atom, Head, Name};
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
@@ -64,7 +64,13 @@ fn create_table(name: &Name, atoms: &[&Atom]) -> Result<()> {
 fn find_tables(constraints: &[syntax::Constraint], create_missing: bool) -> Result<Vec<(&Name, Oid)>> {
     let mut atoms: FxHashMap<&Name, Vec<&Atom>> = FxHashMap::default();
     let all = || constraints.iter().flat_map(syntax::Constraint::atoms);
-    all().for_each(|atom| atoms.entry(&atom.relation).or_default().push(atom));
+    // A key names only some columns, so another atom gives a new table its shape.
+    let (keys, others): (Vec<_>, Vec<_>) = constraints.iter().partition(|it| matches!(it.head, Head::Key));
+    others
+        .into_iter()
+        .chain(keys)
+        .flat_map(syntax::Constraint::atoms)
+        .for_each(|atom| atoms.entry(&atom.relation).or_default().push(atom));
     let mut tables = Vec::new();
     for (name, atoms) in all().filter_map(|atom| atoms.remove_entry(&atom.relation)) {
         progress::tick()?;
@@ -112,7 +118,13 @@ fn store(
             Some(name) => name,
             None if !is_new => continue,
             None => {
-                let stem = format!("{}_{}", syntax.body[0].relation.name, syntax.head[0].relation.name);
+                let head = match &syntax.head {
+                    Head::Atoms(atoms) => &atoms[0].relation.name,
+                    Head::Equalities(_) => "equality",
+                    Head::False => "denial",
+                    Head::Key => "key",
+                };
+                let stem = format!("{}_{head}", syntax.body[0].relation.name);
                 let mut names = std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
                 names.find(|name| taken.insert(name.clone())).unwrap_or_default()
             }

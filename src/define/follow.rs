@@ -13,7 +13,7 @@ use crate::run::rounds::Rounds;
 use crate::run::{bulk, gate};
 use crate::store::locks;
 use crate::store::placeholders::Placeholders;
-use chase_engine::RelationId;
+use chase_engine::{RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -95,6 +95,9 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     let mut fitted: Vec<Oid> = tables.iter().map(|(_, table)| table.oid).collect();
     fitted.extend(adopt::register_new_parents(&fitted)?);
     if !narrowed.is_empty() {
+        // A key is about the columns that it does not name as well.
+        let is_key = |rule: &Rule| rule.is_dependency && narrowed.contains(&rule.body[0].relation);
+        bulk::enforce(&mut Rounds::alone()?, &is_key)?;
         bulk::fold(&mut Rounds::alone()?, &Vec::from_iter(narrowed))?;
     }
     for (change, table) in &tables {

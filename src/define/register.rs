@@ -19,6 +19,7 @@ use crate::run::bulk;
 use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
 use chase_engine::request::Json;
+use chase_engine::syntax::Head;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 
@@ -266,10 +267,11 @@ pub fn register(call: &Call) -> Result<Reply> {
         let by_position = |(atom, table): (&chase_engine::syntax::Atom, &Oid)| {
             *table == oid && atom.arguments.iter().any(|argument| argument.column.is_none())
         };
-        let users = catalog
-            .constraints
-            .iter()
-            .filter(|constraint| constraint.syntax.atoms().zip(&constraint.tables).any(by_position));
+        let needs_all = |constraint: &&Constraint| match constraint.syntax.head {
+            Head::Key => constraint.tables.contains(&oid),
+            _ => constraint.syntax.atoms().zip(&constraint.tables).any(by_position),
+        };
+        let users = catalog.constraints.iter().filter(needs_all);
         let users: Vec<String> = users.map(|constraint| constraint.name.clone()).collect();
         if !users.is_empty() {
             return Err(in_use(&format!("change the order or number of the columns of {}", description.name), &users));

@@ -9,8 +9,9 @@ use crate::catalog::value::Type;
 use crate::pg::error::Result;
 use crate::pg::{object, types};
 use chase_engine::RelationId;
-use chase_engine::syntax::{Name, Term};
+use chase_engine::syntax::{Argument, Comparison, Name, Term};
 use pgrx::pg_sys::Oid;
+use std::collections::BTreeSet;
 
 /// Saves each constraint that `edit` changes.
 fn edit_constraints(catalog: &Catalog, mut edit: impl FnMut(&mut Constraint)) -> Result<()> {
@@ -70,13 +71,25 @@ pub fn enum_value(catalog: &Catalog, type_oid: Oid, old: &str, new: &str) -> Res
             register::save(&catalog.extension, &registration)?;
         }
     }
+    let respell = |argument: &mut Argument| {
+        if argument.term.constant() == Some(old) {
+            argument.term = Term::Text(new.into());
+        }
+    };
     edit_constraints(catalog, |constraint| {
+        let mut variables = BTreeSet::new();
         for table in &tables {
             for (name, argument) in constraint.arguments(table.oid, &table.registration.columns) {
                 let in_column = table.columns.iter().any(|column| column.name == name && was_renamed(column));
-                if in_column && matches!(&argument.term, Term::Text(text) | Term::Number(text) if text == old) {
-                    argument.term = Term::Text(new.into());
+                if in_column {
+                    variables.extend(argument.term.variable().map(String::from));
+                    respell(argument);
                 }
+            }
+        }
+        for Comparison { sides, .. } in constraint.syntax.comparisons_mut() {
+            if sides.iter().filter_map(|side| side.term.variable()).any(|name| variables.contains(name)) {
+                sides.iter_mut().for_each(respell);
             }
         }
     })?;

@@ -5,7 +5,7 @@ use crate::catalog::Catalog;
 use crate::pg::error::{Code, Error, list};
 use crate::pg::settings::too_many_changes;
 use chase_engine::termination::{self, Step};
-use chase_engine::{Limit, Rejection};
+use chase_engine::{Limit, Rejection, Violation};
 
 /// The cycle in words, if there is one.
 pub fn cycle(catalog: &Catalog) -> Option<String> {
@@ -34,10 +34,33 @@ impl Printer<'_> {
         }
     }
 
+    fn violation(self, Violation { found, values, merges, steps }: &Violation) -> Error {
+        // Values and steps may come from any table, and so from one that the client may not read.
+        let (rule, is_open) = (self.rule(found.rule), self.reader.is_none());
+        let what = match values.map(|values| values.map(|value| self.term(value))) {
+            None => format!("forbids {}", self.atoms(&found.body)),
+            Some([one, other]) if is_open => format!("needs {one} and {other} to be equal"),
+            Some(_) => "needs two different values to be equal".into(),
+        };
+        let mut lines = Vec::from_iter(values.map(|_| format!("It matches {}.", self.atoms(&found.body))));
+        if is_open {
+            lines.extend((!merges.is_empty()).then(|| format!("There, {}.", self.merges(merges))));
+            lines
+                .extend(steps.iter().map(|(atom, cause)| format!("{}: {}", self.atom(atom), self.reason(atom, cause))));
+        }
+        let hint = match values {
+            Some(_) => "Correct one of the values. To change a stored one, use UPDATE or chase_replace.",
+            None => "Leave out or correct one of these rows, or those that lead to them.",
+        };
+        let error = Code::Rejected.error(format!("the update is rejected: constraint {rule} {what}")).hint(hint);
+        if lines.is_empty() { error } else { error.detail(lines.join("\n")) }
+    }
+
     fn rejection(self, rejection: &Rejection) -> Error {
         let use_delete = "Delete first and then insert, if the deletion should cascade.";
         let one_value = "A label stands for one value everywhere.";
         match rejection {
+            Rejection::Violated(violation) => self.violation(violation),
             Rejection::TooDeep { bound, chain, atom } => {
                 let chain = if chain.is_empty() {
                     "the request".into()

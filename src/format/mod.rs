@@ -1,5 +1,6 @@
 //! JSON and messages: requests on their way in, atoms and errors on their way out.
 
+mod causes;
 pub mod errors;
 pub mod printer;
 pub mod request;

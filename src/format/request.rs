@@ -3,7 +3,7 @@
 use crate::catalog::column::Column;
 use crate::catalog::names::Names;
 use crate::catalog::table::{Table, find_name};
-use crate::catalog::{Catalog, constraint};
+use crate::catalog::{Catalog, terms};
 use crate::format::printer::json_string;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Code, Error, Result, shorten};
@@ -112,7 +112,7 @@ fn constant(json: Json, column: &Column, typmod: i32, constants: &Constants) -> 
         bad(format!("{} cannot take {}", column.title, request::describe(json)))
             .hint(format!("Its type is {}.", column.type_name))
     };
-    Ok(constants.term(&constraint::constant(&text.ok_or_else(not_scalar)?, column, typmod, Code::BadRequest)?))
+    Ok(constants.term(&terms::constant(&text.ok_or_else(not_scalar)?, column, typmod, Code::BadRequest)?))
 }
 
 impl<'r> Request<'r> {

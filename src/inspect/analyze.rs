@@ -31,7 +31,7 @@ pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
     let gives_up: Map<String, Value> = catalog
         .constraints
         .iter()
-        .filter(|constraint| !constraint.syntax.restricts)
+        .filter(|constraint| !constraint.syntax.restricts && !constraint.syntax.head.atoms().is_empty())
         .map(|constraint| {
             (constraint.name.clone(), constraint.syntax.body[constraint.syntax.marked].to_string().into())
         })

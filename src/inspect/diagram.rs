@@ -4,7 +4,8 @@ use super::{block, read};
 use crate::catalog::Catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
-use crate::pg::error::{Code, Result, shorten};
+use crate::pg::error::{Code, Result, list, shorten};
+use chase_engine::syntax::{self, Comparison, Head};
 use chase_engine::{Atom, OnBreak, Pattern, RelationId, Term};
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
@@ -15,6 +16,8 @@ enum Shape {
     Round,
     /// Round and dashed.
     Unknown,
+    /// Of comparisons, or `false`.
+    Hexagon,
 }
 
 #[derive(Default)]
@@ -48,6 +51,7 @@ impl Drawing {
             let style = match shape {
                 Shape::Box => "shape=box",
                 Shape::Round => "shape=ellipse",
+                Shape::Hexagon => "shape=hexagon",
                 Shape::Unknown => "shape=ellipse, style=dashed",
             };
             lines.push(format!("  n{number} [{}, {style}];", label(text)));
@@ -74,6 +78,7 @@ impl Drawing {
         lines.extend(self.nodes.iter().enumerate().map(|(number, (text, shape))| match shape {
             Shape::Box => format!("  n{number}[{}]", label(text)),
             Shape::Round => format!("  n{number}([{}])", label(text)),
+            Shape::Hexagon => format!("  n{number}{{{{{}}}}}", label(text)),
             Shape::Unknown => format!("  n{number}([{}]):::unknown", label(text)),
         }));
         for (from, to, text, dashed) in &self.edges {
@@ -84,21 +89,39 @@ impl Drawing {
     }
 }
 
-/// Body relations point to a constraint, and it to its head's: dashed where it makes a null.
+/// The text of the conditions, and that of a head without atoms.
+fn comparisons(constraint: &syntax::Constraint) -> [Option<String>; 2] {
+    let all = |comparisons: &[Comparison]| {
+        (!comparisons.is_empty()).then(|| list(comparisons.iter().map(|it| shorten(&it.to_string())), ", "))
+    };
+    let head = match &constraint.head {
+        Head::False => Some("false".into()),
+        Head::Key => Some(constraint.to_string()),
+        head => all(head.equalities()),
+    };
+    [all(&constraint.conditions), head]
+}
+
+/// Body relations and conditions point to a constraint, and it to its head: dashed where it makes a null.
 fn constraints(catalog: &Catalog) -> Drawing {
     let mut drawing = Drawing::default();
     let mut relations: FxHashMap<RelationId, usize> = FxHashMap::default();
+    let written: FxHashMap<_, _> = catalog.constraints.iter().map(|it| (&it.name, &it.syntax)).collect();
     for (_, rule) in catalog.program.rules() {
         let node = drawing.node(rule.name.clone(), Shape::Round);
+        let [conditions, head] =
+            comparisons(written[&rule.name]).map(|text| text.map(|it| drawing.node(it, Shape::Hexagon)));
+        drawing.edges.extend(conditions.map(|from| (from, node, String::new(), false)));
+        drawing.edges.extend(head.map(|to| (node, to, String::new(), false)));
         let mut relation = |drawing: &mut Drawing, pattern: &Pattern| {
             drawing.shared(&mut relations, pattern.relation, catalog.table(pattern.relation).name(), Shape::Box)
         };
-        for (index, pattern) in rule.body.iter().enumerate() {
+        for (index, pattern) in rule.body.iter().enumerate().take(written[&rule.name].body.len()) {
             let from = relation(&mut drawing, pattern);
             drawing.edges.push((
                 from,
                 node,
-                match index == rule.marked {
+                match index == rule.marked && !rule.is_strict() {
                     true if rule.on_break != OnBreak::Mend => "[!]",
                     true if rule.body.len() > 1 => "[-]",
                     _ => "",

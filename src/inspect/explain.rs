@@ -2,36 +2,14 @@
 
 use super::read;
 use crate::catalog::Catalog;
-use crate::format::printer::Printer;
 use crate::format::request::{Reached, Request, select};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
 use crate::store::{Engine, parents, placeholders};
-use chase_engine::{Cause, Change, NullId, Obstacle};
+use chase_engine::{Change, NullId};
 use std::collections::BTreeMap;
-
-fn reason(printer: Printer, cause: &Cause) -> String {
-    match cause {
-        Cause::Requested => "It is in the request.".into(),
-        Cause::Required(found) => format!("It is required by {}.", printer.matched(found)),
-        Cause::Replaces(found, lost) => format!("It replaces {} for {}.", printer.atom(lost), printer.matched(found)),
-        Cause::GivenUp(found, lost, obstacle) => {
-            let why_not = match obstacle {
-                Obstacle::Barred(atom) => format!("bring back {}", printer.atom(atom)),
-                Obstacle::TooDeep(atom) => format!("run too deep, at {}", printer.atom(atom)),
-            };
-            format!(
-                "It is given up by {}, which needs {}; a replacement would {why_not}.",
-                printer.matched(found),
-                printer.atom(lost)
-            )
-        }
-        Cause::Folded(image) => format!("It folds onto {}.", printer.atom(image)),
-        Cause::Filled(null, value) => format!("{null} becomes {}.", printer.term(*value)),
-    }
-}
 
 /// The change that a request asks for, and the names of its nulls.
 type Asked = (Change, BTreeMap<NullId, String>);
@@ -43,21 +21,21 @@ fn preview(call: &Call, catalog: &Catalog, ask: fn(Reached, &mut Engine) -> Resu
         engine.keep_causes();
         let (change, names) = ask(request.reach(catalog, Right::Select)?, engine)?;
         let inserted = change.inserted.clone();
-        engine.apply(change)?;
+        let printer = printer.with_names(&names);
+        engine.apply(change).map_err(|error| printer.error(error.into()))?;
         for (rule, atom) in inserted
             .iter()
             .flat_map(|atom| catalog.program.adopted_on(atom.relation).iter().map(move |rule| (*rule, atom)))
         {
             parents::wanted(catalog, rule, atom, printer.constants)?.map_or(Ok(()), |key| engine.supply(rule, &key))?;
         }
-        let printer = printer.with_names(&names);
         engine.finish().map_err(|error| printer.error(error.into()))?;
         engine.explanation().iter().try_for_each(|(atom, inserted, cause)| {
             rows.push(&[
                 Reply::Text(if *inserted { "insert" } else { "delete" }.into()),
                 Reply::Table(printer.catalog.table(atom.relation).oid),
                 Reply::Json(printer.json_row(atom)),
-                Reply::Text(reason(printer, cause)),
+                Reply::Text(printer.reason(atom, cause)),
             ])
         })
     })?;

@@ -2,17 +2,19 @@
 
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
-use crate::catalog::constraint::{columns_of, constant, require_same_type};
+use crate::catalog::comparison;
 use crate::catalog::names::{Names, warn_of_mixed_styles};
+use crate::catalog::terms::{columns_of, constant, require_same_type};
 use crate::catalog::value::Type;
 use crate::pg::call::{Call, Reply};
 use crate::pg::cursor::Cursor;
-use crate::pg::error::{Code, Error, Result};
+use crate::pg::error::{Code, Result};
 use crate::pg::lock;
 use crate::pg::object::{self, quote};
 use crate::pg::spi::Row;
-use crate::store::joins::Cell;
+use crate::store::joins::{Cell, Operand, compared};
 use chase_engine::syntax::{self, Query, Term};
+use chase_engine::{Argument, Test};
 use pgrx::pg_sys::JSONBOID;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -45,10 +47,36 @@ fn answer_variables(query: &Query) -> Result<Vec<&str>> {
     Ok(variables(&query.head).collect())
 }
 
+/// The query with one name for the variables that its conditions make equal, so that indexes can join them.
+fn unified(query: &Query) -> Result<Query> {
+    query.conditions.iter().try_for_each(|condition| comparison::require_bound(condition, &query.body))?;
+    let mut query = query.clone();
+    for at in 0..query.conditions.len() {
+        let [kept, lost] = query.conditions[at].sides.each_ref().map(|side| side.term.clone());
+        if query.conditions[at].test == Test::Equal && kept.variable().and(lost.variable()).is_some() {
+            let in_atoms = query.body.iter_mut().chain([&mut query.head]).flat_map(|atom| &mut atom.arguments);
+            let all = in_atoms.chain(query.conditions.iter_mut().flat_map(|condition| &mut condition.sides));
+            all.filter(|argument| argument.term == lost).for_each(|argument| argument.term = kept.clone());
+        }
+    }
+    Ok(query)
+}
+
+/// The variables that conditions make equal to a constant, each with one such.
+type Fixed<'q> = FxHashMap<&'q str, &'q syntax::Argument>;
+
+fn fixed(query: &Query) -> Fixed<'_> {
+    let sides = query.conditions.iter().filter(|it| it.test == Test::Equal).map(|condition| &condition.sides);
+    let either_way = sides.flat_map(|[left, right]| [(left, right), (right, left)]);
+    either_way
+        .filter_map(|(one, other)| Some((one.term.variable()?, other.term.constant().and(Some(other))?)))
+        .collect()
+}
+
 /// The atoms in an order in which rows can be looked up: each has a constant, or a variable of an earlier one that
 /// could be. The others come last, and are marked false.
-fn lookup_order(body: &[syntax::Atom]) -> Vec<(usize, bool)> {
-    let (mut order, mut known) = (Vec::new(), FxHashSet::default());
+fn lookup_order<'q>(body: &'q [syntax::Atom], fixed: &Fixed<'q>) -> Vec<(usize, bool)> {
+    let (mut order, mut known) = (Vec::new(), FxHashSet::from_iter(fixed.keys().copied()));
     let mut rest = Vec::from_iter(0..body.len());
     while let Some(at) =
         rest.iter().position(|atom| body[*atom].arguments.iter().any(|it| is_known(it, |name| known.contains(name))))
@@ -72,11 +100,26 @@ fn variables(atom: &syntax::Atom) -> impl Iterator<Item = &str> {
     atom.arguments.iter().filter_map(|it| if let Term::Variable(name) = &it.term { Some(name.as_str()) } else { None })
 }
 
+/// The SQL for a condition. `uses` has the cells of each variable.
+fn tested(mut condition: syntax::Comparison, uses: &FxHashMap<&str, Vec<Cell>>) -> Result<Option<String>> {
+    let columns = |name: &str| Vec::from_iter(uses[name].iter().map(Cell::column));
+    let compiled = comparison::compile(&mut condition, columns)?;
+    let sides = compiled.sides.each_ref().map(|side| match side {
+        Argument::Constant(value) => Operand::Constant(value),
+        Argument::Named(name) => Operand::Cell(uses[name.as_str()][0].clone()),
+        Argument::Anonymous => unreachable!("the parser refuses to compare _"),
+    });
+    let collation =
+        comparison::collation(condition.sides.iter().filter_map(|side| side.term.variable()).flat_map(columns));
+    Ok(compared(condition.test, &sides, collation))
+}
+
 fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<'c>> {
     let (mut tables, mut conditions) = (Vec::new(), Vec::new());
     let (mut is_selective, mut is_analysed) = (true, true);
-    let mut first_use: FxHashMap<&str, Cell> = FxHashMap::default();
-    for (number, is_sought) in lookup_order(&query.body) {
+    let (query, mut uses) = (&unified(query)?, FxHashMap::<&str, Vec<Cell>>::default());
+    let fixed = fixed(query);
+    for (number, is_sought) in lookup_order(&query.body, &fixed) {
         let atom = &query.body[number];
         let found = object::find(&atom.relation).ok_or_else(|| catalog.unknown_relation(&atom.relation.name));
         let table = found.and_then(|oid| catalog.registered(oid)).map_err(|error| error.at(atom.position))?;
@@ -87,8 +130,14 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
         let alias = format!("t{}", number + 1);
         tables.push(format!("{} {alias}", table.sql()));
         let arguments: Vec<_> = columns_of(atom, table)?.into_iter().zip(&atom.arguments).collect();
-        let given: Vec<usize> = arguments.iter().filter(|(_, it)| is_known(it, |_| false)).map(|(at, _)| *at).collect();
-        let known = arguments.iter().filter(|(_, it)| is_sought && is_known(it, |name| first_use.contains_key(name)));
+        let given: Vec<usize> = arguments
+            .iter()
+            .filter(|(_, it)| is_known(it, |name| fixed.contains_key(name)))
+            .map(|(at, _)| *at)
+            .collect();
+        let known = arguments
+            .iter()
+            .filter(|(_, it)| is_sought && is_known(it, |name| uses.contains_key(name) || fixed.contains_key(name)));
         let known: Vec<usize> = known.map(|(at, _)| *at).collect();
         let (mut indexed, is_first) = (0, tables.len() == 1);
         for (at, argument) in arguments {
@@ -100,28 +149,32 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
                 indexed += 1;
                 is_analysed &= cell.is_analysed;
             }
-            let here = |error: Error| error.at(argument.position);
-            match &argument.term {
-                Term::Anonymous => {}
-                Term::Text(text) | Term::Number(text) => {
-                    conditions.push(cell.is(&constant(text, cell.column(), -1, Code::Mismatch).map_err(here)?));
+            let given = argument.term.variable().and_then(|name| fixed.get(name).copied()).unwrap_or(argument);
+            if let Some(text) = given.term.constant() {
+                let value =
+                    constant(text, cell.column(), -1, Code::Mismatch).map_err(|error| error.at(given.position))?;
+                conditions.push(cell.is(&value));
+            }
+            if let Some(name) = argument.term.variable() {
+                let cells = uses.entry(name).or_default();
+                if let Some(first) = cells.first() {
+                    require_same_type(&format!("variable {name}"), first.column(), cell.column())
+                        .map_err(|error| error.at(argument.position))?;
+                    conditions.extend(given.term.constant().is_none().then(|| cell.joins(first)));
                 }
-                Term::Variable(name) => match first_use.get(name.as_str()) {
-                    None => _ = first_use.insert(name, cell),
-                    Some(first) => {
-                        require_same_type(name, first.column(), cell.column()).map_err(here)?;
-                        conditions.push(cell.joins(first));
-                    }
-                },
+                cells.push(cell);
             }
         }
         is_selective &= indexed > 0 && (is_first || indexed == known.len());
+    }
+    for condition in &query.conditions {
+        conditions.extend(tested(condition.clone(), &uses)?);
     }
     let mut answers = Vec::new();
     for (name, argument) in answer_variables(query)?.into_iter().zip(&query.head.arguments) {
         let unbound =
             || Code::Syntax.error(format!("variable {name} is not in the body")).at(argument.position).hint(EXAMPLE);
-        let cell = first_use.get(name).ok_or_else(unbound)?;
+        let cell = &uses.get(name).ok_or_else(unbound)?[0];
         conditions.push(cell.has_no_label().unwrap_or_else(|| format!("{} IS NOT NULL", cell.sql())));
         answers.push((comparable(cell.column(), &cell.alias), cell.column()));
     }
@@ -150,7 +203,8 @@ fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<(String, bool
             return Err(error.hint("Give each rule the same name and number of variables."));
         }
         for ((name, (_, column)), (_, expected)) in names.iter().zip(&select.answers).zip(&selects[0].answers) {
-            require_same_type(name, expected, column).map_err(|error| error.at(query.head.position))?;
+            require_same_type(&format!("variable {name}"), expected, column)
+                .map_err(|error| error.at(query.head.position))?;
         }
         let list: Vec<String> =
             select.answers.iter().zip(&names).map(|((value, _), name)| format!("{value} AS {}", quote(name))).collect();

@@ -1,10 +1,10 @@
-//! `chase_why`: the tree of matches that require an atom.
+//! `chase_why`: the tree of matches that require an atom, or that hold its values equal to others.
 
 use super::read;
 use crate::catalog::Catalog;
 use crate::format::request::{Request, select};
 use crate::pg::call::{Call, Reply};
-use crate::pg::error::Result;
+use crate::pg::error::{Result, list};
 use crate::pg::rights::Right;
 use chase_engine::{Atom, RuleId};
 use rustc_hash::FxHashMap;
@@ -29,15 +29,30 @@ pub fn why(call: &Call, catalog: &Catalog) -> Result<Reply> {
         while let Some(Node { atom, depth, parent }) = pending.pop() {
             id += 1;
             let first = *expanded.entry(atom.clone()).or_insert(id);
-            let matches = if first == id { engine.requiring(&atom)? } else { Vec::new() };
-            let reason = match matches.len() {
+            let (mut matches, equal) =
+                if first == id { (engine.requiring(&atom)?, engine.equating(&atom)?) } else { Default::default() };
+            let mut reason = match matches.len() {
                 _ if first != id => format!("See row {first}."),
                 0 => "No match depends on it.".into(),
                 _ => format!(
                     "It is required by {}.",
-                    crate::pg::error::list(matches.iter().map(|found| printer.matched(found)), "; and by ")
+                    list(matches.iter().map(|found| printer.matched(found)), "; and by ")
                 ),
             };
+            for (mut found, values) in equal {
+                let (values, matched) =
+                    (list(values.iter().map(|value| printer.term(*value)), ", "), printer.matched(&found));
+                let is_alone = found.body.len() > 1 && found.body.iter().all(|other| *other == atom);
+                reason += &match is_alone {
+                    true => format!(
+                        " Constraint {} merges the values of rows like it with {values}.",
+                        printer.rule(found.rule)
+                    ),
+                    false => format!(" Values are merged with its {values} by {matched}."),
+                };
+                found.body.retain(|other| *other != atom);
+                matches.push(found);
+            }
             rows.push(&[
                 Reply::Int(id),
                 parent.map_or(Reply::Null, |(parent, _)| Reply::Int(parent)),

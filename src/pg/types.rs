@@ -18,7 +18,20 @@ fn cached(type_oid: Oid, wanted: u32) -> &'static TypeCacheEntry {
 
 /// The type's default `=`, as SQL that no search path can change.
 pub fn equality(type_oid: Oid) -> Option<String> {
-    let operator = cached(type_oid, pg_sys::TYPECACHE_EQ_OPR).eq_opr;
+    operator_name(cached(type_oid, pg_sys::TYPECACHE_EQ_OPR).eq_opr)
+}
+
+/// The same for the operator with this strategy in the type's default b-tree class.
+pub fn ordering(type_oid: Oid, strategy: u32) -> Option<String> {
+    // An array or a row has such a class even if its parts have none, and only the function's absence tells.
+    let entry = cached(type_oid, pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC);
+    let (family, input) = (entry.btree_opf, entry.btree_opintype);
+    // SAFETY: a catalog lookup.
+    let operator = || unsafe { pg_sys::get_opfamily_member(family, input, input, strategy as i16) };
+    (entry.cmp_proc != Oid::INVALID).then(operator).and_then(operator_name)
+}
+
+fn operator_name(operator: Oid) -> Option<String> {
     // SAFETY: the row is checked to be there, and released after use.
     unsafe {
         let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::OPEROID as _, operator.into()).as_mut()?;
@@ -78,6 +91,15 @@ pub fn equal(left: Typed, right: Typed) -> bool {
     let function = &raw const cached(left.type_oid, pg_sys::TYPECACHE_EQ_OPR_FINFO).eq_opr_finfo;
     // SAFETY: it is the type's own function.
     unsafe { pg_sys::FunctionCall2Coll(function.cast_mut(), COLLATION, left.datum, right.datum).value() as u8 != 0 }
+}
+
+/// The type must have an [`ordering`].
+pub fn compare(left: Typed, right: Typed, collation: Oid) -> std::cmp::Ordering {
+    assert_eq!(left.type_oid, right.type_oid);
+    let function = &raw const cached(left.type_oid, pg_sys::TYPECACHE_CMP_PROC_FINFO).cmp_proc_finfo;
+    // SAFETY: it is the type's own function.
+    let order = unsafe { pg_sys::FunctionCall2Coll(function.cast_mut(), collation, left.datum, right.datum) };
+    (order.value() as i32).cmp(&0)
 }
 
 /// The settings on which the text of values depends. Dropping them makes them current.

@@ -205,7 +205,7 @@ fn doubts(table: &Table, chosen: &dyn Fn(&Rule) -> bool) -> Result<Vec<String>> 
     catalog::with_current(|catalog| {
         let firsts = catalog.program.in_bodies(table.id).iter().filter(|(_, index)| *index == 0);
         let rules = firsts.map(|(rule, _)| catalog.program.rule(*rule)).filter(|rule| chosen(rule));
-        Ok(joins::all_unsatisfied(catalog, rules)?.unwrap_or_else(|| vec!["true".into()]))
+        Ok(joins::all_unsatisfied(catalog, rules, true)?.unwrap_or_else(|| vec!["true".into()]))
     })
 }
 

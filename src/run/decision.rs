@@ -10,16 +10,27 @@ use crate::pg::error::{Error, Result, serialization_failure};
 use crate::pg::snapshot;
 use crate::store::making::Made;
 use crate::store::{Engine, claims, locks};
-use chase_engine::{Constants, Outcome};
+use chase_engine::{Constants, Outcome, Rejection};
 
 /// What a round does. It may be asked again, and must write nothing.
 pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
 
 pub fn decide(engine: &mut Engine, work: Work) -> Result<Outcome> {
-    work(engine)?;
+    work(engine).map_err(|error| with_steps(engine, work, error))?;
     let outcome = engine.finish()?;
     claims::reach(engine.store(), &outcome)?;
     Ok(outcome)
+}
+
+/// Keeping causes would slow every update, so one that violates an equality or a denial is run again for them.
+fn with_steps(engine: &mut Engine, work: Work, error: Error) -> Error {
+    let is_violation = |error: &Error| matches!(error, Error::Engine(chase_engine::Error::Rejected(it)) if matches!(**it, Rejection::Violated(_)));
+    if !is_violation(&error) {
+        return error;
+    }
+    engine.restart();
+    engine.keep_causes();
+    work(engine).err().filter(|again| is_violation(again) || matches!(again, Error::Postgres(_))).unwrap_or(error)
 }
 
 /// Plans the rest of what the outcome needs, and takes the locks for all of it.

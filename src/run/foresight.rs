@@ -21,10 +21,14 @@ pub struct Foresight<'a> {
     supplied: FxHashSet<(RuleId, Terms)>,
 }
 
-/// Whether a new row of the relation can lead constraints, adopted or not, to make another.
+/// Whether a new row of the relation can lead constraints, adopted or not, to write another.
 pub fn leads_to_itself(catalog: &Catalog, start: RelationId) -> bool {
     let (program, mut reached, mut pending) = (&catalog.program, FxHashSet::default(), vec![start]);
     while let Some(relation) = pending.pop().filter(|_| !reached.contains(&start)) {
+        // A label that takes a value may stand anywhere.
+        if program.equates(relation) {
+            return true;
+        }
         let rules = program.in_bodies(relation).iter().map(|(rule, _)| rule).chain(program.adopted_on(relation));
         let heads = rules.flat_map(|rule| &program.rule(*rule).head).map(|pattern| pattern.relation);
         let parents = catalog.table(relation).description.foreign_keys.iter().filter(|_| relation != start);

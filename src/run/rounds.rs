@@ -38,6 +38,8 @@ pub struct Rounds {
     pub given_up: BTreeMap<RelationId, usize>,
     /// A limit that is met before anything is written leaves the work to be done in batches.
     pub tentative: bool,
+    /// Rows are stored that later rounds will meet.
+    pub has_backlog: bool,
     /// The relations that statements in progress write.
     unindexed: Vec<RelationId>,
     removed_nulls: bool,
@@ -95,6 +97,7 @@ impl Rounds {
         work: &dyn Fn(&mut Engine, Vec<Atom>) -> Result<()>,
     ) -> Result<()> {
         let (nulls, any) = (self.removed_nulls, self.removed_any);
+        self.has_backlog = true;
         self.round(constants, &mut |engine| {
             let mut left = Vec::with_capacity(atoms.len());
             for atom in atoms {
@@ -138,6 +141,7 @@ impl Rounds {
         if changes.len() < 2 {
             return follow_all(self);
         }
+        self.has_backlog = true;
         for part in changes {
             part.actor.run(|| {
                 with_fresh_engine(constants, |engine| {
@@ -200,7 +204,11 @@ impl Rounds {
 
     /// Returns how the tables came to differ from what was written.
     fn run(&mut self, constants: &Rc<Constants>, work: Work) -> Result<Vec<RowChanges>> {
-        let mut is_decided = false;
+        let (mut is_decided, has_backlog) = (false, self.has_backlog || !self.unindexed.is_empty());
+        let work: Work = &mut |engine| {
+            engine.store().has_backlog = has_backlog;
+            work(engine)
+        };
         let result = with_fresh_engine(constants, |engine| {
             is_decided = false;
             let mut outcome = decide(engine, work)?;

@@ -128,10 +128,11 @@ fn keys_asked_for(reference: &Reference, parent: &Table, rows: &[Atom]) -> Optio
 fn unsatisfied(trigger: &Trigger, table: &Rc<Table>, constants: &Rc<Constants>) -> Result<Option<Vec<Atom>>> {
     locks::in_step(|catalog, step| {
         let rules = catalog.program.in_bodies(table.id).iter().map(|(rule, _)| catalog.program.rule(*rule));
-        let Some(mut conditions) = joins::all_unsatisfied(catalog, rules.clone())? else { return Ok(None) };
+        let Some(mut conditions) = joins::all_unsatisfied(catalog, rules.clone(), false)? else { return Ok(None) };
         conditions.extend(Stream::labelled(table));
         step.needs.all(Topic::Added, Sides::WRITE, table);
-        rules.for_each(|rule| step.needs.all(Topic::Removed, Sides::READ, catalog.table(rule.head[0].relation)));
+        let heads = rules.flat_map(|rule| &rule.head);
+        heads.for_each(|head| step.needs.all(Topic::Removed, Sides::READ, catalog.table(head.relation)));
         step.secure()?;
         if snapshot::is_behind() {
             return Ok(None);

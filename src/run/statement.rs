@@ -72,6 +72,7 @@ fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()
     };
     let order_matters = !is_alone || bulk::order_matters(&[table.id], with_unknowns)?;
     bulk::whole_or_in_batches(rounds, order_matters, whole, |rounds| {
+        rounds.has_backlog = true;
         rounds.keeping_out(&constants, &changes, |rounds| {
             settle(rounds, journal, &changes)?;
             if rounds.given_up.contains_key(&table.id) {

@@ -148,7 +148,8 @@ impl<'t> Heirs<'t> {
                     format!("Its column {column} holds a value, and a unique key forbids a second row to keep that.");
                 return Err(refusal(row.atom, heir, cause, "Clear that column first, or fill the row in with UPDATE."));
             }
-            let stays = is_first || must_stay(entry) || (*claim == Claim::Rewrite && !is_unique);
+            let is_twin = *claim == Claim::Merge && succession.is_added && row.atom == rows[0].0.atom;
+            let stays = is_first || must_stay(entry) || ((*claim == Claim::Rewrite || is_twin) && !is_unique);
             self.twins |= stays && !is_first;
             edits.push(Edit { old: Some(row.atom), new: stays.then_some(heir), address: Some(row.address) });
             let fills = row.atom.terms.iter().zip(&heir.terms).all(|(old, new)| old == new || !old.is_constant());

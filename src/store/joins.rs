@@ -2,14 +2,15 @@
 
 use super::probes::{Form, Key, Probes};
 use crate::catalog::Catalog;
-use crate::catalog::column::Column;
+use crate::catalog::column::{Collation, Column};
+use crate::catalog::comparison::{collation, operator};
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
 use crate::pg::error::Result;
-use crate::pg::object::literal;
+use crate::pg::object::{literal, quote};
 use crate::pg::rights::{self, Right};
 use crate::pg::types;
-use chase_engine::{Rule, Value};
+use chase_engine::{Rule, Test, Value, Variable};
 
 /// A column of one of a query's tables.
 #[derive(Clone)]
@@ -63,13 +64,17 @@ impl<'c> Cell<'c> {
         }
     }
 
-    pub fn is(&self, constant: &Value) -> String {
+    fn literal(&self, constant: &Value) -> String {
         let type_ = self.column().type_;
         let cast = match type_ {
             Type::Text | Type::Enum(_) => String::new(),
             _ => format!("::{}", types::sql_name(type_.carrier())),
         };
-        self.equals(&format!("{}{cast}", literal(&type_.text(&constant.key))))
+        format!("{}{cast}", literal(&type_.text(&constant.key)))
+    }
+
+    pub fn is(&self, constant: &Value) -> String {
+        self.equals(&self.literal(constant))
     }
 
     /// That it has the same term as a cell of the same kind. SQL NULL joins with nothing.
@@ -94,30 +99,86 @@ impl<'c> Cell<'c> {
     }
 }
 
-/// For each constraint, a condition that row `t` meets if it has a match whose head does not hold. `None` unless all
-/// have one atom on each side, and a head that the caller may read. It locks their tables.
+pub enum Operand<'c> {
+    Cell(Cell<'c>),
+    Constant(&'c Value),
+}
+
+/// A condition of a body, unless it has no variable. Only a variable's equality with itself holds of a label.
+pub fn compared(test: Test, sides: &[Operand; 2], collation: Option<&Collation>) -> Option<String> {
+    let cells = || sides.iter().filter_map(|side| if let Operand::Cell(cell) = side { Some(cell) } else { None });
+    let first = cells().next()?;
+    let [left, right] = sides.each_ref().map(|side| match side {
+        Operand::Cell(cell) => cell.sql(),
+        Operand::Constant(value) => first.literal(value),
+    });
+    let collate = collation.map(|collation| format!(" COLLATE {}", collation.name)).unwrap_or_default();
+    let (not, operator) = (if test == Test::Unequal { "NOT " } else { "" }, operator(first.column(), test)?);
+    let known = cells().filter(|_| test != Test::Equal).filter_map(Cell::has_no_label);
+    Some(Vec::from_iter([format!("{not}({left} {operator} {right}{collate})")].into_iter().chain(known)).join(" AND "))
+}
+
+fn has_one_step(catalog: &Catalog, rule: &Rule) -> bool {
+    let is_open = |parent: &Table| parent.is_open_to(rights::current_user()) && rights::may_use_schema_of(parent.oid);
+    rule.body.len() == 1 && rule.head.len() <= 1 && rule.head.iter().all(|head| is_open(catalog.table(head.relation)))
+}
+
+/// For each constraint, a condition that row `t` meets if it comes first in a broken match. `None` unless all have one
+/// atom in their body and at most one in their head, which the caller may read. It locks their tables. If all rows are
+/// to be tested, a dependency gets a condition too.
 pub fn all_unsatisfied<'r>(
     catalog: &Catalog,
     rules: impl Iterator<Item = &'r Rule> + Clone,
+    tests_all_rows: bool,
 ) -> Result<Option<Vec<String>>> {
-    let is_fit = |rule: &Rule| {
-        let parent = catalog.table(rule.head[0].relation);
-        rule.body.len() + rule.head.len() == 2
-            && parent.is_open_to(rights::current_user())
-            && rights::may_use_schema_of(parent.oid)
-    };
-    rules.clone().all(is_fit).then(|| rules.map(|rule| unsatisfied(catalog, rule)).collect()).transpose()
+    let is_fit =
+        |rule: &Rule| has_one_step(catalog, rule) || (tests_all_rows && rule.is_dependency && !rule.ties(0).is_empty());
+    let condition =
+        |rule: &Rule| if rule.is_dependency { Ok(shares_key(catalog, rule)) } else { unsatisfied(catalog, rule) };
+    rules.clone().all(is_fit).then(|| rules.map(condition).collect()).transpose()
+}
+
+/// By groups, since a join would take a step for each pair of rows under one key.
+fn shares_key(catalog: &Catalog, rule: &Rule) -> String {
+    let table = catalog.table(rule.body[0].relation);
+    let key = (0..table.columns.len()).filter(|at| rule.body[0].variables[*at] == rule.body[1].variables[*at]);
+    let (mut names, mut tests) = (Vec::new(), Vec::new());
+    for at in key {
+        names.push(quote(&table.columns[at].name));
+        tests.push(Cell::new("h", table, at).joins(&Cell::new("t", table, at)));
+    }
+    let (names, tests) = (names.join(", "), tests.join(" AND "));
+    let is_shared = "pg_catalog.count(*) OPERATOR(pg_catalog.>) 1";
+    format!(
+        "EXISTS (SELECT FROM (SELECT {names} FROM {} GROUP BY {names} HAVING {is_shared}) h WHERE {tests})",
+        table.sql()
+    )
 }
 
 fn unsatisfied(catalog: &Catalog, rule: &Rule) -> Result<String> {
-    let (body, head) = (&rule.body[0], &rule.head[0]);
-    let (child, parent) = (catalog.table(body.relation), catalog.table(head.relation));
-    catalog.reach(parent, Right::Select)?;
+    let (body, child) = (&rule.body[0], catalog.table(rule.body[0].relation));
     let constant = |variable| rule.constants.iter().find(|(other, _)| *other == variable).map(|(_, value)| value);
-    let mut conditions = Vec::new();
+    let mut conditions = vec!["true".into()];
     for (at, variable) in body.variables.iter().enumerate() {
         conditions.extend(constant(*variable).map(|value| Cell::new("t", child, at).is(value)));
     }
+    let places = |variable: Variable| Rule::places(&rule.body, variable).map(|(_, at)| at);
+    let operand = |variable: Variable| match constant(variable) {
+        Some(value) => Operand::Constant(value),
+        None => Operand::Cell(Cell::new("t", child, places(variable).next().expect("the body binds it"))),
+    };
+    for condition in &rule.conditions {
+        let own = child
+            .columns
+            .iter()
+            .filter(|it| it.collation.as_ref().is_some_and(|it| it.oid.to_u32() == condition.collation));
+        let compared_columns = condition.sides.into_iter().flat_map(places).map(|at| &child.columns[at]);
+        let collation = if condition.test.orders() { collation(own) } else { collation(compared_columns) };
+        conditions.extend(compared(condition.test, &condition.sides.map(operand), collation));
+    }
+    let Some(head) = rule.head.first() else { return Ok(conditions.join(" AND ")) };
+    let parent = catalog.table(head.relation);
+    catalog.reach(parent, Right::Select)?;
     let known: Vec<usize> =
         (0..head.variables.len()).filter(|at| !rule.existentials.contains(&head.variables[*at])).collect();
     let mut tests = Vec::new();

@@ -27,18 +27,21 @@ pub use labels::Labels;
 
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
+use crate::catalog::value::Type;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::Address;
 use crate::pg::{object, progress};
-use chase_engine::{Atom, Constants, Entry, NullId, NullIndex, Place, RelationId, Store, Term, Update};
+use chase_engine::{Atom, Constants, Entry, Kind, NullId, NullIndex, Place, RelationId, Store, Term, Update};
 use locks::{AtomNeeds, Sides, Step, Topic};
 use null_index::NullTable;
+use placeholders::Placeholders;
 use probes::{Lookup, Output, Probes};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::cmp::Ordering;
 use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::rc::Rc;
 
@@ -73,6 +76,8 @@ pub struct Tables<'a> {
     lookups: FxHashMap<(RelationId, Lookup, Output), Repeated>,
     /// The update is likely to remove much of what it reads.
     pub expects_removals: bool,
+    /// Rows may be stored that no update has met yet.
+    pub has_backlog: bool,
     /// All rows of some atoms. Once rows are locked, only such as will stay where they are.
     located: FxHashMap<Atom, Addresses>,
     /// The null index has changed, so it is too late to start again.
@@ -89,6 +94,7 @@ impl<'a> Tables<'a> {
             visibility: if step.is_some() { Visibility::Current } else { Visibility::Snapshot },
             step: step.filter(|_| !locks::is_alone()),
             expects_removals: false,
+            has_backlog: false,
             located: FxHashMap::default(),
             nulls: None,
             readable: FxHashMap::default(),
@@ -189,6 +195,21 @@ impl Store for Tables<'_> {
         let column = &table.columns[place.column as usize];
         let text = making::Maker::new(self.catalog).foreseen(table, &column.name)?;
         Ok(text.map(|text| column.type_.parse(-1, &text)).transpose()?.map(|value| self.constants.term(&value)))
+    }
+
+    fn is_made_up(&mut self, atom: &Atom) -> chase_engine::Result<bool> {
+        let (extension, table) = (&self.catalog.extension, self.catalog.table(atom.relation));
+        let facts =
+            Placeholders::seen(extension, self.visibility, |placeholders| placeholders.get(atom, self.constants))?;
+        Ok(facts.is_some_and(|facts| facts.has_made_up(table, atom)))
+    }
+
+    fn compare(&mut self, kind: Kind, collation: u32, sides: [&[u8]; 2]) -> chase_engine::Result<Ordering> {
+        Ok(Type::of_kind(kind).compare(collation.into(), sides)?)
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.has_backlog
     }
 
     fn size(&mut self, relation: RelationId) -> chase_engine::Result<usize> {

@@ -30,6 +30,12 @@ pub struct Facts {
 }
 
 impl Facts {
+    /// Whether the placeholder's atom has a constant that its constraint did not give.
+    pub fn has_made_up(&self, table: &Table, atom: &Atom) -> bool {
+        let is_given = |column: &String| self.supplied.contains(column) || self.key.contains_key(column);
+        table.registration.columns.iter().zip(&atom.terms).any(|(column, term)| term.is_constant() && !is_given(column))
+    }
+
     /// The atoms that would be this placeholder again, before values are made up for them.
     pub fn selector(&self, table: &Table, atom: &Atom) -> Selector {
         let wanted = |(column, term): (&_, &Term)| match term.is_constant() && self.supplied.contains(column) {

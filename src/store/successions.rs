@@ -4,7 +4,7 @@ use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::pg::error::Result;
 use crate::pg::progress;
-use chase_engine::{Atom, Outcome, Probe, Program, RelationId};
+use chase_engine::{Atom, Outcome, Passage, Probe, Program, RelationId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// How an atom comes to its heir.
@@ -14,8 +14,20 @@ pub enum Claim {
     Fold,
     /// It takes other values.
     Rewrite,
+    /// Equalities give it values, and rows that become the same are one.
+    Merge,
     /// It is removed, and the heir has its unique key.
     Key,
+}
+
+impl From<Passage> for Claim {
+    fn from(passage: Passage) -> Self {
+        match passage {
+            Passage::Fold => Self::Fold,
+            Passage::Rewrite => Self::Rewrite,
+            Passage::Merge { .. } => Self::Merge,
+        }
+    }
 }
 
 /// The removed atoms that have one heir.
@@ -42,14 +54,20 @@ pub fn successions<'a>(catalog: &Catalog, outcome: &'a Outcome) -> Result<Vec<Su
         outcome.added.iter().flat_map(|atom| keys(atom).map(move |key| (key, atom))).collect();
     let heirs: FxHashMap<&Atom, _> = outcome.heirs.iter().map(|heir| (&heir.old, heir)).collect();
     let (mut places, mut successions) = (FxHashMap::default(), Vec::new());
-    for old in &outcome.removed {
+    // Of the rows that become one, the first stays.
+    let is_fresh = |old: &&Atom| heirs.get(old).is_some_and(|heir| heir.passage == Passage::Merge { is_fresh: true });
+    let (fresh, stored): (Vec<_>, Vec<_>) = outcome.removed.iter().partition(is_fresh);
+    for old in stored.into_iter().chain(fresh) {
         progress::tick()?;
         let carries = program.relation(old.relation).carries_more();
         let same_key = keys(old).find_map(|key| by_key.get(&key)).map(|new| (*new, Claim::Key));
-        let heir = heirs.get(old).map(|heir| (&heir.new, if heir.by_fold { Claim::Fold } else { Claim::Rewrite }));
+        let heir = heirs.get(old).map(|heir| (&heir.new, heir.passage.into()));
         // A row that is no more than its atom is simply deleted, unless it changes where it stands.
-        let changes = |(new, claim): &(&Atom, Claim)| *claim == Claim::Rewrite && added.contains(new);
-        if let Some((heir, claim)) = if carries { heir.or(same_key) } else { same_key.or(heir.filter(changes)) } {
+        let changes = |(new, claim): &(&Atom, Claim)| *claim != Claim::Fold && added.contains(new);
+        let is_merged = heir.is_some_and(|it| it.1 == Claim::Merge && changes(&it));
+        if let Some((heir, claim)) =
+            if carries || is_merged { heir.or(same_key) } else { same_key.or(heir.filter(changes)) }
+        {
             let place = *places.entry(heir).or_insert_with(|| {
                 successions.push(Succession { heir, is_added: added.contains(heir), olds: Vec::new() });
                 successions.len() - 1

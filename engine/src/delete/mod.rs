@@ -9,6 +9,7 @@ mod trials;
 
 use crate::chase::Chase;
 use crate::constants::OrderKey;
+use crate::equate::Tentative;
 use crate::fold::Fold;
 use crate::instance::{AtomId, Instance, Reads};
 use crate::join::{Binding, project};
@@ -19,7 +20,7 @@ use broken::Served;
 use broken::{broken_among, served_by};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
-use trials::{MatchId, Trials};
+use trials::{Effect, MatchId, Trials};
 
 /// Whether the matches that an atom's removal breaks may give up atoms.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +53,8 @@ pub(crate) struct Deletion<'d, 'a, S> {
     unreplaced: BTreeSet<Turn>,
     trials: Trials,
     redone: bool,
+    /// The first null that a replacement makes.
+    first_null: NullId,
 }
 
 impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
@@ -59,7 +62,20 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         let (protected, mut barred) = (protected.into_iter().collect(), Barred::default());
         request.into_iter().for_each(|selector| barred.add_selector(selector));
         let (broken, numbers, unchecked, passed, unreplaced, trials) = Default::default();
-        Self { instance, protected, barred, broken, numbers, unchecked, passed, unreplaced, trials, redone: false }
+        let first_null = NullId::nth_new(instance.origins.len());
+        Self {
+            instance,
+            protected,
+            barred,
+            broken,
+            numbers,
+            unchecked,
+            passed,
+            unreplaced,
+            trials,
+            redone: false,
+            first_null,
+        }
     }
 
     fn shape(&mut self, id: AtomId) -> Result<Shape> {
@@ -108,6 +124,20 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         {
             if let Some((rule, binding)) = self.standing(id)? {
                 return Err(Rejection::Restricted(witness(self.instance, rule, binding)?).into());
+            }
+        }
+        self.finish_equalities()
+    }
+
+    /// Beside inserted atoms or SQL NULL, a replacement can give a value to what it did not make.
+    fn finish_equalities(&mut self) -> Result<()> {
+        let mut chase = Chase::default();
+        chase.atoms = self.instance.sorted(self.trials.unfinished())?;
+        chase.run(self.instance)?;
+        for id in chase.atoms.into_iter().filter(|id| self.trials.owner(*id).is_none()) {
+            let atom = self.instance.atom(id);
+            if !self.instance.state(id).asked && self.barred.contains(self.instance, &atom)? {
+                return Err(Rejection::NeedsRemoved(atom).into());
             }
         }
         Ok(())
@@ -214,26 +244,26 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
     fn replace(&mut self, id: MatchId) -> Result<()> {
         self.instance.reads = Some(Reads::default());
         let standing = self.standing(id)?;
-        let added = match &standing {
+        let effect = match &standing {
             Some((rule, binding)) => self.chase_head(id, *rule, binding)?,
-            None => Vec::new(),
+            None => Effect::default(),
         };
         let reads = self.instance.reads.take().unwrap_or_default();
         let Some((rule, binding)) = standing else { return Ok(()) };
 
-        let obstacle = self.obstacle(&added)?;
+        let obstacle = self.obstacle(&effect.added)?;
         // A replacement may rest on earlier ones only.
         let is_later = |other: &MatchId| self.broken[*other].turn > self.broken[id].turn;
         let seen_too_soon: Vec<_> =
             reads.atoms.iter().filter_map(|atom| self.trials.owner(*atom)).filter(is_later).collect();
         if seen_too_soon.is_empty() && obstacle.is_none() {
-            let missed = added.iter().flat_map(|atom| self.trials.that_missed(self.instance, *atom));
+            let missed = effect.added.iter().flat_map(|atom| self.trials.that_missed(self.instance, *atom));
             let outdated = missed.filter(is_later).collect();
-            let shapes = added.iter().map(|atom| self.shape(*atom)).collect::<Result<_>>()?;
-            self.trials.keep(self.instance, id, added, shapes, reads);
+            let shapes = effect.added.iter().map(|atom| self.shape(*atom)).collect::<Result<_>>()?;
+            self.trials.keep(self.instance, id, effect, shapes, reads);
             return self.undo(outdated);
         }
-        added.into_iter().try_for_each(|atom| self.instance.remove(atom))?;
+        self.trials.take_back(self.instance, effect)?;
         match obstacle {
             Some(obstacle) if seen_too_soon.is_empty() => self.give_up(id, rule, binding, obstacle),
             _ => {
@@ -243,14 +273,15 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         }
     }
 
-    /// Adds the match's head and what follows from it, and returns the atoms added.
-    fn chase_head(&mut self, id: MatchId, rule: RuleId, binding: &Binding) -> Result<Vec<AtomId>> {
+    /// Adds the match's head and what follows from it.
+    fn chase_head(&mut self, id: MatchId, rule: RuleId, binding: &Binding) -> Result<Effect> {
         if head_holds(self.instance, rule, &project(binding, &self.instance.program.rule(rule).frontier))? {
-            return Ok(Vec::new());
+            return Ok(Effect::default());
         }
         let first_null = NullId::nth_new(self.instance.origins.len());
         let trigger = self.without_replacements(|instance| trigger(instance, rule, binding.clone()))?;
         let mut chase = Chase::default();
+        chase.equalities.tentative = Some(Tentative::new(self.first_null));
         chase.fire(self.instance, &trigger)?;
         if self.instance.causes.is_some() {
             let found = self.without_replacements(|instance| witness(instance, rule, binding.clone()))?;
@@ -264,7 +295,8 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
             fold.run(self.instance)?;
             chase.atoms.retain(|atom| self.instance.state(*atom).present);
         }
-        Ok(chase.atoms)
+        let Tentative { displaced, is_unfinished, .. } = chase.equalities.tentative.expect("it was set above");
+        Ok(Effect { added: chase.atoms, displaced, is_unfinished })
     }
 
     fn obstacle(&mut self, added: &[AtomId]) -> Result<Option<Obstacle>> {

@@ -13,10 +13,20 @@ use smallvec::SmallVec;
 pub(super) type MatchId = usize;
 type Matches = SmallVec<[MatchId; 2]>;
 
+/// What one replacement did to the instance.
+#[derive(Default)]
+pub(super) struct Effect {
+    pub added: Vec<AtomId>,
+    /// The atoms of earlier replacements that its equalities rewrote.
+    pub displaced: Vec<AtomId>,
+    /// An equality is left that would change more than replacements.
+    pub is_unfinished: bool,
+}
+
 /// The lists may name replacements that were undone since, which costs at most a needless redo.
 #[derive(Default)]
 pub(super) struct Trials {
-    added: FxHashMap<MatchId, Vec<AtomId>>,
+    effects: FxHashMap<MatchId, Effect>,
     owner: FxHashMap<AtomId, MatchId>,
     saw: FxHashMap<AtomId, Matches>,
     made_shape: FxHashMap<Shape, Matches>,
@@ -37,16 +47,16 @@ impl Trials {
         &mut self,
         instance: &mut Instance<S>,
         id: MatchId,
-        added: Vec<AtomId>,
+        effect: Effect,
         shapes: Vec<Shape>,
         reads: Reads,
     ) {
-        for (atom, shape) in added.iter().zip(shapes) {
+        for (atom, shape) in effect.added.iter().zip(shapes) {
             instance.state_mut(*atom).replacement = true;
             self.owner.insert(*atom, id);
             note(self.made_shape.entry(shape).or_default(), id);
         }
-        self.added.insert(id, added);
+        self.effects.insert(id, effect);
         reads.atoms.into_iter().for_each(|atom| note(self.saw.entry(atom).or_default(), id));
         for (relation, probe) in reads.probes {
             let known = self.probe_columns.entry(relation).or_default();
@@ -58,7 +68,13 @@ impl Trials {
     }
 
     pub fn all(&self) -> Vec<MatchId> {
-        self.added.keys().copied().collect()
+        self.effects.keys().copied().collect()
+    }
+
+    /// All atoms of the replacements, if one of them has left an equality.
+    pub fn unfinished(&self) -> Vec<AtomId> {
+        let is_unfinished = self.effects.values().any(|effect| effect.is_unfinished);
+        if is_unfinished { self.owner.keys().copied().collect() } else { Vec::new() }
     }
 
     pub fn owner(&self, atom: AtomId) -> Option<MatchId> {
@@ -85,14 +101,20 @@ impl Trials {
     pub fn undo<S: Store>(&mut self, instance: &mut Instance<S>, mut pending: Vec<MatchId>) -> Result<Vec<MatchId>> {
         let mut undone = Vec::new();
         while let Some(id) = pending.pop() {
-            let Some(added) = self.added.remove(&id) else { continue };
+            let Some(effect) = self.effects.remove(&id) else { continue };
             undone.push(id);
-            for atom in added {
-                instance.remove(atom)?;
-                self.owner.remove(&atom);
-                pending.extend(self.that_saw(atom));
+            for atom in &effect.added {
+                self.owner.remove(atom);
+                pending.extend(self.that_saw(*atom));
             }
+            self.take_back(instance, effect)?;
         }
         Ok(undone)
+    }
+
+    pub fn take_back<S: Store>(&self, instance: &mut Instance<S>, effect: Effect) -> Result<()> {
+        effect.added.into_iter().try_for_each(|atom| instance.remove(atom))?;
+        let mut owned = effect.displaced.into_iter().filter(|atom| self.owner.contains_key(atom));
+        owned.try_for_each(|atom| instance.set_present(atom, true))
     }
 }

@@ -72,6 +72,17 @@ impl Fold {
         self.followed.push((null, Term::Null(null)));
     }
 
+    /// Follows each null to the value that equalities gave it. It must come before any fold.
+    pub fn follow_merges(&mut self, values: &FxHashMap<NullId, Term>) {
+        self.followers.clear();
+        for (at, (_, image)) in self.followed.iter_mut().enumerate() {
+            while let Some(value) = image.null().and_then(|null| values.get(&null)) {
+                *image = *value;
+            }
+            image.null().inspect(|null| self.followers.entry(*null).or_default().push(at));
+        }
+    }
+
     /// Suspects all that the update's changes can have made redundant.
     ///
     /// New atoms are first in line, so they fold here. That spares a search for what could fold

@@ -1,5 +1,6 @@
 //! Tokens. Pasted text brings byte-order marks, odd spaces and curly quotes; they read as plain ones.
 
+use crate::Test;
 use logos::{Lexer, Logos};
 
 #[derive(Logos, Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,10 +48,15 @@ pub(super) enum Token {
     Dot,
     #[token(";")]
     Semicolon,
-    #[token("=")]
-    Equals,
-    #[regex("[<>≠≤≥]|!=")]
-    Comparison,
+    #[regex("==?", |_| Test::Equal)]
+    #[regex("<>|!=|≠", |_| Test::Unequal)]
+    #[token("<", |_| Test::Less)]
+    #[regex("<=|≤", |_| Test::AtMost)]
+    #[token(">", |_| Test::Greater)]
+    #[regex(">=|≥", |_| Test::AtLeast)]
+    Compares(Test),
+    #[token("⊥")]
+    Bottom,
     #[regex(r"[!¬~]|\\\+")]
     Not,
     #[regex("[|∨]")]

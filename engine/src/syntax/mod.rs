@@ -2,9 +2,11 @@
 
 mod lexer;
 mod parser;
+mod printer;
+mod tokens;
 
+use crate::Test;
 pub use parser::{parse_constraints, parse_name, parse_queries};
-use std::fmt::{self, Display, Formatter, Write};
 
 pub const MOST_TEXT_BYTES: usize = 4 << 20;
 pub const MOST_ATOMS: usize = 1000;
@@ -60,6 +62,22 @@ pub struct Atom {
     pub position: Position,
 }
 
+/// A condition of a body, or an equality of a head. Its sides name no column.
+#[derive(Clone, Debug)]
+pub struct Comparison {
+    pub test: Test,
+    pub sides: [Argument; 2],
+}
+
+#[derive(Clone, Debug)]
+pub enum Head {
+    Atoms(Vec<Atom>),
+    Equalities(Vec<Comparison>),
+    False,
+    /// The body is one atom, whose arguments name the key's columns.
+    Key,
+}
+
 #[derive(Clone, Debug)]
 pub struct Constraint {
     pub name: Option<String>,
@@ -69,7 +87,8 @@ pub struct Constraint {
     pub marked: usize,
     /// The mark is `[!]`.
     pub restricts: bool,
-    pub head: Vec<Atom>,
+    pub conditions: Vec<Comparison>,
+    pub head: Head,
     pub position: Position,
     /// It has `?x` variables, so its bare words are constants.
     pub sigils: bool,
@@ -79,90 +98,43 @@ pub struct Constraint {
 pub struct Query {
     pub head: Atom,
     pub body: Vec<Atom>,
+    pub conditions: Vec<Comparison>,
     pub sigils: bool,
+}
+
+impl Term {
+    pub fn variable(&self) -> Option<&str> {
+        if let Self::Variable(name) = self { Some(name) } else { None }
+    }
+
+    pub fn constant(&self) -> Option<&str> {
+        if let Self::Text(text) | Self::Number(text) = self { Some(text) } else { None }
+    }
+}
+
+impl Head {
+    pub fn atoms(&self) -> &[Atom] {
+        if let Self::Atoms(atoms) = self { atoms } else { &[] }
+    }
+
+    pub fn equalities(&self) -> &[Comparison] {
+        if let Self::Equalities(equalities) = self { equalities } else { &[] }
+    }
 }
 
 impl Constraint {
     pub fn atoms(&self) -> impl Iterator<Item = &Atom> {
-        self.body.iter().chain(&self.head)
+        self.body.iter().chain(self.head.atoms())
     }
 
     pub fn atoms_mut(&mut self) -> impl Iterator<Item = &mut Atom> {
-        self.body.iter_mut().chain(&mut self.head)
+        let head = if let Head::Atoms(atoms) = &mut self.head { &mut atoms[..] } else { &mut [] };
+        self.body.iter_mut().chain(head)
     }
-}
 
-impl Display for Position {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        write!(f, "line {}, column {}", self.line, self.column)
-    }
-}
-
-fn quoted(f: &mut Formatter, text: &str, quote: char) -> fmt::Result {
-    write!(f, "{quote}{}{quote}", text.replace(quote, &format!("{quote}{quote}")))
-}
-
-fn identifier(f: &mut Formatter, name: &str) -> fmt::Result {
-    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
-    let bare = name.starts_with(|c: char| c.is_ascii_lowercase()) && name.chars().all(plain) && name != "false";
-    if bare { f.write_str(name) } else { quoted(f, name, '"') }
-}
-
-impl Display for Name {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        if let Some(schema) = &self.schema {
-            identifier(f, schema)?;
-            f.write_char('.')?;
-        }
-        identifier(f, &self.name)
-    }
-}
-
-impl Atom {
-    fn write(&self, f: &mut Formatter, sigil: &str) -> fmt::Result {
-        write!(f, "{}(", self.relation)?;
-        for (index, argument) in self.arguments.iter().enumerate() {
-            f.write_str(if index > 0 { ", " } else { "" })?;
-            if let Some(column) = &argument.column {
-                identifier(f, column)?;
-                f.write_str(": ")?;
-            }
-            match &argument.term {
-                Term::Variable(name) => write!(f, "{sigil}{name}")?,
-                Term::Anonymous => f.write_char('_')?,
-                Term::Text(text) => quoted(f, text, '\'')?,
-                Term::Number(digits) => f.write_str(digits)?,
-            }
-        }
-        f.write_char(')')
-    }
-}
-
-impl Display for Atom {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        self.write(f, "")
-    }
-}
-
-/// Prints the constraint without its name.
-impl Display for Constraint {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        let needs_sigil =
-            |argument: &Argument| matches!(&argument.term, Term::Variable(name) if !parser::is_bare_variable(name));
-        let sigil = if self.atoms().flat_map(|atom| &atom.arguments).any(needs_sigil) { "?" } else { "" };
-        for (index, atom) in self.atoms().enumerate() {
-            f.write_str(match index {
-                0 => "",
-                _ if index == self.body.len() => " -> ",
-                _ => ", ",
-            })?;
-            f.write_str(match index == self.marked {
-                true if self.restricts => "[!] ",
-                true if index > 0 => "[-] ",
-                _ => "",
-            })?;
-            atom.write(f, sigil)?;
-        }
-        Ok(())
+    /// The conditions, and then the equalities.
+    pub fn comparisons_mut(&mut self) -> impl Iterator<Item = &mut Comparison> {
+        let head = if let Head::Equalities(equalities) = &mut self.head { &mut equalities[..] } else { &mut [] };
+        self.conditions.iter_mut().chain(head)
     }
 }

@@ -1,15 +1,15 @@
 //! Reads constraints and queries. The grammar has no nesting, so nothing here recurses.
 
 use super::lexer::{Token, unquote};
-use super::{Argument, Atom, Constraint, Fault, MOST_ATOMS, MOST_TEXT_BYTES, Name, Position, Query, SyntaxError, Term};
+use super::tokens::{Lexeme, Parser, Result};
+use super::{Argument, Atom, Comparison, Constraint, Fault, Head, MOST_ATOMS, Name, Query, SyntaxError, Term};
+use crate::Test;
 use logos::Logos;
-
-type Result<T> = std::result::Result<T, SyntaxError>;
 
 const CONSTRAINT: &str = "A constraint looks like this: name: a(X, Y), b(Y) -> c(X, Z).";
 const QUERY: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";
-const ONLY_ATOMS: &str =
-    "Only atoms, joined by commas, can stand here. Repeat a variable or write a constant for equality.";
+const HEADS: &str =
+    "A head is atoms, or equalities, or false. To forbid something, put it in a body whose head is false.";
 
 pub fn parse_constraints(text: &str) -> Result<Vec<Constraint>> {
     Parser::new(text, CONSTRAINT)?.statements(Parser::constraint)
@@ -31,106 +31,20 @@ pub(super) fn is_bare_variable(name: &str) -> bool {
     name != "_" && lexer.next() == Some(Ok(Token::Word)) && lexer.slice() == name
 }
 
-#[derive(Clone, Copy)]
-struct Lexeme<'t> {
-    token: Token,
-    text: &'t str,
-    start: usize,
-    position: Position,
+fn is_false(lexeme: Lexeme) -> bool {
+    lexeme.text.eq_ignore_ascii_case("false")
 }
 
-struct Parser<'t> {
-    source: &'t str,
-    lexemes: Vec<Lexeme<'t>>,
-    at: usize,
-    example: &'static str,
-    commented: bool,
-    /// The statement has `?x` variables, so its bare words are constants.
-    sigils: bool,
+/// A body or a head.
+#[derive(Default)]
+struct Literals {
+    atoms: Vec<Atom>,
+    comparisons: Vec<Comparison>,
+    /// The number of the marked atom, and whether the mark is `[!]`.
+    marked: Option<(usize, bool)>,
 }
 
-impl<'t> Parser<'t> {
-    fn new(source: &'t str, example: &'static str) -> Result<Self> {
-        let mut position = Position { line: 1, column: 1 };
-        if source.len() > MOST_TEXT_BYTES {
-            let message = format!("more than {} MB of text", MOST_TEXT_BYTES >> 20);
-            return Err(SyntaxError {
-                fault: Fault::TooLarge,
-                message,
-                hint: "Send it in several calls.".into(),
-                position,
-            });
-        }
-        let (mut lexemes, mut counted, mut previous, mut commented) = (Vec::new(), 0, ' ', false);
-        for (token, span) in Token::lexer(source).spanned().chain([(Ok(Token::End), source.len()..source.len())]) {
-            let start = (0..=span.start).rev().find(|at| source.is_char_boundary(*at)).unwrap_or(0);
-            for c in source[counted..start].chars() {
-                match (std::mem::replace(&mut previous, c), c) {
-                    ('\r', '\n') | (_, '\u{FEFF}') => {}
-                    (_, '\n' | '\r') => position = Position { line: position.line + 1, column: 1 },
-                    _ => position.column += 1,
-                }
-            }
-            counted = start;
-            match token {
-                Ok(Token::Comment) => commented = true,
-                Ok(token) => lexemes.push(Lexeme { token, text: &source[span], start, position }),
-                Err(()) => {
-                    lexemes.push(Lexeme { token: Token::Unknown, text: &source[start..], start, position });
-                    break;
-                }
-            }
-        }
-        Ok(Self { source, lexemes, at: 0, example, commented, sigils: false })
-    }
-
-    fn ahead(&self, count: usize) -> Lexeme<'t> {
-        self.lexemes[(self.at + count).min(self.lexemes.len() - 1)]
-    }
-
-    fn peek(&self, count: usize) -> Token {
-        self.ahead(count).token
-    }
-
-    fn take(&mut self) -> Lexeme<'t> {
-        let lexeme = self.ahead(0);
-        self.at += 1;
-        lexeme
-    }
-
-    fn eat(&mut self, token: Token) -> bool {
-        let found = self.peek(0) == token;
-        self.at += usize::from(found);
-        found
-    }
-
-    fn expect(&mut self, token: Token, wanted: &str) -> Result<()> {
-        if self.eat(token) { Ok(()) } else { Err(self.unexpected(wanted)) }
-    }
-
-    fn error(&self, fault: Fault, message: impl Into<String>, hint: &str) -> SyntaxError {
-        SyntaxError { fault, message: message.into(), hint: hint.into(), position: self.ahead(0).position }
-    }
-
-    fn unexpected(&self, wanted: &str) -> SyntaxError {
-        let Lexeme { token, text, .. } = self.ahead(0);
-        let first = text.chars().next().unwrap_or(' ');
-        let message = match token {
-            Token::Or => return self.error(Fault::Unsupported, "disjunction is not supported", ONLY_ATOMS),
-            Token::Word if text.eq_ignore_ascii_case("or") => {
-                return self.error(Fault::Unsupported, "disjunction is not supported", ONLY_ATOMS);
-            }
-            Token::End => format!("expected {wanted} but the text ends"),
-            Token::Unknown if text.starts_with("/*") => "unclosed comment".into(),
-            Token::Unknown if "'\"‘’“”„".contains(first) => "unclosed quote".into(),
-            Token::Unknown | Token::Minus => {
-                format!("expected {wanted} but found the character {first:?} (U+{:04X})", first as u32)
-            }
-            _ => format!("expected {wanted} but found \"{}\"", text.chars().take(40).collect::<String>()),
-        };
-        self.error(Fault::Syntax, message, self.example)
-    }
-
+impl Parser<'_> {
     fn statements<T>(mut self, statement: fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let mut statements = Vec::new();
         loop {
@@ -138,18 +52,30 @@ impl<'t> Parser<'t> {
             if self.peek(0) == Token::End {
                 return Ok(statements);
             }
-            let ends = |pair: &[Lexeme]| {
-                pair[0].token == Token::Close && matches!(pair[1].token, Token::Dot | Token::Semicolon)
-            };
-            self.sigils = self.lexemes[self.at.min(self.lexemes.len())..]
-                .windows(2)
-                .take_while(|pair| !ends(pair))
-                .any(|pair| pair[0].token == Token::Variable);
+            self.sigils = self.has_sigils();
             statements.push(statement(&mut self)?);
             if !matches!(self.peek(0), Token::Dot | Token::Semicolon | Token::End) {
                 return Err(self.unexpected("\",\" or the \".\" that ends the statement"));
             }
         }
+    }
+
+    /// Whether the statement that starts here has a `?x` variable.
+    fn has_sigils(&self) -> bool {
+        let mut starts_atom = true;
+        for pair in self.lexemes[self.at.min(self.lexemes.len())..].windows(2) {
+            let is_name = matches!(pair[0].token, Token::Word | Token::Double) && !is_false(pair[0]);
+            match (pair[0].token, pair[1].token) {
+                (Token::Variable, _) => return true,
+                (_, Token::Semicolon) => break,
+                // It may follow a schema.
+                (_, Token::Dot) if !(starts_atom && (is_name || pair[0].token == Token::Number)) => break,
+                (Token::Compares(_), _) => starts_atom = false,
+                (Token::Comma | Token::Implies, _) => starts_atom = true,
+                _ => {}
+            }
+        }
+        false
     }
 
     fn constraint(&mut self) -> Result<Constraint> {
@@ -162,76 +88,142 @@ impl<'t> Parser<'t> {
             _ => None,
         };
         self.at += usize::from(named);
-        let mut marked = None;
-        let body = self.atoms(Some(&mut marked), "comparisons are")?;
-        self.expect(Token::Implies, "\",\" or \"->\"")?;
-        let first = self.ahead(0).text;
-        if first.starts_with('⊥') || (first.eq_ignore_ascii_case("false") && self.peek(1) != Token::Open) {
-            return Err(self.error(Fault::Unsupported, "negation (a head of false) is not supported", ONLY_ATOMS));
-        }
-        let head = self.atoms(None, "equality heads and comparisons are")?;
+        let is_key =
+            self.ahead(0).text.eq_ignore_ascii_case("key") && matches!(self.peek(1), Token::Word | Token::Double);
+        let (body, head) = if is_key {
+            (Literals { atoms: vec![self.key()?], ..Literals::default() }, Head::Key)
+        } else {
+            let body = self.body(true)?;
+            self.expect(Token::Implies, "\",\" or \"->\"")?;
+            (body, self.head()?)
+        };
+        let (Literals { atoms: body, comparisons: conditions, marked }, sigils) = (body, self.sigils);
         let (marked, restricts) = marked.unwrap_or_default();
-        Ok(Constraint { name, quoted_name, body, marked, restricts, head, position, sigils: self.sigils })
+        Ok(Constraint { name, quoted_name, body, marked, restricts, conditions, head, position, sigils })
+    }
+
+    /// `key person(id)`
+    fn key(&mut self) -> Result<Atom> {
+        self.at += 1;
+        let (position, relation, mut arguments) = (self.ahead(0).position, self.name()?, Vec::new());
+        self.expect(Token::Open, "\"(\"")?;
+        while arguments.is_empty() || self.eat(Token::Comma) {
+            let position = self.ahead(0).position;
+            let column = self
+                .identifier("a column name")
+                .map_err(|error| SyntaxError { hint: "A key names its columns: key person(id).".into(), ..error })?;
+            arguments.push(Argument { column: Some(column), term: Term::Anonymous, position });
+        }
+        self.expect(Token::Close, "\",\" or \")\"")?;
+        Ok(Atom { relation, arguments, position })
+    }
+
+    fn body(&mut self, takes_mark: bool) -> Result<Literals> {
+        let no_atom = self.error(Fault::Syntax, "a body has no atom", "A condition is about the variables of atoms.");
+        Some(self.literals(takes_mark)?).filter(|body| !body.atoms.is_empty()).ok_or(no_atom)
+    }
+
+    fn head(&mut self) -> Result<Head> {
+        let refusal = |message: &str, position| SyntaxError {
+            fault: Fault::Unsupported,
+            message: message.into(),
+            hint: HEADS.into(),
+            position,
+        };
+        let mixed = refusal("a head of several kinds is not supported", self.ahead(0).position);
+        let is_named = self.peek(1) == Token::Open || matches!(self.peek(1), Token::Compares(_));
+        if self.peek(0) == Token::Bottom || (is_false(self.ahead(0)) && !is_named) {
+            self.at += 1;
+            return if self.peek(0) == Token::Comma { Err(mixed) } else { Ok(Head::False) };
+        }
+        let Literals { atoms, comparisons, .. } = self.literals(false)?;
+        match comparisons.iter().find(|comparison| comparison.test != Test::Equal) {
+            Some(other) => {
+                Err(refusal("comparisons other than = are not supported in a head", other.sides[0].position))
+            }
+            None if comparisons.is_empty() => Ok(Head::Atoms(atoms)),
+            None if atoms.is_empty() => Ok(Head::Equalities(comparisons)),
+            None => Err(mixed),
+        }
     }
 
     fn query(&mut self) -> Result<Query> {
         let head = self.atom()?;
         self.expect(Token::If, "\"<-\"")?;
-        Ok(Query { head, body: self.atoms(None, "comparisons are")?, sigils: self.sigils })
+        let Literals { atoms: body, comparisons: conditions, .. } = self.body(false)?;
+        Ok(Query { head, body, conditions, sigils: self.sigils })
     }
 
-    fn atoms(&mut self, mut marked: Option<&mut Option<(usize, bool)>>, comparisons: &str) -> Result<Vec<Atom>> {
-        let mut atoms = Vec::new();
+    fn literals(&mut self, takes_mark: bool) -> Result<Literals> {
+        let mut found = Literals::default();
         loop {
-            if self.peek(0) == Token::OpenMark {
+            let is_marked = self.peek(0) == Token::OpenMark;
+            if is_marked {
                 let (restricts, mark) = if self.ahead(1).text == "!" { (true, "[!]") } else { (false, "[-]") };
-                match &mut marked {
-                    Some(marked) if marked.is_none() => **marked = Some((atoms.len(), restricts)),
-                    _ => {
-                        return Err(self.error(
-                            Fault::Syntax,
-                            format!("misplaced {mark}"),
-                            &format!("{mark} marks one atom, in the body of a constraint."),
-                        ));
-                    }
+                if !takes_mark || found.marked.replace((found.atoms.len(), restricts)).is_some() {
+                    let hint = format!("{mark} marks one atom, in the body of a constraint.");
+                    return Err(self.error(Fault::Syntax, format!("misplaced {mark}"), &hint));
                 }
                 self.at += 1;
                 self.expect(if restricts { Token::Not } else { Token::Minus }, "[-] or [!]")?;
                 self.expect(Token::CloseMark, mark)?;
             }
-            self.refuse_other_literals(comparisons)?;
-            if atoms.len() == MOST_ATOMS {
-                return Err(self.error(
-                    Fault::TooLarge,
-                    format!("more than {MOST_ATOMS} atoms in a body or head"),
-                    "Split it with a helper relation.",
-                ));
+            self.refuse_negation()?;
+            if found.atoms.len() + found.comparisons.len() == MOST_ATOMS {
+                let message = format!("more than {MOST_ATOMS} atoms and comparisons in a body or head");
+                return Err(self.error(Fault::TooLarge, message, "Split it with a helper relation."));
+            } else if !is_marked && self.starts_comparison() {
+                found.comparisons.push(self.comparison()?);
+            } else {
+                found.atoms.push(self.atom()?);
             }
-            atoms.push(self.atom()?);
             if !self.eat(Token::Comma) {
-                return Ok(atoms);
+                return Ok(found);
             }
         }
     }
 
-    fn refuse_other_literals(&self, comparisons: &str) -> Result<()> {
+    fn refuse_negation(&self) -> Result<()> {
         let starts_atom = |at| matches!(self.peek(at), Token::Word | Token::Double);
+        let starts_literal = |at| starts_atom(at) || self.peek(at) == Token::Variable;
         let negated = match self.peek(0) {
             Token::Not => true,
             Token::Minus => starts_atom(1),
             Token::Word if self.ahead(0).text.eq_ignore_ascii_case("not") => {
-                starts_atom(1) || (self.peek(1) == Token::Open && starts_atom(2) && self.peek(3) == Token::Open)
+                let is_nested = matches!(self.peek(3), Token::Open | Token::Compares(_));
+                starts_literal(1) || (self.peek(1) == Token::Open && starts_literal(2) && is_nested)
             }
             _ => false,
         };
-        let operator = self.peek(1 + usize::from(self.peek(0) == Token::Minus));
-        if negated {
-            Err(self.error(Fault::Unsupported, "negation is not supported", ONLY_ATOMS))
-        } else if matches!(operator, Token::Equals | Token::Comparison) {
-            Err(self.error(Fault::Unsupported, format!("{comparisons} not supported"), ONLY_ATOMS))
-        } else {
-            Ok(())
-        }
+        let hint = "A body has atoms and conditions such as X <> Y. A head of false forbids what its body finds.";
+        if negated { Err(self.error(Fault::Unsupported, "negation is not supported", hint)) } else { Ok(()) }
+    }
+
+    fn starts_comparison(&self) -> bool {
+        let in_term = |token| matches!(token, Token::Word | Token::Double | Token::Number | Token::Minus | Token::Dot);
+        let after = (0..).find(|at| !in_term(self.peek(*at))).unwrap_or(0);
+        let is_signed = self.ahead(after).text == "<-" && self.peek(after + 1) == Token::Number;
+        matches!(self.peek(0), Token::Variable | Token::Single)
+            || (after > 0 && (is_signed || matches!(self.peek(after), Token::Compares(_))))
+    }
+
+    fn comparison(&mut self) -> Result<Comparison> {
+        let left = self.side(false)?;
+        // In `X<-1` the lexer sees `<-`, whose minus belongs to the number.
+        let (test, negative) = match self.peek(0) {
+            Token::Compares(test) => (test, false),
+            Token::If if self.ahead(0).text == "<-" => (Test::Less, true),
+            _ => return Err(self.unexpected("one of = <> < <= > >=")),
+        };
+        self.at += 1;
+        Ok(Comparison { test, sides: [left, self.side(negative)?] })
+    }
+
+    fn side(&mut self, negative: bool) -> Result<Argument> {
+        let (position, negative) = (self.ahead(0).position, negative || self.eat(Token::Minus));
+        let anonymous = self.error(Fault::Syntax, "_ cannot be compared", "Name the variable, here and in an atom.");
+        let term = Some(self.term(negative, true)?).filter(|term| *term != Term::Anonymous).ok_or(anonymous)?;
+        Ok(Argument { column: None, term, position })
     }
 
     fn identifier(&mut self, wanted: &str) -> Result<String> {
@@ -263,9 +255,9 @@ impl<'t> Parser<'t> {
         let mut arguments: Vec<Argument> = Vec::new();
         while !self.eat(Token::Close) {
             if !arguments.is_empty() {
-                if matches!(self.peek(0), Token::Equals | Token::Comparison) {
-                    let hint = "To name a column, write column: value.";
-                    return Err(self.error(Fault::Unsupported, "comparisons are not supported", hint));
+                if matches!(self.peek(0), Token::Compares(_)) {
+                    let hint = "To name a column, write column: value. A condition stands between the atoms.";
+                    return Err(self.error(Fault::Unsupported, "comparisons are not supported inside an atom", hint));
                 }
                 self.expect(Token::Comma, "\",\" or \")\"")?;
             }
@@ -289,15 +281,15 @@ impl<'t> Parser<'t> {
         }
         let column = named.then(|| self.identifier("a column name")).transpose()?;
         let negative = (named && self.take().token == Token::If) || self.eat(Token::Minus);
-        Ok(Argument { column, term: self.term(negative)?, position })
+        Ok(Argument { column, term: self.term(negative, false)?, position })
     }
 
-    fn term(&mut self, negative: bool) -> Result<Term> {
+    fn term(&mut self, negative: bool, may_end: bool) -> Result<Term> {
         let first = self.ahead(0);
         let term = match first.token {
             Token::Number if negative => Term::Number(format!("-{}", first.text)),
             _ if negative => return Err(self.unexpected("a number")),
-            Token::Word | Token::Number if self.sigils => return Ok(self.bare_constant()),
+            Token::Word | Token::Number if self.sigils => return Ok(self.bare_constant(may_end)),
             Token::Word if first.text == "_" => Term::Anonymous,
             Token::Word => Term::Variable(first.text.into()),
             Token::Variable if first.text.len() > 1 => Term::Variable(first.text[1..].into()),
@@ -309,12 +301,13 @@ impl<'t> Parser<'t> {
         Ok(term)
     }
 
-    /// Words and numbers that hyphens or dots join without a space.
-    fn bare_constant(&mut self) -> Term {
+    /// Words and numbers that hyphens or dots join without a space. If the statement `may_end` here, a last dot is its own.
+    fn bare_constant(&mut self, may_end: bool) -> Term {
         let first = self.take();
         let mut end = first.start + first.text.len();
         while self.ahead(0).start == end
             && matches!(self.peek(0), Token::Word | Token::Number | Token::Minus | Token::Dot)
+            && !(may_end && self.peek(0) == Token::Dot && (self.ahead(1).start > end + 1 || self.peek(1) == Token::End))
         {
             end += self.take().text.len();
         }

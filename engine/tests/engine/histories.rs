@@ -1,7 +1,7 @@
 //! Seeded random constraints and histories, held against the reference.
 
 use crate::support::Database;
-use crate::support::reference::{Fact, Facts, Reference, TooBig, is_null, isomorphic};
+use crate::support::reference::{Fact, Facts, Reference, Stop, is_null, isomorphic};
 use chase_engine::Error;
 use fastrand::Rng;
 
@@ -9,7 +9,7 @@ fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
     items[rng.usize(..items.len())].clone()
 }
 
-fn random_rules(rng: &mut Rng, relations: &[(&str, usize)], one_to_one: bool) -> String {
+fn random_rules(rng: &mut Rng, relations: &[(&str, usize)], one_to_one: bool, compares: bool) -> String {
     let mut text = String::new();
     for number in 0..rng.usize(1..7) {
         let atoms = |rng: &mut Rng, count: usize, terms: &[&str]| -> Vec<String> {
@@ -23,14 +23,40 @@ fn random_rules(rng: &mut Rng, relations: &[(&str, usize)], one_to_one: bool) ->
         let mut body = atoms(rng, body, &["X", "X", "Y", "Y", "Z", "Z", "W", "W", "V", "'a'"]);
         let marked = rng.usize(..body.len());
         body[marked].insert_str(0, "[-] ");
-        let head = atoms(rng, head, &["X", "X", "Y", "Y", "Z", "E", "F", "'b'"]);
+        let mut head = atoms(rng, head, &["X", "X", "Y", "Y", "Z", "E", "F", "'b'"]);
+        let used: Vec<_> = ["X", "Y", "Z", "W", "V"].into_iter().filter(|it| body.concat().contains(it)).collect();
+        if compares && !used.is_empty() {
+            let compared = |rng: &mut Rng, test| {
+                let other = if rng.f32() < 0.2 { "'b'" } else { pick(rng, &used) };
+                format!("{} {test} {other}", pick(rng, &used))
+            };
+            match rng.usize(..12) {
+                0 => head = vec!["false".into()],
+                1..=3 => head = (0..rng.usize(1..3)).map(|_| compared(rng, "=")).collect(),
+                _ => {}
+            }
+            while rng.f32() < if head[0] == "false" { 0.6 } else { 0.25 } {
+                let test = pick(rng, &["=", "<>", "<>", "<", "<=", ">", ">="]);
+                body.push(compared(rng, test));
+            }
+        }
         text += &format!("r{number}: {} -> {}.\n", body.join(", "), head.join(", "));
+    }
+    // One column decides another.
+    for (name, arity) in relations.iter().filter(|(_, arity)| compares && *arity > 1) {
+        let (key, decided) = (rng.usize(..*arity), rng.usize(..*arity));
+        let atom = |side| {
+            Vec::from_iter((0..*arity).map(|at| format!("{}{at}", if at == key { "K" } else { side }))).join(", ")
+        };
+        if key != decided {
+            text += &format!("s{name}: {name}({}), {name}({}) -> A{decided} = B{decided}.\n", atom("A"), atom("B"));
+        }
     }
     text
 }
 
 /// Atoms to insert and atoms to delete; one of the lists is empty.
-fn random_request(rng: &mut Rng, relations: &[(&str, usize)], stored: &Facts) -> (Vec<Fact>, Vec<Fact>) {
+fn random_request(rng: &mut Rng, relations: &[(&str, usize)], stored: &Facts, size: usize) -> (Vec<Fact>, Vec<Fact>) {
     let stored: Vec<Fact> = stored.iter().cloned().collect();
     if !stored.is_empty() && rng.f32() < 0.35 {
         return (Vec::new(), (0..rng.usize(1..5)).map(|_| pick(rng, &stored)).collect());
@@ -41,29 +67,32 @@ fn random_request(rng: &mut Rng, relations: &[(&str, usize)], stored: &Facts) ->
         let (name, arity) = pick(rng, relations);
         [name.to_owned()].into_iter().chain((0..arity).map(|_| pick(rng, &words))).collect()
     };
-    ((0..4).map(fact).collect(), Vec::new())
+    ((0..size).map(fact).collect(), Vec::new())
 }
 
 /// Returns how many updates were judged.
-fn run(seed: u64) -> usize {
+fn run(seed: u64, compares: bool) -> usize {
     let mut rng = Rng::with_seed(seed);
     let relations: Vec<_> = ["p", "q", "r", "s", "t"][..rng.usize(2..6)]
         .iter()
         .map(|name| (*name, pick(&mut rng, &[1, 2, 2, 2, 3, 4])))
         .collect();
-    let (rules, bound) = (random_rules(&mut rng, &relations, seed.is_multiple_of(2)), rng.u32(2..4));
+    let (rules, bound) = (random_rules(&mut rng, &relations, seed.is_multiple_of(2), compares), rng.u32(2..4));
     let [mut database, mut twin] = [1, 2].map(|row_order| Database::new(&relations, &rules, bound, row_order));
     for step in 0..12 {
         let before = database.facts();
-        let (inserted, deleted) = random_request(&mut rng, &relations, &before);
+        // Large requests would mostly be rejected.
+        let size = if compares { rng.usize(1..4) } else { 4 };
+        let (inserted, deleted) = random_request(&mut rng, &relations, &before, size);
         let mut reference = Reference::new(&rules, bound);
         let expected = match deleted.is_empty() {
             true => reference.insert(&before, &inserted),
-            false => reference.delete(&before, &deleted).map(Some),
+            false => reference.delete(&before, &deleted),
         };
         let expected = match expected {
-            Ok(expected) if before.len() < 50 => expected,
-            Ok(_) | Err(TooBig) => return step,
+            Err(Stop::TooBig) => return step,
+            _ if before.len() >= 50 => return step,
+            expected => expected.ok(),
         };
         let result = database.update(&inserted, &deleted);
         let after = database.facts();
@@ -83,9 +112,18 @@ fn run(seed: u64) -> usize {
     12
 }
 
+fn judge(compares: bool) {
+    let seeds = std::env::var("SEEDS").map_or(600, |count| count.parse().unwrap());
+    let judged: usize = (0..seeds).map(|seed| run(seed, compares)).sum();
+    assert!(judged as u64 > seeds * 9, "only {judged} updates were small enough to judge");
+}
+
 #[test]
 fn every_update_agrees_with_the_reference_under_any_row_order() {
-    let seeds = std::env::var("SEEDS").map_or(600, |count| count.parse().unwrap());
-    let judged: usize = (0..seeds).map(run).sum();
-    assert!(judged as u64 > seeds * 9, "only {judged} updates were small enough to judge");
+    judge(false);
+}
+
+#[test]
+fn so_it_does_with_equalities_denials_and_conditions() {
+    judge(true);
 }

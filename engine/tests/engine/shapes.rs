@@ -71,3 +71,33 @@ fn a_piece_of_a_head_that_holds_makes_no_null() {
     assert_eq!(Vec::from_iter(database.facts()), facts(&format!("{} {}", all("p"), all("q"))));
     assert_eq!(database.stats.blocks_tried, 0);
 }
+
+#[test]
+fn atoms_under_one_key_take_work_linear_in_their_number() {
+    let work = |count: usize, rule: &str| {
+        let mut database = Database::new(&[("t", 3), ("u", 3)], rule, 3, 0);
+        let rows = |name| repeat(count, " ", |i| format!("{name}(k, _:{name}{i}, n{i})"));
+        database.update(&facts(&format!("{} {}", rows("t"), rows("u"))), &[]).unwrap();
+        database.update(&facts("t(k, v, last)"), &[]).unwrap();
+        assert_eq!(database.facts().iter().filter(|fact| fact[0] == "t" && fact[2] == "v").count(), count + 1);
+        let all = database.steps();
+        database.update(&facts("t(k, _:x, later)"), &[]).unwrap();
+        (all, database.steps() - all)
+    };
+    for rule in ["t(K, A, _), t(K, B, _) -> A = B", "t(K, A, _), u(K, B, _) -> A = B"] {
+        let (small, large) = (work(200, rule), work(800, rule));
+        assert!(large.0 < 5 * small.0 && large.1 < small.1 + 10, "{rule}: {small:?}, then {large:?}");
+    }
+}
+
+#[test]
+fn a_chain_of_equal_nulls_rewrites_each_atom_once() {
+    let work = |count: usize| {
+        let mut database = Database::new(&[("same", 2), ("tag", 2)], "same(A, B) -> A = B", 3, 0);
+        let chain = repeat(count, " ", |i| format!("same(_:n{}, _:n{}) tag(_:n{i}, t{i})", count - i, count - i - 1));
+        database.update(&facts(&format!("{chain} same(_:n{count}, v)")), &[]).unwrap();
+        assert!(database.facts().iter().all(|fact| fact[1] == "v"));
+        database.steps()
+    };
+    assert!(work(800) < 5 * work(200));
+}

@@ -5,7 +5,7 @@ use chase_engine::syntax::{Fault, parse_constraints, parse_name, parse_queries};
 
 fn printed(text: &str) -> String {
     let printed: Vec<String> = parse_constraints(text).unwrap().iter().map(ToString::to_string).collect();
-    let again: Vec<String> = parse_constraints(&printed.join(".")).unwrap().iter().map(ToString::to_string).collect();
+    let again: Vec<String> = parse_constraints(&printed.join(". ")).unwrap().iter().map(ToString::to_string).collect();
     assert_eq!(printed, again);
     printed.join("; ")
 }
@@ -34,6 +34,20 @@ fn bare_words_are_constants_only_beside_sigil_variables() {
 }
 
 #[test]
+fn equalities_denials_conditions_and_keys_parse_as_people_write_them() {
+    for (text, clean) in [
+        ("boss(X,A),boss(X,B)->A=B,X='x'.", "boss(X, A), boss(X, B) -> A = B, X = 'x'"),
+        ("a(?x,?y),a(?x,?z) -> ?y = ?z .\nb(?x) -> ?x = Dept0-a.", "a(x, y), a(x, z) -> y = z; b(x) -> x = 'Dept0-a'"),
+        ("KEY Sales.Person(Id, \"Year\");key(X) -> FALSE", "key sales.person(id, \"Year\"); key(X) -> false"),
+        ("a(X) -> ⊥. a(X) -> false(X)", "a(X) -> false; a(X) -> \"false\"(X)"),
+        ("X<-1, a(X), X!=2, X ≠ 3, 4≤X, X≥5.5 -> b(X)", "a(X), X < -1, X <> 2, X <> 3, 4 <= X, X >= 5.5 -> b(X)"),
+        ("a(X) -> X = 1.\nb(?Y) -> c(?Y, k)", "a(X) -> X = 1; b(Y) -> c(Y, 'k')"),
+    ] {
+        assert_eq!(printed(text), clean);
+    }
+}
+
+#[test]
 fn pasted_text_reads_like_clean_text() {
     let pasted =
         "\u{FEFF}-- one\r\n% two\r# three\n/* four */ a(X,\u{A0}‘O’Neil’),\u{200B} [–] “B”(X)\u{3000}-> c(X).\r\n";
@@ -51,6 +65,9 @@ fn errors_give_the_line_and_column() {
         ("a('x) -> b(X)", "unclosed quote at line 1, column 3"),
         ("a(X) ->", "expected a relation name but the text ends at line 1, column 8"),
         ("a(X) -> [-] b(X)", "misplaced [-] at line 1, column 9"),
+        ("X < 1 -> b(X)", "a body has no atom at line 1, column 1"),
+        ("a(X), X < _ -> b(X)", "_ cannot be compared at line 1, column 11"),
+        ("key a()", "expected a column name but found \")\" at line 1, column 7"),
         ("a(_:1) -> b(X)", "a label cannot stand here at line 1, column 3"),
     ] {
         assert_eq!(failure(text), (Fault::Syntax, message.into()));
@@ -62,9 +79,10 @@ fn unsupported_features_are_named() {
     for (text, feature) in [
         ("a(X), not b(X) -> c(X)", "negation"),
         ("a(X), ¬b(X) -> c(X)", "negation"),
-        ("a(X) -> false.", "negation"),
-        ("a(X, Y), X <> Y -> c(X)", "comparisons"),
-        ("a(?X, ?Y) -> ?X = ?Y", "equality"),
+        ("a(X, Y), not X = Y -> c(X)", "negation"),
+        ("a(X, Y) -> X < Y", "comparisons other than ="),
+        ("a(X, Y) -> b(X), X = Y", "a head of several kinds"),
+        ("a(X, Y) -> X = Y | X = 1", "disjunction"),
         ("a(X) -> b(X) | c(X)", "disjunction"),
     ] {
         let (fault, message) = failure(text);

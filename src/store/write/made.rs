@@ -10,7 +10,7 @@ use crate::store::placeholders::{Facts, Placeholders};
 use crate::store::statement::Verb;
 use crate::store::successions::{Claim, Succession};
 use crate::store::{Tables, rows};
-use chase_engine::{Atom, Outcome, RelationId};
+use chase_engine::{Atom, Outcome, Passage, RelationId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 impl<'a> Writes<'a> {
@@ -47,19 +47,25 @@ impl<'a> Writes<'a> {
         Ok(())
     }
 
-    /// A placeholder whose label got its value in another row is still waiting for its own.
+    /// A placeholder whose unknown got its value from another row is still waiting for its own.
     fn carry_over(&mut self, tables: &Tables, outcome: &Outcome, successions: &[Succession<'a>]) -> Result<()> {
         let is_rewritten = |it: &&Succession| {
             it.is_added
-                && matches!(it.olds[..], [(_, Claim::Rewrite)])
+                && matches!(it.olds[..], [(_, Claim::Rewrite)] | [(_, Claim::Merge), ..])
                 && !tables.catalog.program.relation(it.heir.relation).keys.is_empty()
         };
         if !successions.iter().any(|it| is_rewritten(&it)) {
             return Ok(());
         }
         let asked = outcome.added.iter().zip(&outcome.asked).filter(|(_, asked)| **asked).map(|(atom, _)| atom);
-        let taken: FxHashSet<&Atom> = asked.chain(outcome.made.iter().map(|(at, _)| &outcome.added[*at])).collect();
+        let mut taken: FxHashSet<&Atom> = asked.chain(outcome.made.iter().map(|(at, _)| &outcome.added[*at])).collect();
         Placeholders::with(&tables.catalog.extension, |placeholders| {
+            // A placeholder that merges with a user's row is a user's row.
+            for merged in outcome.heirs.iter().filter(|heir| matches!(heir.passage, Passage::Merge { .. })) {
+                if placeholders.get(&merged.old, tables.constants)?.is_none() {
+                    taken.insert(&merged.new);
+                }
+            }
             for Succession { heir, olds, .. } in
                 successions.iter().filter(is_rewritten).filter(|it| !taken.contains(it.heir))
             {

@@ -4,8 +4,8 @@ pub mod reference;
 mod store;
 
 use chase_engine::{
-    Argument, Atom, Change, Column, Constants, Kind, Limits, NullId, Program, Relation, RelationId, Result, Rule,
-    RuleAtom, Stats, Term, Unknowns, Update, Value, syntax,
+    Argument, Atom, Change, Column, Condition, Constants, Draft, Kind, Limits, NullId, Program, Relation, RelationId,
+    Result, Rule, RuleAtom, Stats, Term, Unknowns, Update, Value, syntax,
 };
 use reference::{Fact, Facts};
 use std::collections::HashMap;
@@ -42,12 +42,17 @@ impl Database {
             arguments: atom.arguments.iter().map(argument).collect(),
         };
         let rule = |rule: syntax::Constraint| {
-            Rule::new(
-                rule.name.unwrap_or_default(),
-                rule.body.iter().map(atom).collect(),
-                rule.marked,
-                rule.head.iter().map(atom).collect(),
-            )
+            let sides = |comparison: &syntax::Comparison| comparison.sides.each_ref().map(argument);
+            let condition = |it: &syntax::Comparison| Condition { test: it.test, sides: sides(it), collation: 0 };
+            Rule::new(Draft {
+                body: rule.body.iter().map(atom).collect(),
+                marked: rule.marked,
+                conditions: rule.conditions.iter().map(condition).collect(),
+                head: rule.head.atoms().iter().map(atom).collect(),
+                equalities: rule.head.equalities().iter().map(sides).collect(),
+                denies: matches!(rule.head, syntax::Head::False),
+                name: rule.name.unwrap_or_default(),
+            })
         };
         let rules = syntax::parse_constraints(rules).unwrap().into_iter().map(rule).collect();
         let column = Column { unknowns: Unknowns::Label, nullable: true, holds_blanks: true, has_stand_in: false };
@@ -112,6 +117,11 @@ impl Database {
         self.memory.rows.extend(outcome.added.iter().map(|atom| atom.substituted(label)));
         self.shuffler.shuffle(&mut self.memory.rows);
         Ok(())
+    }
+
+    /// The turns of the engine's loops so far.
+    pub fn steps(&self) -> u64 {
+        self.memory.ticks
     }
 
     pub fn index_is_empty(&self) -> bool {

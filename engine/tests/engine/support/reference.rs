@@ -1,6 +1,6 @@
 //! The semantics, computed from scratch in the plainest way: whole chase, whole core, full restarts.
 
-use chase_engine::syntax;
+use chase_engine::{Test, syntax};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A relation name and its terms. A null starts with `_:`, a variable with `?`.
@@ -10,6 +10,14 @@ type Binding = BTreeMap<String, String>;
 
 pub fn is_null(word: &str) -> bool {
     word.starts_with("_:")
+}
+
+const FIRST_NEW: u64 = 1 << 60;
+
+/// Constants come first, then labels, then new nulls by age.
+fn rank(word: &str) -> u64 {
+    let of_null = |name: &str| name.parse().unwrap_or_else(|_| FIRST_NEW + u64::from_str_radix(name, 36).unwrap());
+    word.strip_prefix("_:").map_or(0, of_null)
 }
 
 fn apply(fact: &Fact, binding: &Binding) -> Fact {
@@ -71,11 +79,33 @@ fn shape(fact: &Fact) -> Fact {
 struct Rule {
     body: Vec<Fact>,
     marked: usize,
+    conditions: Vec<(Test, Fact)>,
     head: Vec<Fact>,
+    /// Each has its two sides.
+    equalities: Vec<Fact>,
+    denies: bool,
 }
 
-/// The case is too large for this method.
-pub struct TooBig;
+impl Rule {
+    fn is_broken(&self, facts: &Facts, binding: &Binding) -> bool {
+        let holds = |(test, sides): &(Test, Fact)| {
+            let sides = apply(sides, binding);
+            test.accepts(sides[0].cmp(&sides[1])) && (*test == Test::Equal || !sides.iter().any(|side| is_null(side)))
+        };
+        self.conditions.iter().all(holds)
+            && (self.denies || self.unequal(binding).is_some() || !search(&self.head, facts, binding, &mut |_| true))
+    }
+
+    fn unequal(&self, binding: &Binding) -> Option<Fact> {
+        self.equalities.iter().map(|sides| apply(sides, binding)).find(|sides| sides[0] != sides[1])
+    }
+}
+
+pub enum Stop {
+    /// The case is too large for this method.
+    TooBig,
+    Rejected,
+}
 
 pub struct Reference {
     rules: Vec<Rule>,
@@ -96,8 +126,15 @@ impl Reference {
                 .map(|atom| [atom.relation.name.clone()].into_iter().chain(atom.arguments.iter().map(word)).collect())
                 .collect()
         };
-        let rule =
-            |rule: syntax::Constraint| Rule { body: facts(&rule.body), marked: rule.marked, head: facts(&rule.head) };
+        let sides = |comparison: &syntax::Comparison| comparison.sides.iter().map(word).collect();
+        let rule = |rule: syntax::Constraint| Rule {
+            body: facts(&rule.body),
+            marked: rule.marked,
+            conditions: rule.conditions.iter().map(|condition| (condition.test, sides(condition))).collect(),
+            head: facts(rule.head.atoms()),
+            equalities: rule.head.equalities().iter().map(sides).collect(),
+            denies: matches!(rule.head, syntax::Head::False),
+        };
         Self {
             rules: syntax::parse_constraints(rules).unwrap().into_iter().map(rule).collect(),
             bound,
@@ -125,10 +162,6 @@ impl Reference {
 
     /// The values of the variables that occur in `only`, in order of appearance; nulls sort last.
     fn values(&self, rule: usize, binding: &Binding, only: &[Fact]) -> Vec<(u64, String)> {
-        let rank = |word: &String| match word.strip_prefix("_:") {
-            Some(name) => name.parse().unwrap_or_else(|_| (1 << 60) + u64::from_str_radix(name, 36).unwrap()),
-            None => 0,
-        };
         let variables =
             self.rules[rule].body.iter().flatten().filter(|word| only.iter().any(|fact| fact.contains(word)));
         variables.filter_map(|variable| binding.get(variable)).map(|word| (rank(word), word.clone())).collect()
@@ -139,12 +172,12 @@ impl Reference {
         let mut found = Vec::new();
         for (number, rule) in self.rules.iter().enumerate() {
             search(&rule.body, facts, &Binding::new(), &mut |binding| {
-                found.extend((!search(&rule.head, facts, binding, &mut |_| true)).then(|| (number, binding.clone())));
+                found.extend(rule.is_broken(facts, binding).then(|| (number, binding.clone())));
                 false
             });
         }
         found.sort_by_cached_key(|(rule, binding)| {
-            let Rule { body, marked, head } = &self.rules[*rule];
+            let Rule { body, marked, head, .. } = &self.rules[*rule];
             (
                 *rule,
                 self.values(*rule, binding, &[head, &body[*marked..=*marked]].concat()),
@@ -164,9 +197,28 @@ impl Reference {
         self.rules[rule].head.iter().map(|fact| apply(fact, &whole)).collect()
     }
 
+    /// Applies equalities one at a time. A constant wins, then a stored null, then a shallow one, then an old one.
+    fn equate(&self, facts: &mut Facts) -> Result<(), Stop> {
+        while let Some((rule, binding)) = self.broken(facts).into_iter().find(|(it, _)| self.rules[*it].head.is_empty())
+        {
+            let mut sides = self.rules[rule].unequal(&binding).ok_or(Stop::Rejected)?;
+            sides.sort_by_key(|side| (is_null(side), rank(side) >= FIRST_NEW, self.depth([side]), rank(side)));
+            if !is_null(&sides[1]) {
+                return Err(Stop::Rejected);
+            }
+            let value = Binding::from([(sides[1].clone(), sides[0].clone())]);
+            *facts = facts.iter().map(|fact| apply(fact, &value)).collect();
+        }
+        Ok(())
+    }
+
     /// Fires the matches that use an atom outside `old`.
-    fn chase(&mut self, facts: &mut Facts, old: &Facts) -> Result<(), TooBig> {
-        while facts.len() < old.len() + 25 {
+    fn chase(&mut self, facts: &mut Facts, old: &Facts) -> Result<(), Stop> {
+        for _ in 0..100 {
+            self.equate(facts)?;
+            if facts.len() >= old.len() + 25 {
+                break;
+            }
             let degree = |(rule, binding): &(usize, Binding)| {
                 (!self.existentials(*rule).is_empty()).then(|| self.depth(binding.values()))
             };
@@ -182,7 +234,7 @@ impl Reference {
             };
             facts.extend(self.head(rule, &binding));
         }
-        Err(TooBig)
+        Err(Stop::TooBig)
     }
 
     pub fn core(&self, mut facts: Facts, pinned: &Facts) -> Facts {
@@ -198,14 +250,15 @@ impl Reference {
         facts
     }
 
-    /// `None` for a rejection.
-    pub fn insert(&mut self, stored: &Facts, request: &[Fact]) -> Result<Option<Facts>, TooBig> {
+    pub fn insert(&mut self, stored: &Facts, request: &[Fact]) -> Result<Facts, Stop> {
         let mut facts = stored.iter().chain(request).cloned().collect();
         self.chase(&mut facts, stored)?;
-        Ok(Some(self.core(facts, &Facts::new())).filter(|core| self.depth(core.iter().flatten()) <= self.bound))
+        Some(self.core(facts, &Facts::new()))
+            .filter(|core| self.depth(core.iter().flatten()) <= self.bound)
+            .ok_or(Stop::Rejected)
     }
 
-    pub fn delete(&mut self, stored: &Facts, request: &[Fact]) -> Result<Facts, TooBig> {
+    pub fn delete(&mut self, stored: &Facts, request: &[Fact]) -> Result<Facts, Stop> {
         let mut gone: Facts = request.iter().cloned().collect();
         'restart: loop {
             let kept = stored - &gone;
@@ -231,7 +284,8 @@ impl Reference {
                     trial.difference(&facts).any(|fact| barred.contains(&shape(fact)) || self.depth(fact) > self.bound)
                 };
                 if unfit(&trial) {
-                    trial = self.core(trial, &facts);
+                    let earlier = &trial & &facts;
+                    trial = self.core(trial, &earlier);
                 }
                 if unfit(&trial) {
                     gone.insert(marked(self, found));

@@ -1,6 +1,7 @@
 //! A store in memory, whose physical row order a seed decides.
 
-use chase_engine::{Atom, Entry, NullId, NullIndex, Place, RelationId, Result, Store, Term};
+use chase_engine::{Atom, Entry, Kind, NullId, NullIndex, Place, RelationId, Result, Store, Term};
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default)]
@@ -8,6 +9,7 @@ pub struct Memory {
     pub rows: Vec<Atom>,
     pub entries: BTreeSet<(Option<Vec<u8>>, Entry)>,
     riders: BTreeMap<Entry, RelationId>,
+    pub ticks: u64,
 }
 
 impl Store for &mut Memory {
@@ -60,11 +62,16 @@ impl Store for &mut Memory {
         Ok(under.map(|(_, entry)| *entry).take(limit).collect())
     }
 
+    fn compare(&mut self, _: Kind, _: u32, [left, right]: [&[u8]; 2]) -> Result<Ordering> {
+        Ok(left.cmp(right))
+    }
+
     fn is_shared(&self) -> bool {
         true
     }
 
     fn tick(&mut self) -> Result<()> {
+        self.ticks += 1;
         Ok(())
     }
 }

@@ -1,0 +1,114 @@
+//! Prints statements as text that parses back to them.
+
+use super::{Argument, Atom, Comparison, Constraint, Head, Name, Position, Term, parser};
+use std::fmt::{self, Display, Formatter, Write};
+
+impl Display for Position {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "line {}, column {}", self.line, self.column)
+    }
+}
+
+fn quoted(f: &mut Formatter, text: &str, quote: char) -> fmt::Result {
+    write!(f, "{quote}{}{quote}", text.replace(quote, &format!("{quote}{quote}")))
+}
+
+fn identifier(f: &mut Formatter, name: &str) -> fmt::Result {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
+    let bare = name.starts_with(|c: char| c.is_ascii_lowercase()) && name.chars().all(plain) && name != "false";
+    if bare { f.write_str(name) } else { quoted(f, name, '"') }
+}
+
+impl Display for Name {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        if let Some(schema) = &self.schema {
+            identifier(f, schema)?;
+            f.write_char('.')?;
+        }
+        identifier(f, &self.name)
+    }
+}
+
+impl Term {
+    fn write(&self, f: &mut Formatter, sigil: &str) -> fmt::Result {
+        match self {
+            Self::Variable(name) => write!(f, "{sigil}{name}"),
+            Self::Anonymous => f.write_char('_'),
+            Self::Text(text) => quoted(f, text, '\''),
+            Self::Number(digits) => f.write_str(digits),
+        }
+    }
+}
+
+impl Atom {
+    /// Without a sigil, it has only the names of its columns.
+    fn write(&self, f: &mut Formatter, sigil: Option<&str>) -> fmt::Result {
+        write!(f, "{}(", self.relation)?;
+        for (index, argument) in self.arguments.iter().enumerate() {
+            f.write_str(if index > 0 { ", " } else { "" })?;
+            if let Some(column) = &argument.column {
+                identifier(f, column)?;
+                f.write_str(if sigil.is_some() { ": " } else { "" })?;
+            }
+            sigil.map_or(Ok(()), |sigil| argument.term.write(f, sigil))?;
+        }
+        f.write_char(')')
+    }
+}
+
+impl Display for Atom {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.write(f, Some(""))
+    }
+}
+
+impl Comparison {
+    fn write(&self, f: &mut Formatter, sigil: &str) -> fmt::Result {
+        self.sides[0].term.write(f, sigil)?;
+        write!(f, " {} ", self.test.symbol())?;
+        self.sides[1].term.write(f, sigil)
+    }
+}
+
+impl Display for Comparison {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.write(f, "")
+    }
+}
+
+/// Prints the constraint without its name.
+impl Display for Constraint {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        if matches!(self.head, Head::Key) {
+            f.write_str("key ")?;
+            return self.body[0].write(f, None);
+        }
+        let needs_sigil =
+            |argument: &Argument| argument.term.variable().is_some_and(|it| !parser::is_bare_variable(it));
+        let sides = self.conditions.iter().chain(self.head.equalities()).flat_map(|comparison| &comparison.sides);
+        let sigil = if self.atoms().flat_map(|atom| &atom.arguments).chain(sides).any(needs_sigil) { "?" } else { "" };
+        for (index, atom) in self.body.iter().enumerate() {
+            f.write_str(if index > 0 { ", " } else { "" })?;
+            f.write_str(match index == self.marked {
+                true if self.restricts => "[!] ",
+                true if index > 0 => "[-] ",
+                _ => "",
+            })?;
+            atom.write(f, Some(sigil))?;
+        }
+        for condition in &self.conditions {
+            f.write_str(", ")?;
+            condition.write(f, sigil)?;
+        }
+        f.write_str(if matches!(self.head, Head::False) { " -> false" } else { " -> " })?;
+        for (index, atom) in self.head.atoms().iter().enumerate() {
+            f.write_str(if index > 0 { ", " } else { "" })?;
+            atom.write(f, Some(sigil))?;
+        }
+        for (index, equality) in self.head.equalities().iter().enumerate() {
+            f.write_str(if index > 0 { ", " } else { "" })?;
+            equality.write(f, sigil)?;
+        }
+        Ok(())
+    }
+}
