@@ -22,7 +22,7 @@ pub fn define() {
     };
     let help = (
         c"Rejects an insertion that leaves a null of this degree.",
-        c"-1 is no bound while the constraints are weakly acyclic, else 5.",
+        c"-1 is no bound while the constraints are acyclic, else 5.",
     );
     define(c"chase_update.max_null_degree", &MAX_NULL_DEGREE, -1, GucFlags::empty(), help);
     let help = (c"Inserted rows, and deleted rows, that a report lists.", c"The counts are exact whatever is listed.");
