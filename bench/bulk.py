@@ -15,7 +15,8 @@ FLOOR_DELETION = """
         a AS (DELETE FROM plain.authors WHERE c1 IN (TABLE asked) RETURNING c2),
         r AS (DELETE FROM plain.researcher WHERE c1 IN (TABLE asked))
     DELETE FROM plain.publication WHERE c1 IN (TABLE a)"""
-FLOOR_MERGE = "UPDATE plain.person p SET born = a.born FROM arrivals a WHERE a.id = p.id"
+SOURCES = "crm(I, N) -> person(id: I, name: N). hr(I, B) -> person(id: I, born: B). key person(id)"
+FLOOR_MERGE = "UPDATE plain.person p SET born = a.born FROM {} a WHERE a.id = p.id"
 FLOOR_CONSTRAINT = """
     CREATE INDEX ON plain.researcher (c1); CREATE INDEX ON plain.authors (c1, c2); CREATE INDEX ON plain.authors (c2);
     CREATE UNIQUE INDEX ON plain.publication (c1);
@@ -104,30 +105,32 @@ def constrain_and_repair(rows: int) -> Iterator[Result]:
         yield Result(f"{name}: memory", f"{time:.1f} s", peak, MEMORY["repair"], "MB")
 
 
-def merge(pairs: int) -> Iterator[Result]:
-    """One half of each record is stored, and the other half is copied in."""
+def merge(pairs: int, name: str, table: str, floor_load: str, target: float | None) -> Result:
+    """One half of each record is stored, and the other half is copied into the table."""
     with database() as db:
-        db.execute("CREATE SCHEMA plain")
+        db.execute("CREATE SCHEMA plain; CREATE TEMP TABLE arrivals (id bigint, born date)")
         for schema in "public", "plain":
-            db.execute(f"""CREATE TABLE {schema}.person AS
-                SELECT i::bigint AS id, 'Person ' || i AS name, NULL::date AS born FROM generate_series(1, {pairs}) i""")
-        db.execute(
-            "CREATE INDEX ON plain.person (id); CREATE INDEX ON plain.person (name); CREATE INDEX ON plain.person (born)"
-        )
-        db.execute("CREATE TEMP TABLE arrivals (LIKE plain.person)")
-        constrain(db, "key person(id)")
+            db.execute(f"""
+                CREATE TABLE {schema}.crm AS SELECT i::bigint AS id, 'Person ' || i AS name FROM generate_series(1, {pairs}) i;
+                CREATE TABLE {schema}.person AS SELECT *, NULL::date AS born FROM {schema}.crm;
+                CREATE TABLE {schema}.hr (id bigint, born date)""")
+        for columns in "person (id)", "person (name)", "person (born)", "hr (id)", "hr (born)":
+            db.execute(f"CREATE INDEX ON plain.{columns}")
+        constrain(db, SOURCES)
         db.execute("VACUUM ANALYZE")
-        lines = "".join(f"{number}\t\\N\t{1900 + number % 100}-01-02\n" for number in range(1, pairs + 1))
-        floor = seconds(lambda: (copy(db, {"arrivals": lines}), db.execute(FLOOR_MERGE)))
-        time, name = seconds(lambda: copy(db, {"person": lines})), f"Merging {pairs:,} pairs of partial records"
-        yield Result(name, f"{time:.1f} s, floor {floor:.1f} s", time / floor, 4, headline=True)
-        differences = (
-            "(TABLE person EXCEPT ALL TABLE plain.person) UNION ALL (TABLE plain.person EXCEPT ALL TABLE person)"
+        lines = "".join(f"{number}\t{1900 + number % 100}-01-02\n" for number in range(1, pairs + 1))
+        floor = seconds(lambda: copy(db, {floor_load: lines})) + seconds(
+            lambda: db.execute(FLOOR_MERGE.format(floor_load))
         )
-        expect(name, one(db, f"SELECT count(*) FROM ({differences}) d"), 0)
+        time = seconds(lambda: copy(db, {f"{table} (id, born)": lines}))
+        for one_side, other in ("person", "plain.person"), ("plain.person", "person"):
+            expect(name, one(db, f"SELECT count(*) FROM (TABLE {one_side} EXCEPT ALL TABLE {other}) d"), 0)
+    return Result(name, f"{time:.1f} s, floor {floor:.1f} s", time / floor, target, headline=bool(target))
 
 
 def run(scale: Scale) -> Iterator[Result]:
     yield from copy_and_delete(scale.size)
-    yield from merge(scale.size // 10)
+    pairs = scale.size // 10
+    yield merge(pairs, f"Merging {pairs:,} pairs of partial records from two sources", "hr", "plain.hr", 4)
+    yield merge(pairs, "The same if the second halves go straight into the merged table", "person", "arrivals", None)
     yield from constrain_and_repair(5 * scale.size)

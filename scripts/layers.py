@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-LAYERS = [{"define", "update", "inspect"}, {"run"}, {"format", "store"}, {"catalog"}, {"pg"}]
+LAYERS = [{"shards"}, {"define", "update", "inspect"}, {"run"}, {"format", "store"}, {"catalog"}, {"pg"}]
 DEPTH = {module: depth for depth, layer in enumerate(LAYERS) for module in layer}
 COMMENTS_AND_STRINGS = re.compile(r"""//[^\n]*|r(#+)".*?"\1|'(?:\\.|[^'\\])'|"(?:\\.|[^"\\])*" """.strip(), re.DOTALL)
 TOKEN = re.compile(r"\w+|::|\S")

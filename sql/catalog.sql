@@ -45,6 +45,9 @@ CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, fac
 CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
 COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_placeholders lists them.';
 
+CREATE TABLE chase_shards (id integer PRIMARY KEY, source regclass NOT NULL, turn bigint NOT NULL);
+COMMENT ON TABLE chase_shards IS 'Internal: the relations that are or were shards, each with its distributed table.';
+
 -- src/run/gate.rs reads and writes this table directly.
 CREATE TABLE chase_turns (turn bigint NOT NULL);
 CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
@@ -64,4 +67,5 @@ SELECT pg_catalog.pg_extension_config_dump('chase_relations', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_constraints', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_nulls', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_waiting', '');
+SELECT pg_catalog.pg_extension_config_dump('chase_shards', '');
 SELECT pg_catalog.pg_extension_config_dump('chase_labels', '');

@@ -9,6 +9,11 @@ COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted fore
 ALTER TABLE chase_nulls ADD rider integer;
 CREATE INDEX chase_nulls_by_rider ON chase_nulls (rider, relation, place) WHERE rider IS NOT NULL;
 
+-- The library looks for this table once chase_waiting is there.
+CREATE TABLE chase_shards (id integer PRIMARY KEY, source regclass NOT NULL, turn bigint NOT NULL);
+COMMENT ON TABLE chase_shards IS 'Internal: the relations that are or were shards, each with its distributed table.';
+SELECT pg_catalog.pg_extension_config_dump('chase_shards', '');
+
 CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, facts text NOT NULL);
 CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
 COMMENT ON TABLE chase_waiting IS 'Internal: which rows are placeholders. chase_placeholders lists them.';
@@ -54,6 +59,24 @@ RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_row_trigger IS
 'Internal: makes parents before foreign keys are checked, and room for rows that arrive.';
+
+CREATE FUNCTION chase_analyze(shard_by jsonb)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME', 'chase_analyze_shards';
+COMMENT ON FUNCTION chase_analyze(jsonb) IS
+'The same, and whether each constraint is local if the tables are sharded by these columns.';
+
+CREATE FUNCTION chase_shard_task(task text)
+RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_shard_task IS
+'Internal: what a coordinator has a server do with its shards, under the caller''s rights.';
+
+CREATE FUNCTION chase_shard_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_shard_trigger IS
+'Internal: refuses writes to a shard that lacks its constraints.';
 
 DROP EVENT TRIGGER chase_ddl_drop;
 COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Locks registered tables for a schema change, and refuses what could not be undone.';

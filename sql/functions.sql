@@ -118,6 +118,12 @@ LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_analyze IS
 'Whether the constraints terminate, which columns get nulls, and which atom each constraint gives up.';
 
+CREATE FUNCTION chase_analyze(shard_by jsonb)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME', 'chase_analyze_shards';
+COMMENT ON FUNCTION chase_analyze(jsonb) IS
+'The same, and whether each constraint is local if the tables are sharded by these columns.';
+
 CREATE FUNCTION chase_graph(label text DEFAULT NULL)
 RETURNS TABLE(kind text, id text, symbol text, terms jsonb, source text, target text, rank integer)
 LANGUAGE c AS 'MODULE_PATHNAME';
@@ -162,6 +168,18 @@ RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_statement_trigger IS
 'Internal: keeps the constraints after plain SQL on a registered table.';
+
+CREATE FUNCTION chase_shard_task(task text)
+RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_shard_task IS
+'Internal: what a coordinator has a server do with its shards, under the caller''s rights.';
+
+CREATE FUNCTION chase_shard_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_shard_trigger IS
+'Internal: refuses writes to a shard that lacks its constraints.';
 
 CREATE FUNCTION chase_catalog_trigger()
 RETURNS trigger

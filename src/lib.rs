@@ -5,6 +5,8 @@
 
 #![deny(unsafe_code)]
 
+mod shards;
+
 mod define;
 mod inspect;
 mod update;
@@ -19,24 +21,28 @@ mod catalog;
 #[allow(unsafe_code)]
 mod pg;
 
+use shards::Update;
+
 pgrx::pg_module_magic!();
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions", finalize);
 
 entry_points! {
-    chase_insert => update::insert,
-    chase_delete => update::delete,
-    chase_replace => update::replace,
-    chase_repair => update::repair,
-    chase_add_constraints => define::constraints::add,
-    chase_drop_constraint => define::constraints::drop,
-    chase_adopt => define::adopt::adopt,
+    chase_insert => |call| shards::update(call, Update::Insert),
+    chase_delete => |call| shards::update(call, Update::Delete),
+    chase_replace => |call| shards::update(call, Update::Replace),
+    chase_repair => shards::repair,
+    chase_add_constraints => |call| shards::define(call, define::constraints::add, None),
+    chase_drop_constraint => |call| shards::define(call, define::constraints::drop, None),
+    chase_adopt => |call| shards::define(call, define::adopt::adopt, None),
     chase_add_row_triggers => define::triggers::add_all_row_triggers,
-    chase_register => define::register::register,
-    chase_unregister => define::register::unregister,
+    chase_register => |call| shards::define(call, define::register::register, call.table(0)),
+    chase_unregister => |call| shards::define(call, define::register::unregister, None),
+    chase_shard_task => shards::task,
+    chase_shard_trigger => update::trigger::fired_on_shard,
     chase_catalog_trigger => define::constraints::catalog_changed,
     chase_ddl_trigger => define::ddl::fired,
-    chase_check => |call| inspect::enter(call, inspect::check::check),
+    chase_check => |call| inspect::enter(call, shards::check),
     chase_linked_nulls => |call| inspect::enter(call, inspect::linked_nulls),
     chase_explain_insert => |call| inspect::enter(call, inspect::explain::insert),
     chase_explain_delete => |call| inspect::enter(call, inspect::explain::delete),
@@ -44,9 +50,10 @@ entry_points! {
     chase_query => |call| inspect::enter(call, inspect::query::answers),
     chase_query_sql => |call| inspect::enter(call, inspect::query::sql),
     chase_analyze => |call| inspect::enter(call, inspect::analyze::analyze),
+    chase_analyze_shards => |call| inspect::enter(call, inspect::analyze::analyze_shards),
     chase_graph => |call| inspect::enter(call, inspect::graph::graph),
     chase_diagram => |call| inspect::enter(call, inspect::diagram::diagram),
-    chase_placeholders => |call| inspect::enter(call, inspect::waiting::placeholders),
+    chase_placeholders => |call| inspect::enter(call, shards::placeholders),
     chase_count => |call| inspect::enter(call, inspect::stats::count),
 }
 

@@ -154,6 +154,29 @@ impl Query {
         Ok(found)
     }
 
+    /// The same for equalities, whose matches the caller links. A part's answers are all equal after that, so one of them
+    /// stands for all in later matches.
+    pub fn links<S: Store>(
+        &self,
+        instance: &mut Instance<S>,
+        binding: &mut Binding,
+        seed: usize,
+        linked: &mut Linked,
+    ) -> Result<Vec<Terms>> {
+        let (parts, mut found) = (self.start(binding, Some(seed)), Vec::new());
+        let mut matcher = Matcher::new(self, instance, binding, Degree::MAX);
+        // Beside a lone part the caller's groups do as much.
+        matcher.remembers |= parts.len() > 1;
+        let visits = Vec::from_iter(parts.iter().filter_map(|part| matcher.visit(part)));
+        matcher.answered.extend(visits.iter().filter_map(|visit| Some((visit.clone(), linked.0.get(visit)?.clone()))));
+        matcher.each(&parts, &self.wanted, &mut |terms| found.push(terms))?;
+        for visit in visits.into_iter().filter(|_| !found.is_empty()) {
+            let answers = matcher.answered.get(&visit).filter(|answers| answers.len() > 1);
+            linked.0.extend(answers.map(|answers| (visit, Rc::new(answers[..1].to_vec()))));
+        }
+        Ok(found)
+    }
+
     /// Extends the binding to one match whose atoms are at most `depth` deep, if there is one.
     pub fn extend<S: Store>(&self, instance: &mut Instance<S>, binding: &mut Binding, depth: Degree) -> Result<bool> {
         let parts = self.start(binding, None);
@@ -240,11 +263,16 @@ impl Query {
 /// A part and the values of its context.
 type Visit = (*const Part, Binding);
 
+/// One answer of each part whose answers are all linked.
+#[derive(Default)]
+pub(crate) struct Linked(FxHashMap<Visit, Rc<Vec<Terms>>>);
+
 struct Matcher<'m, 'a, S> {
     query: &'m Query,
     instance: &'m mut Instance<'a, S>,
     binding: &'m mut Binding,
     depth: Degree,
+    remembers: bool,
     trail: SmallVec<[Variable; 8]>,
     failed: FxHashSet<Visit>,
     answered: FxHashMap<Visit, Rc<Vec<Terms>>>,
@@ -253,7 +281,16 @@ struct Matcher<'m, 'a, S> {
 impl<'m, 'a, S: Store> Matcher<'m, 'a, S> {
     fn new(query: &'m Query, instance: &'m mut Instance<'a, S>, binding: &'m mut Binding, depth: Degree) -> Self {
         let (trail, failed, answered) = Default::default();
-        Self { query, instance, binding, depth, trail, failed, answered }
+        Self {
+            query,
+            instance,
+            binding,
+            depth,
+            remembers: query.atoms.len() >= REMEMBER_FROM_ATOMS,
+            trail,
+            failed,
+            answered,
+        }
     }
 
     fn undo(&mut self, mark: usize) {
@@ -262,7 +299,7 @@ impl<'m, 'a, S: Store> Matcher<'m, 'a, S> {
 
     fn visit(&self, part: &Part) -> Option<Visit> {
         let context = || part.context.iter().map(|variable| self.binding[*variable]).collect();
-        (self.query.atoms.len() >= REMEMBER_FROM_ATOMS).then(|| (std::ptr::from_ref(part), context()))
+        self.remembers.then(|| (std::ptr::from_ref(part), context()))
     }
 
     /// Races the choices with growing limits, so that a hub costs no more than its best rival.

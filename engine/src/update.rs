@@ -39,6 +39,8 @@ pub struct Heir {
     pub old: Atom,
     pub new: Atom,
     pub passage: Passage,
+    /// The statement that the update follows has written the new atom.
+    pub is_written: bool,
 }
 
 /// How an atom comes to its heir.
@@ -189,6 +191,13 @@ impl<'a, S: Store> Update<'a, S> {
         let mut chase = Chase::default();
         chase.atoms = instance.touched.iter().copied().filter(|id| instance.state(*id).present).collect();
         chase.run(instance)?;
+        // An old atom that is paired with itself only made room, and equalities may make it again of a new one.
+        let yielded: FxHashSet<&Atom> =
+            change.pairs.iter().filter(|(old, new)| old == new).map(|(old, _)| old).collect();
+        let is_back =
+            |id: AtomId| instance.state(id).present && instance.state(id).asked && yielded.contains(&instance.atom(id));
+        let (gone, served): (Vec<_>, Vec<_>) =
+            gone.into_iter().zip(served).filter(|((id, ..), _)| !is_back(*id)).unzip();
         if let Some((id, ..)) = gone.iter().find(|(id, ..)| instance.state(*id).present) {
             return Err(Rejection::NeedsRemoved(instance.atom(*id)).into());
         }
@@ -299,6 +308,10 @@ impl<'a, S: Store> Update<'a, S> {
         self.fold.suspect_changes(instance)?;
         let folded: FxHashMap<AtomId, AtomId> = self.fold.run(instance)?.into_iter().collect();
 
+        // A row of the request that equalities make a stored one is as good as that one.
+        let is_stored =
+            |id: &&AtomId| instance.state(**id).asked && instance.state(**id).stored && !instance.state(**id).touched;
+        self.confirmed.extend(instance.merged.values().filter(is_stored).map(|id| instance.atom(*id)));
         let (confirmed, has_rivals) = (std::mem::take(&mut self.confirmed), self.fold.has_met_rivals);
         let mut outcome = Outcome { confirmed, has_rivals, ..Outcome::default() };
         let mut survives = vec![false; instance.origins.len()];
@@ -321,7 +334,8 @@ impl<'a, S: Store> Update<'a, S> {
                     std::iter::successors(first, next).find(|(it, _)| instance.state(*it).present)
                 {
                     inherited.extend(matches!(passage, Passage::Merge { .. }).then_some(new));
-                    outcome.heirs.push(Heir { old: instance.atom(id), new: instance.atom(new), passage });
+                    let is_written = instance.state(new).stored && instance.state(new).fresh;
+                    outcome.heirs.push(Heir { old: instance.atom(id), new: instance.atom(new), passage, is_written });
                 }
             } else if let Some(rejection) = reject_deep(instance, id) {
                 return Err(rejection.into());

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -81,18 +82,24 @@ class Client(psycopg.Connection):
         return {name: sorted(self.rows(f"TABLE {name}"), key=repr) for name in names}
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 class Server:
     """A server from scripts/server, for the PostgreSQL that `pg_config` names."""
 
-    def __init__(self, pg_config=None):
+    def __init__(self, pg_config=None, port=None):
         self.directory = Path(tempfile.mkdtemp(prefix="chase_update."))
         pg_config = pg_config or os.environ.get("PG_CONFIG", "pg_config")
         self.bindir = Path(subprocess.check_output([pg_config, "--bindir"], text=True).strip())
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
+        self.port = port or 5432
         self.env = inherited | {
             "PG_CONFIG": str(pg_config),
             "PGHOST": str(self.directory),
-            "PGPORT": "5432",
+            "PGPORT": str(self.port),
             "PGUSER": "postgres",
             "PATH": f"{self.bindir}:{os.environ['PATH']}",
         }
@@ -110,11 +117,16 @@ class Server:
         return self
 
     def start(self, *settings):
-        return self.script("start", *settings)
+        """A server with a port of its own listens there, on loopback."""
+        own = [f"port = {self.port}", "listen_addresses = '127.0.0.1'"] if self.port != 5432 else []
+        return self.script("start", *own, *settings)
+
+    def control(self, *arguments):
+        return self.script("run", "pg_ctl", "--pgdata", "data", "--log", "log", "--wait", "--silent", *arguments)
 
     def connect(self, database="postgres", **options):
         return Client.connect(
-            host=str(self.directory), port=5432, dbname=database, autocommit=True, **{"user": "postgres"} | options
+            host=str(self.directory), port=self.port, dbname=database, autocommit=True, **{"user": "postgres"} | options
         )
 
     def run(self, *command, database="postgres", **options):

@@ -181,6 +181,45 @@ def test_the_older_row_stays_and_those_that_refer_to_the_other_move(db, first, s
     assert db.rows("TABLE visit") == [(1,), (1,)]
 
 
+@pytest.mark.parametrize(
+    "write",
+    [
+        "INSERT INTO person (email, name, born) VALUES ('a', 'Ann', '1990-01-02')",
+        "INSERT INTO person (email, name, born) VALUES ('b', 'Ann', '1990-01-02'); INSERT INTO visit VALUES (2); UPDATE person SET email = 'a' WHERE n = 2",
+    ],
+)
+def test_it_stays_even_if_the_new_row_knows_all_that_it_does(db, write):
+    db.execute(f"{KEYED}; INSERT INTO person (email, name) VALUES ('a', 'Ann'); INSERT INTO visit VALUES (1); {write}")
+    assert db.rows("TABLE person") == [(1, "a", "Ann", BORN, None)]
+    assert db.rows("TABLE visit") == [(1,)] * (1 + write.count("visit"))
+
+
+@pytest.mark.parametrize(
+    "body", ["NEW.born = OLD.born; RETURN NEW;", "RETURN CASE WHEN NEW.id <> OLD.id THEN NEW END;"]
+)
+def test_a_trigger_that_keeps_a_row_from_its_merged_values_rejects_the_update(db, body):
+    db.execute(f"{SOURCES}; INSERT INTO person VALUES (1, 'Ann', NULL), (2, NULL, '1990-01-02')")
+    db.trigger("keep", "BEFORE UPDATE ON person", body)
+    for sql in (
+        "UPDATE person SET id = 1 WHERE id = 2",
+        "INSERT INTO person VALUES (1, NULL, '1990-01-02')",
+        """SELECT chase_insert('{"person": [1, null, "1990-01-02"]}')""",
+    ):
+        assert refusal(db, sql).message_detail.startswith("A trigger keeps the row from taking the values")
+
+
+def test_sql_null_that_takes_its_groups_value_reads_few_rows(db):
+    db.execute("CREATE TABLE t (k int, v int, w int); CREATE TABLE s (k int, v int)")
+    db.constrain("s(K, V) -> t(K, V, W). t(K, _, A), t(K, _, B) -> A = B")
+    db.execute("INSERT INTO t SELECT 1, i, 7 FROM generate_series(1, 3000) i; INSERT INTO s VALUES (1, 1)")
+    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 't'"
+    with db.transaction():
+        before = db.one(read)
+        db.execute("INSERT INTO t VALUES (1, 0, NULL); DELETE FROM t WHERE k = 1 AND v = 1")
+        assert db.one(read) - before < 100
+    assert db.rows("SELECT * FROM t WHERE v < 2") == [(1, 0, 7)]
+
+
 def test_a_merge_loses_no_value_of_a_column_that_is_left_out(db):
     db.execute(f"{KEYED}; INSERT INTO person (email, name, note) VALUES ('a', 'Ann', 'first')")
     db.execute("INSERT INTO person (email, born, note) VALUES ('a', '1990-01-02', 'second')")
@@ -212,6 +251,43 @@ def test_a_placeholder_stays_one_when_merged_and_a_users_row_never_becomes_one(d
 def test_a_stand_in_does_not_clash_with_the_row_that_takes_its_place(shop, arrival):
     shop.execute(f"SELECT chase_add_constraints('key customers(id)'); INSERT INTO orders VALUES (1, 7); {arrival}")
     assert (shop.rows("TABLE customers"), shop.waiting()) == ([(7, "Ann", None)], [])
+
+
+COUNTRIES = """CREATE TABLE c (id int PRIMARY KEY, country text {});
+    CREATE TABLE o (id int PRIMARY KEY, c int REFERENCES c, country text); SELECT chase_adopt('o')"""
+
+
+@pytest.mark.parametrize("arrival", ["INSERT INTO c VALUES (7, NULL)", """SELECT chase_insert('{"c": [7, null]}')"""])
+def test_a_row_need_not_bring_what_an_equality_gave_its_placeholder(db, arrival):
+    db.execute(COUNTRIES.format(""))
+    db.constrain("o(_, C, A), c(C, B) -> A = B")
+    db.execute(f"INSERT INTO o VALUES (1, 7, 'fr'); {arrival}")
+    assert (db.rows("TABLE c"), db.waiting()) == ([(7, "fr")], [])
+
+
+def test_stand_ins_are_warned_of_and_a_condition_exempts_them(db):
+    db.execute(COUNTRIES.format("NOT NULL"))
+    with db.transaction(force_rollback=True):
+        heard = db.hears("SELECT chase_add_constraints('e: o(_, C, A), c(C, B) -> A = B')")
+        assert heard == ['constraint "e" can copy a stand-in from column "country" of public.c']
+    assert db.hears("SELECT chase_add_constraints($$o(_, C, A), c(C, B), B <> '?' -> A = B$$)") == []
+    db.execute("INSERT INTO o VALUES (1, 7, NULL), (2, 7, 'fr'); INSERT INTO c VALUES (7, 'fr')")
+    assert db.tables()["o"] == [(1, 7, "fr"), (2, 7, "fr")]
+    db.constrain("c(_, B), B < 'a' -> false")
+    assert "stand_ins" in refusal(db, "INSERT INTO o VALUES (3, 8, NULL)").message_hint
+
+
+def test_a_replacement_that_is_taken_back_leaves_no_reason(db):
+    db.constrain("e(X) -> boss(X, B). boss(X, B), k(X, C) -> B = C")
+    db.insert({"k": ["Bo", "Ann"], "e": ["Bo"]})
+    reasons = db.rows("""SELECT relation::text, reason FROM chase_explain_delete('{"boss": ["Bo", "Ann"]}')""")
+    assert [table for table, _ in reasons] == ["boss", "e"]
+    assert reasons[0][1] == "It is in the request."
+
+
+def test_true_without_quotes_is_warned_of(db):
+    heard = db.hears("SELECT chase_add_constraints('flag(I, TRUE) -> false', true)")
+    assert heard == ["TRUE is read as a variable at line 1, column 9"]
 
 
 def test_stored_rows_are_checked_merged_and_repaired(db):

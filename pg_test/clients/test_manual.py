@@ -23,7 +23,9 @@ def cells(table):
     return [[cell.strip() for cell in line.split("|")] for line in lines]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/adopting.md", "docs/equalities.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/adopting.md", "docs/equalities.md", "docs/sharding.md"]
+)
 def test_the_sql_prints_what_the_page_shows(server, new_database, page):
     database = new_database()
     if page != "README.md":

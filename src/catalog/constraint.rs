@@ -3,7 +3,7 @@
 use super::column::Column;
 use super::table::Table;
 use super::terms::{columns_of, constant, require_same_type, spell_fixed};
-use super::{comparison, stand_in};
+use super::{comparison, locality, stand_in};
 use crate::pg::error::{Code, Result};
 use crate::pg::object;
 use chase_engine::syntax::{self, Head, Position, Term};
@@ -127,6 +127,11 @@ fn key(name: &str, columns: &[usize], table: &Table) -> Rule {
 
 /// `tables` has the table of each atom. Constants are rewritten to read the same under any settings.
 pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>], adopted: bool) -> Result<Rule> {
+    let rule = rule_of(name, constraint, tables, adopted)?;
+    locality::require_local(&rule, tables).map_err(|error| error.at(constraint.position)).map(|()| rule)
+}
+
+fn rule_of(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>], adopted: bool) -> Result<Rule> {
     if matches!(constraint.head, Head::Key) {
         return Ok(key(name, &columns_of(&constraint.body[0], &tables[0])?, &tables[0]));
     }

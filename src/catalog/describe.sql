@@ -7,7 +7,7 @@ SELECT json_build_object(
     'refusal', CASE
         WHEN c.relkind NOT IN ('r', 'p') THEN 'is not a table'
         WHEN n.nspname IN ('pg_catalog', 'information_schema')
-            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_turns', 'chase_waiting') THEN 'is a catalog'
+            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_turns', 'chase_waiting', 'chase_shards') THEN 'is a catalog'
         WHEN c.relispartition THEN 'is a partition, and only a whole partitioned table can be a relation'
         WHEN c.relkind = 'r' AND (cardinality(tree.members) > 1 OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid))
             THEN 'takes part in inheritance'
@@ -50,7 +50,7 @@ SELECT json_build_object(
         WHERE tgrelid = ANY (tree.members) AND contype = 'f' AND confrelid = tgrelid ORDER BY 1),
     'has_triggers', EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND NOT tgisinternal
-            AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) NOT IN ('chase_statement_trigger', 'chase_row_trigger')),
+            AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) NOT IN ('chase_statement_trigger', 'chase_row_trigger', 'chase_shard_trigger')),
     'has_checks', EXISTS (SELECT FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype IN ('c', 'x')),
     'has_deferrable_key', EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (tree.members) AND NOT indimmediate),
     'of_type', (SELECT typrelid::int8 FROM pg_type WHERE oid = c.reloftype),

@@ -1,6 +1,7 @@
 //! What the system catalogs say of a table.
 
-use super::extension::BEFORE_TRIGGER;
+use super::citus::Distribution;
+use super::extension::{BEFORE_TRIGGER, SHARD_TRIGGER};
 use crate::pg::error::{Code, Error};
 use crate::pg::{object, types};
 use pgrx::pg_sys::Oid;
@@ -17,6 +18,9 @@ pub struct Description {
     pub members: Vec<Oid>,
     /// Why it cannot be a relation.
     pub refusal: Option<String>,
+    /// If its rows are in shards, which keep its constraints.
+    #[serde(skip)]
+    pub distribution: Option<Distribution>,
     /// The members that hold rows.
     pub leaves: Vec<Oid>,
     /// Ours, each with the member that it is on.
@@ -114,6 +118,7 @@ impl Description {
     /// False during a restore, which adds our triggers last and, with --clean, drops them first.
     pub fn is_guarded(&self) -> bool {
         self.has_trigger(self.oid, BEFORE_TRIGGER)
+            || (self.distribution.is_some() && self.has_trigger(self.oid, SHARD_TRIGGER))
     }
 
     pub fn attribute(&self, name: &str) -> Option<&Attribute> {
@@ -127,6 +132,11 @@ impl Description {
 
     pub fn has_trigger(&self, member: Oid, name: &str) -> bool {
         self.triggers.iter().any(|(table, other)| *table == member && other == name)
+    }
+
+    /// Whether it has the trigger of a distributed table, or a shard's copy of that.
+    pub fn has_shard_trigger(&self) -> bool {
+        self.triggers.iter().any(|(_, name)| name.starts_with(SHARD_TRIGGER))
     }
 
     /// "column "id" of public.orders"

@@ -1,5 +1,6 @@
 //! The extension's own objects, and queries on them and on the system catalogs.
 
+use super::citus;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::spi::{self, Mode, Plan};
@@ -14,6 +15,8 @@ pub const ARRIVAL_TRIGGER: &str = "~chase_update_arrival";
 /// A table has this one if it can hold unknown members.
 pub const MEMBERS_TRIGGER: &str = "!chase_update_deleted";
 pub const BEFORE_TRIGGER: &str = "chase_update_before";
+/// A distributed table has this one, and so do its shards, with their numbers after it.
+pub const SHARD_TRIGGER: &str = "chase_update_shard";
 
 #[derive(Clone, Copy)]
 pub enum Argument<'a> {
@@ -79,7 +82,7 @@ impl Extension {
     /// Runs `work` as the extension's owner, with nothing of the caller's on the search path.
     /// It must run no code that a user wrote.
     pub fn privileged<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        rights::as_owner(self.relations, work)
+        rights::as_owner(self.relations, || citus::showing_shards(work))
     }
 
     /// Runs DDL on a table that the caller is known to own. That owner may lack rights on the

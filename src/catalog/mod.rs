@@ -1,11 +1,13 @@
 //! The registered tables and the constraints, compiled.
 
 mod cache;
+pub mod citus;
 pub mod column;
 pub mod comparison;
 pub mod constraint;
 pub mod description;
 pub mod extension;
+pub mod locality;
 pub mod names;
 pub mod stand_in;
 pub mod table;
@@ -40,6 +42,7 @@ const CONSTRAINTS: &str = "SELECT json_build_array(name, rule, relations::int8[]
 const TABLES: &str =
     "SELECT oid::text FROM pg_class WHERE relkind IN ('r', 'p') AND relpersistence = 'p' AND oid >= 16384";
 const VERSION: &str = "SELECT to_json(extversion)::text FROM pg_extension WHERE extname = 'chase_update'";
+const SHARDS: &str = "SELECT json_build_array(id, source::int8, turn)::text FROM @schema@.chase_shards";
 const STORAGE: &str = "SELECT relfilenode::text FROM pg_class WHERE oid = $1";
 
 /// A registration or constraint that does not fit the tables as they are.
@@ -62,6 +65,11 @@ pub struct Catalog {
     pub faults: Vec<Fault>,
     pub tables: BTreeMap<RelationId, Rc<Table>>,
     pub program: Program,
+    /// The relations that are shards, or were until they were dropped. Each has its distributed table, and the number of
+    /// the last change to definitions that reached it.
+    pub shards: BTreeMap<RelationId, (Oid, i64)>,
+    /// This server's number, if it has distributed relations or shards.
+    pub node: Option<i32>,
     /// How often PostgreSQL has told of a change to each table, since the loading.
     pub messages: RefCell<FxHashMap<Oid, u64>>,
     /// That of the extension's SQL objects, which can lag behind the library.
@@ -77,7 +85,14 @@ pub fn describe(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description
 }
 
 pub fn describe_seen(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description>> {
-    extension.look_up(include_str!("describe.sql"), &[Argument::Tables(tables)])
+    let mut descriptions: Vec<Description> =
+        extension.look_up(include_str!("describe.sql"), &[Argument::Tables(tables)])?;
+    for (table, distribution, refusal) in citus::kinds(tables)? {
+        if let Some(description) = descriptions.iter_mut().find(|description| description.oid == table) {
+            (description.distribution, description.refusal) = (distribution, description.refusal.take().or(refusal));
+        }
+    }
+    Ok(descriptions)
 }
 
 /// Reads the text of one constraint.
@@ -107,6 +122,8 @@ impl Catalog {
             descriptions,
             constraints: Vec::new(),
             faults: Vec::new(),
+            shards: BTreeMap::new(),
+            node: None,
             tables: BTreeMap::new(),
             program: Program::new([], Vec::new()),
             roots: FxHashMap::default(),
@@ -126,6 +143,13 @@ impl Catalog {
                 }
                 Err(error) => catalog.note_fault(vec![oid], "a registered table is unfit", error)?,
             }
+        }
+        if catalog.extension.waiting.is_some() {
+            let shards = catalog.extension.read::<(u32, Oid, i64)>(SHARDS, &[])?.into_iter();
+            catalog.shards = shards.map(|(id, source, turn)| (RelationId(id), (source, turn))).collect();
+        }
+        if !catalog.shards.is_empty() || catalog.tables.values().any(|table| table.is_distributed()) {
+            catalog.node = citus::node()?;
         }
         let mut rules = Vec::new();
         for (name, rule, tables, search_path) in
@@ -271,6 +295,15 @@ impl Catalog {
         Ok(())
     }
 
+    pub fn distributed(&self) -> impl Iterator<Item = &Rc<Table>> {
+        self.node.iter().flat_map(|_| self.tables.values()).filter(|table| table.is_distributed())
+    }
+
+    /// Whether the table is a shard of a relation of this same server.
+    pub fn is_own_shard(&self, table: &Table) -> bool {
+        self.shards.get(&table.id).is_some_and(|(source, _)| self.by_oid.contains_key(source))
+    }
+
     pub fn table(&self, id: RelationId) -> &Table {
         &self.tables[&id]
     }
@@ -284,6 +317,14 @@ impl Catalog {
     pub fn makes_placeholders(&self, table: &Table) -> bool {
         !table.relation.keys.is_empty()
             && (!self.program.in_heads(table.id).is_empty() || self.adopted_parents().contains(&table.oid))
+    }
+
+    /// Whether a row that a constraint makes may get a default or a stand-in in the column.
+    pub fn makes_up(&self, table: &Table, at: usize) -> bool {
+        let column = &table.columns[at];
+        let is_adopted =
+            self.adopted_parents().contains(&table.oid) && !table.description.referenced.contains(&column.name);
+        (is_adopted || self.program.makes_blank(table.id, at)) && (!column.nullable || column.has_stand_in)
     }
 
     fn find_adopted_parents(&self) -> FxHashSet<Oid> {

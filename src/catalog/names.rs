@@ -71,3 +71,17 @@ pub fn warn_of_mixed_styles<'a, A: Iterator<Item = &'a Atom>>(statements: impl I
         );
     }
 }
+
+/// SQL's words for constants are variables here, like any bare word.
+pub fn warn_of_keywords<'a>(atoms: impl Iterator<Item = &'a Atom>) {
+    let is_keyword = |name: &&str| ["true", "false", "null"].iter().any(|word| name.eq_ignore_ascii_case(word));
+    let mut arguments = atoms.flat_map(|atom| &atom.arguments);
+    if let Some((word, position)) = arguments.find_map(|it| Some((it.term.variable().filter(is_keyword)?, it.position)))
+    {
+        guard::warn(
+            &format!("{word} is read as a variable at {position}"),
+            "It matches any value.",
+            "For a boolean, write 'true' or 'false' in quotes.",
+        );
+    }
+}

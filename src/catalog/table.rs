@@ -1,5 +1,6 @@
 //! A registered table, and the relation made of it.
 
+use super::citus::Distribution;
 use super::column::{Collation, Column, LABEL_WIDTH};
 use super::description::{Attribute, Description, ForeignKey};
 use super::names::Names;
@@ -77,7 +78,14 @@ impl Description {
         let (title, choice) = (self.title(name), registration.unknowns.get(name).copied());
         let Attribute { type_name, typmod, .. } = attribute;
         let type_ = Type::of(attribute.base, attribute.enum_values.is_some()).expect("the column is fit");
+        let is_shard_column = self.distribution.as_ref().is_some_and(|distribution| distribution.column == name);
         let unknowns = match (choice, type_) {
+            (Some(Choice::Label), _) if is_shard_column => {
+                let error =
+                    Code::Unsupported.error(format!("{title} is a distribution column, and cannot hold labels"));
+                return Err(error.hint("A row's shard must be known."));
+            }
+            (None, _) if is_shard_column => Unknowns::Blank { chosen: false },
             (Some(Choice::Label), Type::Text | Type::Uuid | Type::Integer { bits: 32 | 64 }) => Unknowns::Label,
             (Some(Choice::Label), _) => {
                 let error = Code::BadRequest.error(format!("{title} has type {type_name}, which cannot hold labels"));
@@ -118,7 +126,14 @@ impl Table {
             description.refusal.as_deref().or(registration.columns.is_empty().then_some("has no columns"))
         {
             let error = Code::Unsupported.error(format!("{} {refusal}", description.name));
-            return Err(error.hint("A relation is an ordinary or partitioned table that is logged and has no rules."));
+            return Err(error.hint(
+                "A relation is an ordinary, partitioned or hash-distributed table that is logged and has no rules.",
+            ));
+        } else if let Some(Distribution { column, .. }) =
+            description.distribution.as_ref().filter(|it| !registration.columns.contains(&it.column))
+        {
+            let error = Code::Unsupported.error(format!("{} is a distribution column", description.title(column)));
+            return Err(error.hint("It must be one of the relation's columns."));
         }
         let unfit =
             |name: &String| Some(format!("{} {}", description.title(name), description.attribute(name)?.unfitness()?));
@@ -181,6 +196,15 @@ impl Table {
 
     pub fn position(&self, column: &str) -> Option<usize> {
         self.columns.iter().position(|other| other.name == column)
+    }
+
+    /// The place of the column by which its rows are distributed, if they are.
+    pub fn shard_column(&self) -> Option<usize> {
+        self.position(&self.description.distribution.as_ref()?.column)
+    }
+
+    pub fn is_distributed(&self) -> bool {
+        self.description.distribution.is_some()
     }
 
     /// Whether the column is in a unique key of the relation.

@@ -32,7 +32,7 @@ const CHILDREN: &str = "SELECT DISTINCT coalesce(pg_partition_root(conrelid), co
 const ROOT: &str = "SELECT coalesce(pg_partition_root($1), $1)::oid::text";
 const INSERT_TRIGGERS: &str = "SELECT DISTINCT to_json(tgname)::text FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid
     WHERE tgrelid = ANY ($1) AND NOT tgisinternal AND tgtype & 4 <> 0 AND tgenabled IN ('O', 'A')
-        AND proname NOT IN ('chase_statement_trigger', 'chase_row_trigger') ORDER BY 1";
+        AND proname NOT IN ('chase_statement_trigger', 'chase_row_trigger', 'chase_shard_trigger') ORDER BY 1";
 
 /// The foreign keys to adopt, and every table that they touch.
 #[derive(Default)]
@@ -196,6 +196,18 @@ fn constraint_of(child: &Description, key: &ForeignKey, parent: &Description) ->
 fn is_of(constraint: &Constraint, child: Oid, key: &ForeignKey) -> bool {
     let columns = constraint.syntax.body[0].arguments.iter().filter_map(|argument| argument.column.as_ref());
     constraint.search_path.is_some() && constraint.tables == [child, key.parent] && columns.eq(&key.columns)
+}
+
+/// The constraint, as the foreign key of its first table that it is adopted from gives it, and whether that key holds.
+pub(super) fn from_own_key(catalog: &Catalog, mut constraint: Constraint) -> Result<(Constraint, bool)> {
+    let child = &catalog.registered(constraint.tables[0])?.description;
+    let Some(key) = child.foreign_keys.iter().find(|key| is_of(&constraint, child.oid, key)) else {
+        let error =
+            Code::UnknownConstraint.error(format!("{} has no foreign key for {}", child.name, quote(&constraint.name)));
+        return Err(error.hint("Drop the constraint, and adopt the key again."));
+    };
+    constraint.syntax = constraint_of(child, key, &catalog.registered(key.parent)?.description);
+    Ok((constraint, key.holds))
 }
 
 /// Stores the key's constraint unless it is there, and returns it with whether it is new.

@@ -3,7 +3,7 @@
 use super::{indexes, lock_found, lock_owned, register, triggers};
 use crate::catalog::constraint::{Constraint, compile};
 use crate::catalog::extension::{Argument, Extension};
-use crate::catalog::names::{Names, warn_of_mixed_styles};
+use crate::catalog::names::{Names, warn_of_keywords, warn_of_mixed_styles};
 use crate::catalog::{self, Catalog};
 use crate::format::errors;
 use crate::pg::call::{Call, Reply};
@@ -15,8 +15,8 @@ use crate::pg::trigger::Operation;
 use crate::pg::{callbacks, datum, guard, progress, settings};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, gate};
-use chase_engine::RelationId;
 use chase_engine::syntax::{self, Atom, Head, Name};
+use chase_engine::{RelationId, Rule};
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
@@ -147,7 +147,7 @@ fn store(
 
 /// Gives the tables their indexes, and brings the null index up to date for those that are newly
 /// registered or in which SQL NULL has begun to fold.
-fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
+pub(super) fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
     let now = catalog::current()?;
     let mut outdated: Vec<RelationId> = Vec::new();
     for table in tables {
@@ -176,7 +176,26 @@ fn parse(text: &str) -> Result<Vec<syntax::Constraint>> {
         }
     }
     warn_of_mixed_styles(constraints.iter().map(|constraint| (constraint.sigils, constraint.atoms())));
+    warn_of_keywords(constraints.iter().filter(|constraint| !constraint.sigils).flat_map(syntax::Constraint::atoms));
     Ok(constraints)
+}
+
+/// An equality would hand a made-up value on to other rows, and then refuse the real one.
+fn warn_of_stand_ins(catalog: &Catalog, rule: &Rule) {
+    let variables =
+        rule.equalities.as_flattened().iter().filter(|variable| !rule.is_dependency && !rule.tests(**variable));
+    let mut places = variables.flat_map(|variable| Rule::places(&rule.body, *variable));
+    if let Some((relation, at)) = places.find(|(relation, at)| catalog.makes_up(catalog.table(*relation), *at)) {
+        guard::warn(
+            &format!(
+                "constraint {} can copy a stand-in from {}",
+                quote(&rule.name),
+                catalog.table(relation).columns[at].title
+            ),
+            "Rows that take that value keep it, and then contradict the row that arrives for the placeholder.",
+            errors::STAND_INS,
+        );
+    }
 }
 
 pub fn add(call: &Call) -> Result<Reply> {
@@ -203,6 +222,11 @@ pub fn add(call: &Call) -> Result<Reply> {
         );
         guard::warn("the constraints can make nulls without end", &cycle, &hint);
     }
+    catalog
+        .program
+        .rules()
+        .filter(|(_, rule)| added.contains(&rule.name))
+        .for_each(|(_, rule)| warn_of_stand_ins(&catalog, rule));
     let mut rounds = Rounds::reporting()?;
     bulk::enforce(&mut rounds, &|rule| added.contains(&rule.name))?;
     rounds.report()
@@ -278,6 +302,11 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
     let registered = register::register_missing(&before, &distinct(tables.iter().copied()))?;
     let now = catalog::current()?;
     let relations = tables.iter().map(|oid| now.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
+    if let Some(table) = relations.iter().find(|table| table.is_distributed()) {
+        let error = Code::Unsupported
+            .error(format!("a constraint that is written directly would not reach the shards of {}", table.name()));
+        return Err(error.hint("Use chase_add_constraints."));
+    }
     compile("", &mut syntax, &relations, false)?;
     registered.iter().try_for_each(|relation| indexes::provide(&now, now.table(*relation), false))?;
     bulk::reindex(&registered)?;

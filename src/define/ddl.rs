@@ -4,7 +4,7 @@
 use super::register::{forget_edited, require_unused};
 use super::{follow, indexes, lock_found, triggers};
 use crate::catalog::table::Table;
-use crate::catalog::{self, Catalog};
+use crate::catalog::{self, Catalog, citus};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::event::{Alteration, Command, Event};
@@ -74,6 +74,10 @@ fn altered(catalog: &Catalog, named: Oid) -> Vec<&Rc<Table>> {
 
 /// Does what cannot wait until the command has run.
 fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
+    // Each shard's server follows the command too.
+    if catalog.distributed().next().is_some() {
+        citus::use_one_connection()?;
+    }
     let (named, alterations) = match call.event()?.1 {
         Command::AlterTable { table: Some(table), alterations } if !alterations.is_empty() => (table, alterations),
         Command::RenameRelation(Some(table)) => (table, Vec::new()),

@@ -179,7 +179,7 @@ fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
     }
     require_between_statements()?;
     if kept.columns.is_empty() {
-        register::forget(&catalog.extension, &kept)?
+        register::forget_dropped(&catalog, &kept)?
     } else {
         register::save(&catalog.extension, &kept)?
     }
@@ -251,7 +251,7 @@ fn retyped(now: &Catalog, change: &Change, table: &Table) -> Result<bool> {
     let columns: Vec<&String> =
         change.retyped.iter().filter(|name| table.registration.columns.contains(name)).collect();
     columns.iter().try_for_each(|name| require_unused(now, table, name))?;
-    if !columns.is_empty() {
+    if !columns.is_empty() && !table.is_distributed() {
         register::check_stored(table, Table::new(table.registration.clone(), change.old.clone()).ok().as_ref())?;
     }
     Ok(!columns.is_empty())

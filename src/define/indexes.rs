@@ -66,6 +66,9 @@ fn serves(prefix: &Prefix, table: &Table, need: &Columns) -> bool {
 /// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed, and
 /// replaces those of 0.1.0 that hold hashes of text.
 pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
+    if table.is_distributed() {
+        return Ok(());
+    }
     table.restamp();
     let probes = Probes::of(&catalog.extension, table)?;
     let mut needs = needs(catalog, table);

@@ -2,6 +2,7 @@
 
 pub mod adopt;
 pub mod constraints;
+pub mod copies;
 pub mod ddl;
 mod follow;
 mod indexes;
@@ -17,7 +18,7 @@ use crate::run::journal;
 use pgrx::pg_sys::{FirstNormalObjectId, Oid};
 use std::rc::Rc;
 
-fn require_owner(table: Oid) -> Result<()> {
+pub fn require_owner(table: Oid) -> Result<()> {
     if object::full_name(table).is_none() {
         return Err(Code::UnknownRelation
             .error(format!("the relation with OID {} does not exist", table.to_u32()))

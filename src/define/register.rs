@@ -27,14 +27,23 @@ const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, co
     FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb, stand_ins jsonb, adopted bool)
     ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns, stand_ins = excluded.stand_ins";
 const FORGET: &str = "DELETE FROM @schema@.chase_relations WHERE id = $1";
+const FORGET_SHARD: &str = "DELETE FROM @schema@.chase_shards WHERE id = $1";
 
 pub fn save(extension: &Extension, registration: &Registration) -> Result<()> {
     extension.write(SAVE, &[Argument::Text(&serde_json::json!(registration).to_string())])
 }
 
-pub fn forget(extension: &Extension, registration: &Registration) -> Result<()> {
-    Placeholders::with(extension, |placeholders| placeholders.rename(RelationId(registration.id), None, |_| {}))?;
-    extension.write(FORGET, &[Argument::Int(registration.id.into())])
+pub fn forget(extension: &Extension, id: RelationId) -> Result<()> {
+    Placeholders::with(extension, |placeholders| placeholders.rename(id, None, |_| {}))?;
+    [FORGET, FORGET_SHARD].into_iter().try_for_each(|sql| extension.write(sql, &[Argument::Int(id.0.into())]))
+}
+
+/// For a dropped table. A shard that has moved leaves its placeholders on record, until they are handed to its successor.
+pub fn forget_dropped(catalog: &Catalog, registration: &Registration) -> Result<()> {
+    match catalog.shards.get(&RelationId(registration.id)).and_then(|(source, _)| object::full_name(*source)) {
+        Some(_) => catalog.extension.write(FORGET, &[Argument::Int(registration.id.into())]),
+        None => forget(&catalog.extension, RelationId(registration.id)),
+    }
 }
 
 /// The refusal to take away what these constraints use.
@@ -156,7 +165,8 @@ pub fn warn_of_required(catalog: &Catalog, table: &Table, is_news: impl Fn(&Attr
 }
 
 pub fn next_id(catalog: &Catalog) -> u32 {
-    catalog.registrations.last().map_or(1, |last| last.id + 1)
+    let last_shard = catalog.shards.keys().next_back().map(|id| id.0);
+    catalog.registrations.last().map(|last| last.id).max(last_shard).unwrap_or(0) + 1
 }
 
 /// Refuses stored values that would start to read as labels without the user's say-so.
@@ -309,7 +319,7 @@ pub fn unregister(call: &Call) -> Result<Reply> {
     if !users.is_empty() {
         return Err(in_use(&format!("unregister {}", object::table_name(oid)), &users));
     }
-    forget(&catalog.extension, registration)?;
+    forget(&catalog.extension, RelationId(registration.id))?;
     triggers::remove(&catalog.extension, &catalog.descriptions[&oid].members)?;
     bulk::reindex(&[RelationId(registration.id)])?;
     Ok(Reply::Nothing)
@@ -327,7 +337,7 @@ pub fn warn_of_folding(before: &Catalog, now: &Catalog, table: &Table) -> Result
         let sql =
             format!("SELECT ''::pg_catalog.text FROM {} t WHERE {} IS NULL LIMIT 1", table.sql(), column.sql("t"));
         let stored = || snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
-        if *folds && !folded(&column.name) && !stored()?.is_empty() {
+        if *folds && !folded(&column.name) && !table.is_distributed() && !stored()?.is_empty() {
             guard::warn(
                 &format!("stored rows with SQL NULL in {} can now fold away", column.title),
                 "A constraint writes SQL NULL there, so such a row goes once another agrees with it in all that it knows.",

@@ -1,7 +1,7 @@
 //! The triggers that a registered table gets, and taking them and our indexes off it.
 
-use crate::catalog;
 use crate::catalog::extension::{ARRIVAL_TRIGGER, Argument, BEFORE_TRIGGER, Extension, FIRST_TRIGGER, MEMBERS_TRIGGER};
+use crate::catalog::{self, citus};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::object::{full_name, quote, quote_name};
@@ -29,8 +29,12 @@ const CLAIMS: &str =
     FROM pg_index JOIN pg_depend ON objid = pg_partition_root(indexrelid) JOIN pg_extension e ON e.oid = refobjid
     WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'";
 
-/// Statement triggers fire only on the table that a statement names, so each partition gets them.
+/// Statement triggers fire only on the table that a statement names, so each partition gets them. A distributed table's
+/// shards get theirs where they are.
 pub fn add_triggers(extension: &Extension, tables: &[Oid]) -> Result<()> {
+    if tables.len() == 1 && citus::is_distributed(tables[0])? {
+        return Ok(());
+    }
     for (table, (name, events, transition)) in tables.iter().flat_map(|table| TRIGGERS.map(|trigger| (*table, trigger)))
     {
         create(extension, table, name, events, &format!("{transition} FOR EACH STATEMENT"), "chase_statement_trigger")?;
@@ -60,8 +64,10 @@ pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
         .filter_map(|parent| catalog.descriptions.get(parent))
         .flat_map(|parent| parent.required_keys().map(|key| key.parent))
         .collect();
-    for table in
-        tables.iter().filter_map(|table| catalog.registered(*table).ok()).filter(|table| table.description.is_guarded())
+    for table in tables
+        .iter()
+        .filter_map(|table| catalog.registered(*table).ok())
+        .filter(|table| table.description.is_guarded() && !table.is_distributed())
     {
         let (description, is_parent) = (&table.description, parents.contains(&table.oid));
         let is_child = !program.in_bodies(table.id).is_empty() || !program.adopted_on(table.id).is_empty();
@@ -95,6 +101,12 @@ pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// The statements that drop our triggers from a table.
+pub fn removals(extension: &Extension, table: Oid) -> Result<Vec<String>> {
+    let all = extension.read::<String>(REMOVALS, &[Argument::Tables(&[table])])?;
+    Ok(all.into_iter().filter(|sql| sql.starts_with("DROP TRIGGER")).collect())
 }
 
 /// Drops our triggers and indexes from the tables.

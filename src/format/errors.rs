@@ -7,6 +7,8 @@ use crate::pg::settings::too_many_changes;
 use chase_engine::termination::{self, Step};
 use chase_engine::{Limit, Rejection, Violation};
 
+pub const STAND_INS: &str = "A placeholder's stand-in counts as a value: choose another with stand_ins, or exempt it by a condition such as X <> '?'.";
+
 /// The cycle in words, if there is one.
 pub fn cycle(catalog: &Catalog) -> Option<String> {
     let step = |step: &Step| {
@@ -51,6 +53,11 @@ impl Printer<'_> {
         let hint = match values {
             Some(_) => "Correct one of the values. To change a stored one, use UPDATE or chase_replace.",
             None => "Leave out or correct one of these rows, or those that lead to them.",
+        };
+        let mut made = found.body.iter().map(|atom| self.catalog.table(atom.relation));
+        let hint = match made.any(|table| (0..table.columns.len()).any(|at| self.catalog.makes_up(table, at))) {
+            true => format!("{hint} {STAND_INS}"),
+            false => hint.into(),
         };
         let error = Code::Rejected.error(format!("the update is rejected: constraint {rule} {what}")).hint(hint);
         if lines.is_empty() { error } else { error.detail(lines.join("\n")) }

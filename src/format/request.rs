@@ -142,6 +142,10 @@ pub fn select(engine: &mut Update<impl Store>, selectors: &[Selector]) -> Result
 }
 
 impl<'r> Reached<'_, 'r> {
+    pub fn tables(&self) -> &[Rc<Table>] {
+        &self.tables
+    }
+
     fn each_row(&self, mut take: impl FnMut(&Table, Cells<'r, '_>, Path) -> Result<()>) -> Result<()> {
         let mut count = 0;
         for ((key, json), table) in self.request.relations.iter().zip(&self.tables) {
@@ -245,6 +249,11 @@ fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool, lo
 impl Insertion {
     pub fn names(&self) -> impl Iterator<Item = (String, NullId)> {
         self.names.iter().map(|(name, null)| (name.clone(), *null))
+    }
+
+    /// The atoms, whose new nulls are numbered as in [`Self::names`].
+    pub fn rows(&self) -> &[Atom] {
+        &self.atoms
     }
 
     /// The atoms, for an engine that has made no null yet.

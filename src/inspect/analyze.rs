@@ -1,14 +1,47 @@
 //! `chase_analyze`: what follows from the constraints alone.
 
-use crate::catalog::Catalog;
+use crate::catalog::names::Names;
+use crate::catalog::table::find_name;
+use crate::catalog::{Catalog, locality};
 use crate::pg::call::{Call, Reply};
-use crate::pg::error::Result;
+use crate::pg::error::{Code, Result};
 use crate::pg::settings;
-use chase_engine::Place;
 use chase_engine::termination::{self, Step};
+use chase_engine::{Place, Rule};
 use serde_json::{Map, Value, json};
+use std::collections::BTreeMap;
+
+const SHARD_BY: &str = r#"shard_by looks like this: {"orders": "tenant_id", "customers": "tenant_id"}."#;
 
 pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
+    Ok(Reply::Json(analysis(catalog)?.to_string()))
+}
+
+/// The same, and whether each constraint is local under the given shard columns.
+pub fn analyze_shards(call: &Call, catalog: &Catalog) -> Result<Reply> {
+    let bad = |message: String| Code::BadRequest.error(message).hint(SHARD_BY);
+    let given: BTreeMap<String, String> = serde_json::from_str(&Call::required(call.json(0), "argument shard_by")?)
+        .map_err(|_| bad("shard_by is not an object of column names".into()))?;
+    let (long, mut columns) = (Names::default(), BTreeMap::new());
+    for (key, column) in &given {
+        let table = catalog.lookup(key, &long)?;
+        let at = find_name(column, table.columns.iter().map(|column| &column.name), &long)?;
+        if columns.insert(table.id, at.ok_or_else(|| table.unknown_column(column))?).is_some() {
+            return Err(bad(format!("shard_by names {} twice", table.name())));
+        }
+    }
+    let judge = |(_, rule): (_, &Rule)| {
+        let reason = locality::obstacle(rule, |id| {
+            (catalog.table(id), columns.get(&id).copied().or(catalog.table(id).shard_column()))
+        });
+        (rule.name.clone(), json!({"local": reason.is_none(), "reason": reason}))
+    };
+    let mut analysis = analysis(catalog)?;
+    analysis["shards"] = Value::Object(catalog.program.rules().map(judge).collect());
+    Ok(Reply::Json(analysis.to_string()))
+}
+
+fn analysis(catalog: &Catalog) -> Result<Value> {
     catalog.require_all_sound()?;
     let program = &catalog.program;
     let step = |step: Step| json!({"constraint": program.rule(step.rule).name, "from": catalog.place(step.from), "to": catalog.place(step.to), "makes_null": step.makes_null});
@@ -36,12 +69,11 @@ pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
             (constraint.name.clone(), constraint.syntax.body[constraint.syntax.marked].to_string().into())
         })
         .collect();
-    let analysis = json!({
+    Ok(json!({
         "terminates": program.terminates(),
         "cycle": termination::cycle(program).unwrap_or_default().into_iter().map(step).collect::<Vec<_>>(),
         "max_null_degree": settings::limits(program).max_degree,
         "null_columns": columns,
         "gives_up": gives_up,
-    });
-    Ok(Reply::Json(analysis.to_string()))
+    }))
 }

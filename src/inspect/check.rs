@@ -2,8 +2,8 @@
 
 use super::reach;
 use crate::catalog::Catalog;
+use crate::catalog::table::Table;
 use crate::format::printer::Printer;
-use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::run::bulk::first_relations;
@@ -12,26 +12,38 @@ use crate::store::stream::{Batch, Stream, in_batches};
 use crate::store::{Census, parents};
 use chase_engine::{Place, Rule};
 use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
 
 const SEEN: &str = "SELECT to_json(name)::text FROM @schema@.chase_constraints";
 
-pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
-    catalog.require_all_sound()?;
-    let (tables, mut rows) = (reach(catalog, catalog.tables.values())?, call.rows());
+/// A row of `chase_check`.
+#[derive(Deserialize, Serialize)]
+pub struct Problem {
+    pub kind: String,
+    pub constraint: Option<String>,
+    /// As JSON.
+    pub atoms: String,
+}
+
+/// Shows each problem of the relations that are `checked` to `tell`. No constraint may link them to others.
+pub fn problems(
+    catalog: &Catalog,
+    checked: &dyn Fn(&Table) -> bool,
+    tell: &mut dyn FnMut(Problem) -> Result<()>,
+) -> Result<()> {
+    let tables = reach(catalog, catalog.tables.values().filter(|table| checked(table)))?;
+    let broken_match =
+        |rule: &str, atoms| Problem { kind: "broken match".into(), constraint: Some(rule.into()), atoms };
     // A snapshot that is older than a constraint has none of the rows that it made.
     let seen: FxHashSet<String> = catalog.extension.read_seen(SEEN, &[])?.into_iter().collect();
-    let chosen = |rule: &Rule| seen.contains(&rule.name);
+    let chosen = |rule: &Rule| seen.contains(&rule.name) && checked(catalog.table(rule.body[0].relation));
     let firsts = first_relations(catalog, &chosen);
     in_batches(firsts.iter().map(|relation| Stream::all(&catalog.tables[relation])), |Batch { constants, atoms }| {
         let printer = Printer::new(catalog, &constants);
         let broken = with_engine(catalog, &constants, None, |engine| Ok(engine.broken_matches(&atoms, &chosen)?))?;
-        broken.iter().try_for_each(|found| {
-            rows.push(&[
-                Reply::Text("broken match".into()),
-                Reply::Text(printer.rule(found.rule)),
-                Reply::Json(printer.json_atoms(&found.body)),
-            ])
-        })
+        broken
+            .iter()
+            .try_for_each(|found| tell(broken_match(&printer.rule(found.rule), printer.json_atoms(&found.body))))
     })?;
 
     for (id, rule) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted() && chosen(rule)) {
@@ -42,11 +54,7 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
                         && !engine.is_satisfied(id, &key)?
                     {
                         let atoms = Printer::new(catalog, &constants).json_atoms(std::slice::from_ref(atom));
-                        rows.push(&[
-                            Reply::Text("broken match".into()),
-                            Reply::Text(rule.name.clone()),
-                            Reply::Json(atoms),
-                        ])?;
+                        tell(broken_match(&rule.name, atoms))?;
                     }
                 }
                 Ok(())
@@ -78,9 +86,8 @@ pub fn check(call: &Call, catalog: &Catalog) -> Result<Reply> {
         })?;
         for atom in redundant.into_iter().filter(|atom| listed.insert((atom.relation, constants.identity(&atom.terms))))
         {
-            rows.push(&[Reply::Text("redundant atom".into()), Reply::Null, Reply::Json(printer.json_atoms(&[atom]))])?;
+            tell(Problem { kind: "redundant atom".into(), constraint: None, atoms: printer.json_atoms(&[atom]) })?;
         }
         Ok(())
-    })?;
-    Ok(Reply::Nothing)
+    })
 }

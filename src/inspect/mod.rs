@@ -18,7 +18,7 @@ use crate::pg::error::{Code, Result, shorten};
 use crate::pg::rights::Right;
 use crate::pg::{datum, object, snapshot};
 use crate::run::with_engine;
-use crate::store::Engine;
+use crate::store::{Engine, only_on_shards};
 use chase_engine::{Atom, Constants, NullId};
 use std::rc::Rc;
 
@@ -44,7 +44,9 @@ fn block(engine: &mut Engine, label: &str) -> Result<Vec<Atom>> {
             .error(format!("{} is not a label", object::literal(&shorten(label))))
             .hint("A label is _: and a number, as in _:17.")
     };
-    Ok(engine.linked_nulls(NullId::parse(label.trim().as_bytes()).ok_or_else(not_label)?)?)
+    let block = engine.linked_nulls(NullId::parse(label.trim().as_bytes()).ok_or_else(not_label)?)?;
+    let elsewhere = engine.store().catalog.distributed().next().filter(|_| block.is_empty());
+    elsewhere.map_or(Ok(block), |table| Err(only_on_shards(table)))
 }
 
 pub fn is_null(call: &Call) -> Result<Reply> {

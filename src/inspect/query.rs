@@ -3,7 +3,7 @@
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::comparison;
-use crate::catalog::names::{Names, warn_of_mixed_styles};
+use crate::catalog::names::{Names, warn_of_keywords, warn_of_mixed_styles};
 use crate::catalog::terms::{columns_of, constant, require_same_type};
 use crate::catalog::value::Type;
 use crate::pg::call::{Call, Reply};
@@ -192,6 +192,7 @@ fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<(String, bool
     let (mut queries, long) = (syntax::parse_queries(&Call::required(call.text(0), "query")?)?, Names::default());
     long.cut_atoms(queries.iter_mut().flat_map(|query| &mut query.body))?;
     warn_of_mixed_styles(queries.iter().map(|query| (query.sigils, query.body.iter())));
+    warn_of_keywords(queries.iter().filter(|query| !query.sigils).flat_map(|query| &query.body));
     let first = queries.first().ok_or_else(|| Code::Syntax.error("the text holds no query").hint(EXAMPLE))?;
     let names = answer_variables(first)?;
     let names = names.into_iter().map(|name| long.cut(name)).collect::<Result<Vec<_>>>()?;

@@ -1,12 +1,13 @@
 //! The view `chase_stats`.
 
 use super::reach;
+use super::waiting::is_readable;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
+use crate::pg::progress;
 use crate::pg::spi::{Mode, Plan};
-use crate::pg::{progress, rights};
 use crate::store::stream::{Batch, Stream, in_batches};
 use chase_engine::{NullId, Term};
 use petgraph::unionfind::UnionFind;
@@ -41,9 +42,9 @@ impl Tally {
 }
 
 pub fn count(call: &Call, catalog: &Catalog) -> Result<Reply> {
-    let is_readable =
-        |table: &&Rc<Table>| table.is_open_to(rights::current_user()) && rights::may_use_schema_of(table.oid);
-    let (tables, mut rows) = (reach(catalog, catalog.tables.values().filter(is_readable))?, call.rows());
+    // A coordinator's own shards are counted with their tables.
+    let is_counted = |table: &&Rc<Table>| is_readable(table) && !catalog.is_own_shard(table);
+    let (tables, mut rows) = (reach(catalog, catalog.tables.values().filter(is_counted))?, call.rows());
     let mut numbers: FxHashMap<NullId, usize> = FxHashMap::default();
     let mut blocks = UnionFind::new_empty();
     // For each label, the rows in which it comes first.

@@ -43,6 +43,7 @@ pub enum Code {
     NameTooLong = Sql::ERRCODE_NAME_TOO_LONG as isize,
     OutOfRange = Sql::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE as isize,
     Serialization = Sql::ERRCODE_T_R_SERIALIZATION_FAILURE as isize,
+    Unreachable = Sql::ERRCODE_CONNECTION_FAILURE as isize,
     BadState = Sql::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE as isize,
 }
 

@@ -80,3 +80,9 @@ pub fn overriding_identities<T>(columns: &[(Oid, i16)], work: impl FnOnce() -> T
     lifted.iter().for_each(|column| column.set(pg_sys::ATTRIBUTE_IDENTITY_BY_DEFAULT));
     work()
 }
+
+/// Whether this transaction has made the table, which must be locked.
+pub fn is_made_here(table: Oid) -> bool {
+    // SAFETY: the relation is open and locked.
+    unsafe { (*pgrx::PgRelation::with_lock(table, pg_sys::AccessShareLock as _).as_ptr()).rd_createSubid != 0 }
+}

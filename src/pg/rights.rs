@@ -152,7 +152,7 @@ impl Drop for Restore {
     }
 }
 
-pub(super) fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> Result<T>) -> Result<T> {
     use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
     // SAFETY: the nesting level is closed here, or by the abort after PostgreSQL's error.
     unsafe {

@@ -1,8 +1,10 @@
 //! The `chase_update.*` settings.
 
 use super::error::{Code, Error, Result};
+use super::rights;
 use chase_engine::{Limit, Limits, Program};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+use std::ffi::{CStr, CString};
 
 /// The bound where the setting leaves it open and the chase might not end.
 pub const DEFAULT_BOUND: u32 = 5;
@@ -15,6 +17,21 @@ pub static MAX_MEMORY_MB: GucSetting<i32> = GucSetting::<i32>::new(1024);
 pub static BATCH_SIZE: GucSetting<i32> = GucSetting::<i32>::new(100_000);
 pub static PROGRESS_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(5);
 pub static SERIAL_WRITERS: GucSetting<bool> = GucSetting::<bool>::new(false);
+static NODE: GucSetting<i32> = GucSetting::<i32>::new(0);
+static NODES: GucSetting<i32> = GucSetting::<i32>::new(1);
+
+/// `nodes` where servers have numbers of their own and the setting leaves it open.
+const MOST_NUMBERED_NODES: i32 = 256;
+
+/// The settings that a call takes along to other servers.
+static CARRIED: [(&CStr, &GucSetting<i32>); 6] = [
+    (c"chase_update.max_null_degree", &MAX_NULL_DEGREE),
+    (c"chase_update.report_limit", &REPORT_LIMIT),
+    (c"chase_update.max_changes", &MAX_CHANGES),
+    (c"chase_update.max_search_steps", &MAX_SEARCH_STEPS),
+    (c"chase_update.max_memory", &MAX_MEMORY_MB),
+    (c"chase_update.batch_size", &BATCH_SIZE),
+];
 
 pub fn define() {
     let define = |name, setting, least, flags, (summary, more)| {
@@ -52,8 +69,47 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::empty(),
     );
+    for (name, setting, least, summary) in [
+        (c"chase_update.node", &NODE, 0, c"This server's number among those that share out the labels."),
+        (c"chase_update.nodes", &NODES, 1, c"How many servers share out the labels."),
+    ] {
+        let more = c"A server draws only labels that are equal to node modulo nodes.";
+        GucRegistry::define_int_guc(
+            name,
+            summary,
+            more,
+            setting,
+            least,
+            i32::MAX,
+            GucContext::Suset,
+            GucFlags::empty(),
+        );
+    }
     // SAFETY: called once, from `_PG_init`, with a static string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"chase_update".as_ptr()) };
+}
+
+pub fn carried() -> [i32; 6] {
+    CARRIED.map(|(_, setting)| setting.get())
+}
+
+/// Runs `work` under the values that [`carried`] gave elsewhere.
+pub fn with_carried<T>(values: [i32; 6], work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let texts = values.map(|value| CString::new(value.to_string()).expect("a number has no zero byte"));
+    let changed = CARRIED.iter().zip(values).zip(&texts).filter(|(((_, setting), value), _)| setting.get() != *value);
+    rights::with_settings(&Vec::from_iter(changed.map(|(((name, _), _), text)| (*name, text.as_c_str()))), work)
+}
+
+/// `node` and `nodes`, for a server that may have a number of its own.
+pub fn share_of_labels(own: Option<i32>) -> Result<(u64, u64)> {
+    let nodes = if own.is_some() && NODES.get() == 1 { MOST_NUMBERED_NODES } else { NODES.get() };
+    let node = own.unwrap_or(NODE.get());
+    if node >= nodes {
+        let error =
+            Code::BadRequest.error(format!("this server is node {node} of only {nodes} that share out the labels"));
+        return Err(error.hint("Nodes count from 0. Give chase_update.nodes a higher value, the same on every server."));
+    }
+    Ok((node as u64, nodes as u64))
 }
 
 pub fn limits(program: &Program) -> Limits {

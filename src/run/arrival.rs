@@ -262,7 +262,8 @@ pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, c
     for displaced in &open.displaced {
         progress::tick()?;
         let is_sure = displaced.collided.is_empty() && open.arrivals == Some(stored);
-        let heir = if is_sure && displaced.atom.nulls().next().is_none() { None } else { holder(&displaced.facts)? };
+        let needs_no_pair = displaced.atom.nulls().next().is_none() && !catalog.program.equates(table.id);
+        let heir = if is_sure && needs_no_pair { None } else { holder(&displaced.facts)? };
         if heir.is_none() && !is_sure {
             restore(catalog, table, displaced)?;
             back.new.extend(holder(&displaced.facts)?);

@@ -3,7 +3,7 @@
 use super::rounds::Rounds;
 use crate::catalog::extension::Argument;
 use crate::catalog::table::Table;
-use crate::catalog::{self, Catalog};
+use crate::catalog::{self, Catalog, citus};
 use crate::format::printer::Printer;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::rights::{self, Right};
@@ -36,10 +36,11 @@ fn int_array(relations: &[RelationId]) -> String {
 /// What to do with stored atoms.
 type Work<'w> = &'w dyn Fn(&mut Engine, Vec<Atom>) -> Result<()>;
 
-/// Locks those of the chosen relations that are still registered, for reading them whole.
+/// Locks those of the chosen relations that are still registered and have their rows here, for reading them whole.
 pub fn reach(choose: impl Fn(&Catalog) -> Vec<RelationId>) -> Result<Vec<Rc<Table>>> {
     catalog::with_current(|catalog| {
-        let tables: Vec<_> = choose(catalog).iter().filter_map(|id| catalog.tables.get(id).cloned()).collect();
+        let mut tables: Vec<_> = choose(catalog).iter().filter_map(|id| catalog.tables.get(id).cloned()).collect();
+        tables.retain(|table| !table.is_distributed());
         tables.iter().try_for_each(|table| catalog.reach(table, Right::Select))?;
         Ok(tables)
     })
@@ -53,7 +54,7 @@ fn active(catalog: &Catalog, relations: &[RelationId]) -> Vec<RelationId> {
 /// Rows that were written before their table had our triggers left no mark by which a fixed
 /// snapshot would know that it misses them. The table must be locked against writers.
 pub fn require_rows_seen(table: Oid) -> Result<()> {
-    if !snapshot::is_fixed() {
+    if !snapshot::is_fixed() || citus::is_distributed(table)? {
         return Ok(());
     }
     rights::as_owner(table, || {

@@ -109,7 +109,7 @@ fn repoint(
 pub fn sweep(rounds: &mut Rounds, catalog: &Catalog) -> Result<()> {
     let constants = Rc::default();
     let mut members: FxHashMap<Address, (Atom, Vec<Address>)> = FxHashMap::default();
-    for table in catalog.tables.values() {
+    for table in catalog.tables.values().filter(|table| !table.is_distributed()) {
         let mut all = Placeholders::with(&catalog.extension, |placeholders| placeholders.all(table.id))?;
         all.retain(|(_, facts)| facts.member);
         let keys = if all.is_empty() { Rc::default() } else { ForeignKey::all_to(&catalog.extension, table.oid)? };

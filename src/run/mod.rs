@@ -9,6 +9,7 @@ pub mod gate;
 mod idle;
 pub mod journal;
 pub mod members;
+mod merges;
 mod orphans;
 pub mod report;
 pub mod rounds;

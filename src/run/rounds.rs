@@ -3,7 +3,7 @@
 use super::decision::{Work, changed, decide, own_view, require_same_view, secure};
 use super::report::Report;
 use super::row_changes::RowChanges;
-use super::{gate, journal, with_fresh_engine};
+use super::{gate, journal, merges, with_fresh_engine};
 use crate::catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::Reply;
@@ -281,6 +281,7 @@ impl Rounds {
         }
         let writes = Writes::plan(tables, outcome, made, tables.step.is_some() && !self.insists)?;
         let (mut meant, mut journal) = journal::capture(constants, || writes.run(tables))?;
+        merges::require_written(tables.catalog, &outcome.heirs, &meant, journal.events())?;
         writes.remember(tables, &journal.edited)?;
         self.report.iter_mut().for_each(|report| report.absorb(std::mem::take(&mut journal.early)));
         let given_up: FxHashSet<&Atom> = outcome.given_up.iter().collect();

@@ -93,6 +93,9 @@ fn until_found(
 /// Gives the stored orphans of an adopted constraint their parents. The child must be locked.
 pub fn stored_orphans(rounds: &mut Rounds, catalog: &Catalog, rule: RuleId) -> Result<()> {
     let child = &catalog.tables[&catalog.program.rule(rule).body[0].relation];
+    if child.is_distributed() {
+        return Ok(());
+    }
     snapshot::latest(|| {
         let rows =
             rights::as_owner(child.oid, || Stream::all(child)).map(|rows| rows.only(|column| is_in_key(child, column)));

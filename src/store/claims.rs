@@ -90,7 +90,7 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<
 /// Locks the rows that the outcome removes, which a plain statement can change under no lock of ours.
 /// If one has changed, the step starts again.
 pub fn lock_rows(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
-    tables.expects_removals = false;
+    tables.is_locked = true;
     if outcome.removed.is_empty() {
         return Ok(());
     }

@@ -113,9 +113,14 @@ impl<'t> Heirs<'t> {
     ) -> Result<()> {
         let (program, heir) = (&tables.catalog.program, succession.heir);
         let mut rows = Vec::new();
-        for (old, claim) in &succession.olds {
+        let own = succession.yields.then_some((heir, Claim::Merge));
+        for (old, claim) in succession.olds.iter().chain(&own) {
             let held = self.rows(tables, old, "UPDATE")?;
-            edits.extend(held.is_empty().then_some(Edit { old: Some(old), new: None, address: None }));
+            edits.extend((held.is_empty() && *old != heir).then_some(Edit {
+                old: Some(old),
+                new: None,
+                address: None,
+            }));
             rows.extend(held.into_iter().map(|row| (row, *claim)));
         }
         // The row with most to lose takes the place of an heir that is not stored yet.
@@ -127,9 +132,15 @@ impl<'t> Heirs<'t> {
             })
         };
         rows.sort_by_key(|row| {
-            (!must_stay(row), !keeps_references(row.0.atom), !share_a_key(program, row.0.atom, heir))
+            (
+                !must_stay(row),
+                row.0.atom == heir,
+                !keeps_references(row.0.atom),
+                !share_a_key(program, row.0.atom, heir),
+            )
         });
-        let stored = match succession.is_added || self.keys.is_empty() {
+        let is_vacant = succession.is_added || succession.yields;
+        let stored = match is_vacant || self.keys.is_empty() {
             true => Vec::new(),
             false => self.rows(tables, heir, "KEY SHARE")?,
         };
@@ -141,16 +152,19 @@ impl<'t> Heirs<'t> {
 
         let is_unique = program.key_probes(heir).next().is_some();
         for (number, entry @ (row, claim)) in rows.iter().enumerate() {
-            let is_first = succession.is_added && number == 0;
+            let is_first = is_vacant && number == 0;
             if let Some(column) = row.written.filter(|_| !is_first && is_unique && must_stay(entry)) {
                 let column = quote(&self.left_out[column].0.name);
                 let cause =
                     format!("Its column {column} holds a value, and a unique key forbids a second row to keep that.");
                 return Err(refusal(row.atom, heir, cause, "Clear that column first, or fill the row in with UPDATE."));
             }
-            let is_twin = *claim == Claim::Merge && succession.is_added && row.atom == rows[0].0.atom;
+            let is_twin = *claim == Claim::Merge && is_vacant && row.atom == rows[0].0.atom;
             let stays = is_first || must_stay(entry) || ((*claim == Claim::Rewrite || is_twin) && !is_unique);
             self.twins |= stays && !is_first;
+            if stays && row.atom == heir {
+                continue;
+            }
             edits.push(Edit { old: Some(row.atom), new: stays.then_some(heir), address: Some(row.address) });
             let fills = row.atom.terms.iter().zip(&heir.terms).all(|(old, new)| old == new || !old.is_constant());
             // A change of known values is an UPDATE like any other, and each key acts as it was told to.

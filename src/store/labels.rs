@@ -4,13 +4,13 @@ use super::{Engine, Tables};
 use crate::catalog::extension::{Argument, Extension};
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::lock::{self, Lock, Mode};
-use crate::pg::{object, progress, rights};
+use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, NullId, Probe, RelationId, Store, Term};
 use rustc_hash::FxHashMap;
 
 /// The furthest that imported labels move the sequence at once. One beyond this is stepped over
 /// when its turn comes, so that it cannot use up the numbers that fit an integer column.
-const LONGEST_JUMP: u64 = 100_000_000;
+pub const LONGEST_JUMP: u64 = 100_000_000;
 
 const LAST: &str = "SELECT (last_value - (NOT is_called)::int)::text FROM @schema@.chase_labels";
 const ADVANCE: &str = "SELECT setval($1::regclass, $2)::text";
@@ -37,6 +37,41 @@ fn latch(extension: &Extension, mode: Mode) -> Lock {
     Lock::Token(extension.labels, mode)
 }
 
+/// The numbers that this server may draw.
+struct Numbers<'e> {
+    extension: &'e Extension,
+    node: u64,
+    nodes: u64,
+    /// Those that are set aside for this update, from the next one on.
+    reserved: std::ops::Range<u64>,
+}
+
+impl Numbers<'_> {
+    /// `wanted` more are likely to follow, this one included.
+    fn next(&mut self, wanted: usize) -> Result<u64> {
+        let Self { extension, node, nodes, .. } = *self;
+        if nodes == 1 {
+            return Ok(object::next_value(extension.labels)? as u64);
+        } else if self.reserved.is_empty() {
+            // Of two writers that move the sequence at once, the later could move it back.
+            let latch = Lock::Token(extension.nulls, Mode::ALONE);
+            latch.take(true);
+            let from = object::next_value(extension.labels)? as u64;
+            let first = from + (node + nodes - from % nodes) % nodes;
+            let last = first + (wanted as u64 - 1) * nodes;
+            advance(extension, last)?;
+            latch.release();
+            self.reserved = first..last + 1;
+        }
+        self.reserved.start += nodes;
+        Ok(self.reserved.start - nodes)
+    }
+}
+
+fn advance(extension: &Extension, last: u64) -> Result<()> {
+    extension.write(ADVANCE, &[Argument::Table(extension.labels), Argument::Int(last as i64)])
+}
+
 impl Labels {
     /// Draws a label for each of the nulls, and writes the engine's changes to the null index. That may
     /// not know the labels in the `unindexed` relations.
@@ -53,10 +88,15 @@ impl Labels {
     fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
         let mut labels = FxHashMap::default();
         let mut taken = Some(0);
-        for null in nulls {
+        if nulls.is_empty() {
+            return Ok(Self(labels));
+        }
+        let (node, nodes) = settings::share_of_labels(tables.catalog.node)?;
+        let mut numbers = Numbers { extension: &tables.catalog.extension, node, nodes, reserved: 0..0 };
+        for (at, null) in nulls.iter().enumerate() {
             let number = loop {
                 progress::tick()?;
-                let number = object::next_value(tables.catalog.extension.labels)? as u64;
+                let number = numbers.next(nulls.len() - at)?;
                 if taken.is_some_and(|taken| taken < number) {
                     taken = tables.nulls()?.first_label(number);
                 }
@@ -84,6 +124,18 @@ impl Labels {
         Ok(engine.update_null_index(&|_| None)?)
     }
 
+    /// Moves the sequence past these numbers, as far as one jump goes, and returns where it was.
+    pub fn pass(extension: &Extension, numbers: impl Iterator<Item = u64>) -> Result<u64> {
+        let latch = latch(extension, Mode::ALONE);
+        latch.take(true);
+        let last: u64 = extension.read(LAST, &[])?.pop().unwrap_or(0);
+        if let Some(highest) = numbers.filter(|it| (last + 1..=last + LONGEST_JUMP).contains(it)).max() {
+            advance(extension, highest)?;
+        }
+        latch.release();
+        Ok(last)
+    }
+
     /// Keeps the sequence from giving out labels that these atoms bring. If another writer has just
     /// brought one into use, the step waits for it and starts again.
     pub fn reserve(tables: &mut Tables, atoms: &[Atom]) -> Result<()> {
@@ -91,15 +143,7 @@ impl Labels {
         if labels().next().is_none() {
             return Ok(());
         }
-        let latch = latch(extension, Mode::ALONE);
-        latch.take(true);
-        let last: u64 = extension.read(LAST, &[])?.pop().unwrap_or(0);
-        if let Some(highest) =
-            labels().map(NullId::number).filter(|it| (last + 1..=last + LONGEST_JUMP).contains(it)).max()
-        {
-            extension.write(ADVANCE, &[Argument::Table(extension.labels), Argument::Int(highest as i64)])?;
-        }
-        latch.release();
+        let last = Self::pass(extension, labels().map(NullId::number))?;
         let Some(step) = tables.step else { return Ok(()) };
         for label in labels().filter(|label| label.number() <= last) {
             if let Some(writer) = tables.nulls()?.introducer(label) {

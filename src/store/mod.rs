@@ -23,13 +23,13 @@ mod successions;
 pub mod survey;
 pub mod write;
 
-pub use labels::Labels;
+pub use labels::{LONGEST_JUMP, Labels};
 
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
 use crate::pg::cursor::Repeated;
-use crate::pg::error::{Error, Result};
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::Address;
@@ -60,6 +60,8 @@ pub type Census = FxHashMap<NullId, SmallVec<[Place; 2]>>;
 struct Readable {
     /// Short reads note where its rows are, which takes a right on the whole table.
     is_located: bool,
+    /// A writer that finds rows of it is likely to merge them.
+    equates: bool,
     probes: Option<Rc<Probes>>,
 }
 
@@ -78,6 +80,8 @@ pub struct Tables<'a> {
     pub expects_removals: bool,
     /// Rows may be stored that no update has met yet.
     pub has_backlog: bool,
+    /// Rows are locked, so reads note no more places.
+    is_locked: bool,
     /// All rows of some atoms. Once rows are locked, only such as will stay where they are.
     located: FxHashMap<Atom, Addresses>,
     /// The null index has changed, so it is too late to start again.
@@ -95,6 +99,7 @@ impl<'a> Tables<'a> {
             step: step.filter(|_| !locks::is_alone()),
             expects_removals: false,
             has_backlog: false,
+            is_locked: false,
             located: FxHashMap::default(),
             nulls: None,
             readable: FxHashMap::default(),
@@ -148,9 +153,14 @@ impl<'a> Tables<'a> {
             Occupied(known) => known.into_mut(),
             Vacant(place) => {
                 let table = self.catalog.table(relation);
+                if table.is_distributed() {
+                    return Err(only_on_shards(table));
+                }
                 self.catalog.reach(table, Right::Select)?;
+                let equates = self.visibility == Visibility::Current && self.catalog.program.equates(relation);
                 place.insert(Readable {
-                    is_located: self.expects_removals && rights::may_read_whole(table.oid),
+                    is_located: (self.expects_removals || equates) && rights::may_read_whole(table.oid),
+                    equates,
                     probes: None,
                 })
             }
@@ -161,6 +171,11 @@ impl<'a> Tables<'a> {
         self.reach(relation)?;
         Ok(self.catalog.table(relation))
     }
+}
+
+pub fn only_on_shards(table: &Table) -> Error {
+    let error = Code::Unsupported.error(format!("this function does not reach into the shards of {}", table.name()));
+    error.hint("Call it on the shard's own server, with the shard's name.")
 }
 
 impl Store for Tables<'_> {

@@ -1,7 +1,7 @@
 //! Answers a probe from a table's indexes.
 
-use super::Tables;
 use super::probes::{Form, Key, Output, Probes};
+use super::{Readable, Tables};
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::table::Table;
@@ -119,7 +119,9 @@ impl Tables<'_> {
         limit: usize,
         rows: &mut Vec<Term>,
     ) -> Result<bool> {
-        if limit > FIRST_LAP || !self.expects_removals || !self.reach(relation)?.is_located {
+        let (expects_removals, is_locked) = (self.expects_removals, self.is_locked);
+        let Readable { is_located, equates, .. } = *self.reach(relation)?;
+        if limit > FIRST_LAP || is_locked || !is_located || !(expects_removals || equates) {
             return self.probe(relation, probe, limit, Output::Terms, rows, |terms, _, rows| {
                 rows.extend_from_slice(terms);
                 Ok(())

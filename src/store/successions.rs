@@ -4,7 +4,7 @@ use crate::catalog::Catalog;
 use crate::catalog::description::Description;
 use crate::pg::error::Result;
 use crate::pg::progress;
-use chase_engine::{Atom, Outcome, Passage, Probe, Program, RelationId};
+use chase_engine::{Atom, Heir, Outcome, Passage, Probe, Program, RelationId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// How an atom comes to its heir.
@@ -35,6 +35,8 @@ pub struct Succession<'a> {
     pub heir: &'a Atom,
     /// Else it is stored.
     pub is_added: bool,
+    /// It is the statement's own row, and an older one that merges with it is to stay in its stead.
+    pub yields: bool,
     pub olds: Vec<(&'a Atom, Claim)>,
 }
 
@@ -69,9 +71,11 @@ pub fn successions<'a>(catalog: &Catalog, outcome: &'a Outcome) -> Result<Vec<Su
             if carries || is_merged { heir.or(same_key) } else { same_key.or(heir.filter(changes)) }
         {
             let place = *places.entry(heir).or_insert_with(|| {
-                successions.push(Succession { heir, is_added: added.contains(heir), olds: Vec::new() });
+                successions.push(Succession { heir, is_added: added.contains(heir), yields: false, olds: Vec::new() });
                 successions.len() - 1
             });
+            let is_older = |it: &&Heir| it.is_written && it.passage == Passage::Merge { is_fresh: false };
+            successions[place].yields |= claim == Claim::Merge && heirs.get(old).is_some_and(is_older);
             if carries || successions[place].olds.is_empty() {
                 successions[place].olds.push((old, claim));
             }

@@ -89,7 +89,8 @@ pub fn repair(_: &Call) -> Result<Reply> {
     let catalog = catalog::current()?;
     catalog.require_all_sound()?;
     Placeholders::with(&catalog.extension, |placeholders| {
-        catalog.tables.values().try_for_each(|table| placeholders.verify(table))
+        let mut here = catalog.tables.values().filter(|table| !table.is_distributed());
+        here.try_for_each(|table| placeholders.verify(table))
     })?;
     bulk::repair(&mut rounds)?;
     for (rule, _) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted()) {

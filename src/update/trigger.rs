@@ -3,12 +3,12 @@
 use crate::catalog::extension::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use crate::catalog::table::{Table, require_all_rows};
 use crate::catalog::value::Type;
-use crate::catalog::{self, Catalog};
+use crate::catalog::{self, Catalog, citus};
 use crate::pg::call::{Call, Reply};
-use crate::pg::error::{Code, Result};
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
-use crate::pg::{guard, object, settings};
+use crate::pg::{guard, object, relcache, settings};
 use crate::run::journal::{self, Event, Load};
 use crate::run::statement::finish;
 use crate::run::{arrival, edits, gate, members, sieve, supply};
@@ -78,9 +78,44 @@ fn registered(catalog: &Catalog, root: pgrx::pg_sys::Oid) -> Result<&Rc<Table>> 
     catalog.registered(root)
 }
 
+pub fn lacks_constraints(table: pgrx::pg_sys::Oid) -> Error {
+    Code::BadState
+        .error(format!("{} lacks its constraints", object::table_name(table)))
+        .detail("A shard loses them when it moves or splits, and a table when it is distributed anew or no longer.")
+        .hint("Call chase_repair() on the coordinator. If chase_constraints there has none for the table, add them again.")
+}
+
+/// A table's own rows may go into the shards that are being made for it. Every later transaction is refused.
+fn refuse_unless_loading(trigger: &Trigger) -> Result<()> {
+    if trigger.operation() != Operation::Insert || !relcache::is_made_here(trigger.table()) {
+        return Err(lacks_constraints(trigger.table()));
+    } else if !trigger.name().starts_with(FIRST_TRIGGER.as_bytes()) {
+        let message = format!("{} is loaded without its constraints", object::table_name(trigger.table()));
+        guard::warn(&message, "It refuses writes until it has them.", "Call chase_repair() on the coordinator.");
+    }
+    Ok(())
+}
+
+/// The trigger that a distributed table passes on to its shards, wherever they go.
+pub fn fired_on_shard(call: &Call) -> Result<Reply> {
+    let (table, catalog) = (call.trigger()?.table(), catalog::current()?);
+    let is_kept = catalog.descriptions.get(&table).is_some_and(|it| it.has_trigger(table, BEFORE_TRIGGER));
+    let is_free =
+        || Ok::<_, Error>(!catalog::describe(&catalog.extension, &[table])?.iter().any(|it| it.has_shard_trigger()));
+    if is_kept || citus::is_distributed(table)? || is_free()? {
+        Ok(Reply::Nothing)
+    } else {
+        refuse_unless_loading(&call.trigger()?).map(|()| Reply::Nothing)
+    }
+}
+
 fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     let Some(root) = catalog.root(trigger.table()) else {
         let name = object::table_name(trigger.table());
+        // The copy that a shard has of its table's trigger has a longer name.
+        if ![FIRST_TRIGGER, BEFORE_TRIGGER].iter().any(|own| trigger.name() == own.as_bytes()) {
+            return refuse_unless_loading(trigger);
+        }
         guard::warn(
             &format!("{name} has the triggers of chase_update but is not registered, so no constraint is kept"),
             "A dump of the schema alone leaves out the rows of chase_relations and chase_constraints.",

@@ -243,6 +243,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
 
     fn replace(&mut self, id: MatchId) -> Result<()> {
         self.instance.reads = Some(Reads::default());
+        let causes = self.instance.causes.as_ref().map_or(0, Vec::len);
         let standing = self.standing(id)?;
         let effect = match &standing {
             Some((rule, binding)) => self.chase_head(id, *rule, binding)?,
@@ -264,6 +265,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
             return self.undo(outdated);
         }
         self.trials.take_back(self.instance, effect)?;
+        self.instance.causes.iter_mut().for_each(|all| all.truncate(causes));
         match obstacle {
             Some(obstacle) if seen_too_soon.is_empty() => self.give_up(id, rule, binding, obstacle),
             _ => {

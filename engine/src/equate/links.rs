@@ -6,7 +6,7 @@
 
 use super::classes::{Classes, Node};
 use crate::instance::{AtomId, Instance};
-use crate::join::{Binding, Slot, project};
+use crate::join::{Binding, Linked, Slot, project};
 use crate::matches::{seed, witness};
 use crate::program::Seat;
 use crate::{Degree, Rejection, Result, Rule, RuleId, Store, Term, Terms, Variable, Violation};
@@ -20,6 +20,7 @@ pub(super) struct Links<'l, 'a, S> {
     classes: &'l mut Classes,
     /// One answer of the rest of the body, if it has any.
     answers: FxHashMap<Group, Option<Terms>>,
+    linked: Linked,
 }
 
 /// The seed's binding with an answer of the other atoms.
@@ -33,7 +34,7 @@ pub(super) fn completed(rule: &Rule, seed: &Binding, answer: &[Term]) -> Binding
 
 impl<'l, 'a, S: Store> Links<'l, 'a, S> {
     pub fn new(instance: &'l mut Instance<'a, S>, classes: &'l mut Classes) -> Self {
-        Self { instance, classes, answers: FxHashMap::default() }
+        Self { instance, classes, answers: FxHashMap::default(), linked: Linked::default() }
     }
 
     /// Joins the classes that the atom's matches call for. `is_doubted` says of a group whether its older atoms may
@@ -62,7 +63,7 @@ impl<'l, 'a, S: Store> Links<'l, 'a, S> {
                         let is_found = rule.triggers.extend(self.instance, &mut one, Degree::MAX)?;
                         Vec::from_iter(is_found.then(|| project(&one, &rule.triggers.wanted)))
                     }
-                    None => rule.triggers.matches(self.instance, &mut binding, Some(seat.index))?,
+                    None => rule.triggers.links(self.instance, &mut binding, seat.index, &mut self.linked)?,
                 };
                 let answers = self.ordered(answers);
                 for (seed, answer) in

@@ -10,9 +10,11 @@ pub(crate) mod questions;
 use crate::instance::{AtomId, Instance};
 use crate::{Atom, Cause, NullId, Result, Store, Term};
 use classes::{Classes, Node};
+use itertools::Itertools;
 use links::{Group, Links};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
+use std::collections::HashMap;
 
 /// What the equalities of a replacement did. A replacement may be undone, so they change only what replacements made.
 pub(crate) struct Tentative {
@@ -38,8 +40,9 @@ pub(crate) struct Equalities {
     pub doubts_stored: bool,
     /// Some atom has been rewritten.
     pub has_merged: bool,
-    /// Atoms whose SQL NULL has just taken a value. All that it was equal to must follow, and no label leads there.
-    spreading: Vec<AtomId>,
+    /// Older atoms whose SQL NULL has just taken a value, each with that column. All that it was equal to must follow,
+    /// and no label leads there. A round's own atoms were equal to nothing but what the round has linked them to.
+    spreading: Vec<(AtomId, u16)>,
     /// The groups that were read whole because of the store's backlog.
     surveyed: FxHashSet<Group>,
     /// Placeholders that rows of the request will displace, and which match nothing meanwhile.
@@ -55,9 +58,10 @@ impl Equalities {
         self.tentative.iter_mut().for_each(|tentative| tentative.own.extend(atoms));
         let is_due = |id: &AtomId| instance.state(*id).present && !instance.program.in_strict(id.relation).is_empty();
         let spreading = std::mem::take(&mut self.spreading);
-        let is_spreading = FxHashSet::from_iter(&spreading);
-        let others = atoms.iter().filter(|id| !is_spreading.contains(id));
-        let mut pending: Vec<AtomId> = spreading.iter().chain(others).copied().filter(is_due).collect();
+        let columns = spreading.iter().copied().into_group_map();
+        let others = atoms.iter().copied().filter(|id| !columns.contains_key(id));
+        let mut pending: Vec<AtomId> =
+            spreading.iter().map(|(id, _)| *id).unique().chain(others).filter(is_due).collect();
         if pending.is_empty() {
             return Ok(Vec::new());
         }
@@ -66,15 +70,24 @@ impl Equalities {
 
         let mut classes = Classes::new(self.tentative.as_ref().map(|tentative| tentative.first_null));
         let has_backlog = self.doubts_stored || instance.store.has_backlog();
-        self.set_aside(instance, &pending, true);
+        pending.iter().for_each(|id| instance.state_mut(*id).unequated = true);
+        self.yielding.iter().for_each(|id| instance.state_mut(*id).yielding = true);
+        instance.hide_yielding = true;
+        let (program, no_columns) = (instance.program, Vec::new());
         let mut links = Links::new(instance, &mut classes);
         for id in &pending {
-            let is_spreading = is_spreading.contains(id);
-            links.follow(*id, &mut |group| is_spreading || (has_backlog && self.surveyed.insert(group.clone())))?;
+            let spreads = |(rule, index, _): &Group| {
+                let (rule, mut columns) = (program.rule(*rule), columns.get(id).unwrap_or(&no_columns).iter());
+                columns.any(|at| rule.equalities.as_flattened().contains(&rule.body[*index].variables[*at as usize]))
+            };
+            links.follow(*id, &mut |group| spreads(group) || (has_backlog && self.surveyed.insert(group.clone())))?;
         }
-        self.set_aside(instance, &pending, false);
+        drop(links);
+        instance.hide_yielding = false;
         let changes = self.changes(instance, &mut classes)?;
-        self.rewrite(instance, &mut classes, changes)
+        let added = self.rewrite(instance, &mut classes, changes, &columns)?;
+        pending.iter().for_each(|id| instance.state_mut(*id).unequated = false);
+        Ok(added)
     }
 
     /// Whether another round is due, even without new atoms.
@@ -94,12 +107,6 @@ impl Equalities {
             }
         }
         Ok(())
-    }
-
-    fn set_aside<S: Store>(&self, instance: &mut Instance<S>, pending: &[AtomId], is_on: bool) {
-        pending.iter().for_each(|id| instance.state_mut(*id).unequated = is_on);
-        instance.hide_yielding = is_on;
-        self.yielding.iter().for_each(|id| instance.state_mut(*id).yielding = true);
     }
 
     fn changes<S: Store>(&mut self, instance: &mut Instance<S>, classes: &mut Classes) -> Result<Changes> {
@@ -132,6 +139,7 @@ impl Equalities {
         instance: &mut Instance<S>,
         classes: &mut Classes,
         changes: Changes,
+        spread: &HashMap<AtomId, Vec<u16>>,
     ) -> Result<Vec<AtomId>> {
         let (olds, mut added) = (instance.sorted(changes.keys().copied())?, Vec::new());
         self.has_merged |= !olds.is_empty();
@@ -148,8 +156,11 @@ impl Equalities {
             let new = instance.locate(&new)?;
             let merges: Vec<_> = merged.into_iter().map(|node| classes.merge(node)).collect();
             instance.explain(old, |_| Cause::Merged(atom.clone(), merges.clone()));
-            let is_spreading = changes[&old].iter().any(|(node, _)| matches!(node, Node::Cell(..)));
-            self.spreading.extend(is_spreading.then_some(new));
+            let cells = changes[&old]
+                .iter()
+                .filter_map(|(node, _)| if let Node::Cell(_, at) = node { Some((new, *at)) } else { None });
+            // One that is spreading already has been linked for that column alone.
+            self.spreading.extend(cells.filter(|_| !instance.state(old).unequated || spread.contains_key(&old)));
             if !instance.state(new).present {
                 instance.add(new)?;
                 instance.explain(new, |_| Cause::Merged(atom, merges));

@@ -48,7 +48,8 @@ impl<S: NullIndex> Update<'_, S> {
             if (state.indexed || state.stored) && !state.present {
                 let mut dependent = keyed_through(instance, id)?;
                 dependent.extend(riders::parted_from(instance, id)?);
-                stale.extend(dependent.iter().chain([&id]));
+                let may_have_entries = instance.program.can_fold(id.relation, instance.terms(id));
+                stale.extend(dependent.iter().chain(may_have_entries.then_some(&id)));
                 rekeyed.extend(dependent.iter().map(|id| instance.atom(*id)));
                 missing.extend(dependent);
             } else if state.present && !state.indexed && instance.program.is_indexed(id.relation, instance.terms(id)) {

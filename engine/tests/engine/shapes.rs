@@ -91,6 +91,21 @@ fn atoms_under_one_key_take_work_linear_in_their_number() {
 }
 
 #[test]
+fn atoms_that_each_link_two_large_sides_read_them_once() {
+    let work = |count: usize| {
+        let mut database =
+            Database::new(&[("a", 3), ("b", 2), ("c", 2)], "a(K, A, _), b(K, J), c(J, B) -> A = B", 3, 0);
+        let sides = repeat(count, " ", |i| format!("a(k, _:a{i}, n{i}) c(j{i}, v)"));
+        database.update(&facts(&sides), &[]).unwrap();
+        let before = database.steps();
+        database.update(&facts(&repeat(count, " ", |i| format!("b(k, j{i})"))), &[]).unwrap();
+        assert_eq!(database.facts().iter().filter(|fact| fact[0] == "a" && fact[2] == "v").count(), count);
+        database.steps() - before
+    };
+    assert!(work(800) < 5 * work(200));
+}
+
+#[test]
 fn a_chain_of_equal_nulls_rewrites_each_atom_once() {
     let work = |count: usize| {
         let mut database = Database::new(&[("same", 2), ("tag", 2)], "same(A, B) -> A = B", 3, 0);

@@ -90,7 +90,13 @@ fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> R
     let is_known = |at: &usize| atom.terms[*at] != Term::Blank;
     let keys = table.relation.keys.iter().filter(|key| key.iter().all(is_known));
     let Some(key) = keys.min_by_key(|key| key.iter().any(|at| !atom.terms[*at].is_constant())) else { return Ok(None) };
-    let supplied = (0..atom.terms.len()).filter(is_known).map(|at| table.columns[at].name.clone()).collect();
+    // A constant that an equality gave is given again to a row that lacks it.
+    let is_own = |at: &usize| {
+        let mut heads = rule.head.iter().filter(|head| head.relation == atom.relation);
+        !atom.terms[*at].is_constant() || heads.any(|head| !rule.existentials.contains(&head.variables[*at]))
+    };
+    let supplied =
+        (0..atom.terms.len()).filter(is_known).filter(is_own).map(|at| table.columns[at].name.clone()).collect();
     let facts = |key| Facts { key, supplied, constraint: rule.name.clone(), member: false, made: object::now() };
     Ok(rows::values_of(table, atom, key.iter().copied(), constants)?.map(facts))
 }

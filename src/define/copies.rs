@@ -1,0 +1,161 @@
+//! Gives this server's shards their copies of the definitions of distributed tables.
+
+use super::constraints::{self, equip};
+use super::{adopt, lock_owned, register, require_owner, triggers};
+use crate::catalog::constraint::{Constraint, compile};
+use crate::catalog::extension::{Argument, BEFORE_TRIGGER};
+use crate::catalog::table::{Registration, Table};
+use crate::catalog::{self, Catalog};
+use crate::pg::call::Reply;
+use crate::pg::error::Result;
+use crate::pg::{callbacks, object, progress, snapshot};
+use crate::run::rounds::Rounds;
+use crate::run::{bulk, supply};
+use crate::store::Labels;
+use crate::store::placeholders::{Facts, Placeholders, row_of};
+use chase_engine::{Constants, RelationId};
+use pgrx::pg_sys::Oid;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+const SAVE: &str = "INSERT INTO @schema@.chase_shards VALUES ($1, $2::regclass, $3)
+    ON CONFLICT (id) DO UPDATE SET source = excluded.source, turn = excluded.turn";
+
+pub struct Shard {
+    /// The distributed table.
+    pub source: Oid,
+    /// Its id is yet to be chosen.
+    pub registration: Registration,
+    /// What its rows were known as where it was before, each with the hash of its atom.
+    pub placeholders: Vec<(u64, Facts)>,
+}
+
+/// All that this server is to have for some distributed tables.
+pub struct Copies {
+    pub sources: Vec<Oid>,
+    pub shards: Vec<Shard>,
+    pub constraints: Vec<Constraint>,
+    pub turn: i64,
+    /// Other servers hold labels up to this one.
+    pub last_label: u64,
+}
+
+impl Copies {
+    /// Returns the report of chasing the stored rows.
+    pub fn install(self) -> Result<Reply> {
+        let tables: Vec<Oid> = self.shards.iter().map(|shard| shard.registration.relation).collect();
+        let named = self.constraints.iter().flat_map(|constraint| &constraint.tables);
+        let sources = self.sources.iter().chain(self.shards.iter().map(|shard| &shard.source));
+        named.chain(sources).try_for_each(|table| require_owner(*table))?;
+        let before = lock_owned(&tables)?;
+        self.remove_outdated(&before, &tables)?;
+        let changed = self.register(&before)?;
+        Labels::pass(&before.extension, [self.last_label].into_iter())?;
+        let (added, unchecked) = self.constrain(&*catalog::current()?)?;
+        let catalog = equip(&before, &tables)?;
+        triggers::add_row_triggers(&tables, true)?;
+        bulk::reindex(&changed)?;
+        self.take_over(&before, &catalog, &changed)?;
+
+        let (catalog, mut rounds) = (catalog::current()?, Rounds::reporting()?);
+        bulk::enforce(&mut rounds, &|rule| added.contains(&rule.name))?;
+        for (id, _) in catalog.program.rules().filter(|(_, rule)| unchecked.contains(&rule.name)) {
+            supply::stored_orphans(&mut rounds, &catalog, id)?;
+        }
+        rounds.report()
+    }
+
+    /// Removes the constraints that are dropped, and the shards that have left or are no relations any more.
+    fn remove_outdated(&self, catalog: &Catalog, tables: &[Oid]) -> Result<()> {
+        let is_concerned = |source: &Oid| self.sources.contains(source) || object::full_name(*source).is_none();
+        let table = |id: RelationId| catalog.registrations.iter().find(|it| it.id == id.0).map(|it| it.relation);
+        let known = catalog.shards.iter().filter(|(_, (source, _))| is_concerned(source));
+        let known: FxHashMap<RelationId, Option<Oid>> = known.map(|(id, _)| (*id, table(*id))).collect();
+        let concerned: FxHashSet<&Oid> = known.values().flatten().chain(tables).collect();
+        let wanted: FxHashSet<&String> = self.constraints.iter().map(|constraint| &constraint.name).collect();
+        for old in &catalog.constraints {
+            if wanted.contains(&old.name) || old.tables.iter().any(|table| concerned.contains(table)) {
+                old.tables.iter().try_for_each(|table| require_owner(*table))?;
+                if !wanted.contains(&old.name) {
+                    constraints::delete(&catalog.extension, &old.name)?;
+                }
+            }
+        }
+        let mut gone = Vec::new();
+        for (id, table) in known.into_iter().filter(|(_, table)| table.is_none_or(|table| !tables.contains(&table))) {
+            register::forget(&catalog.extension, id)?;
+            table.map_or(Ok(()), |table| {
+                require_owner(table).and_then(|()| triggers::remove(&catalog.extension, &[table]))
+            })?;
+            gone.push(id);
+        }
+        bulk::reindex(&gone)
+    }
+
+    /// Returns the relations that were registered otherwise before.
+    fn register(&self, before: &Catalog) -> Result<Vec<RelationId>> {
+        let (extension, mut changed) = (&before.extension, Vec::new());
+        for (new_id, Shard { source, registration, .. }) in (register::next_id(before)..).zip(&self.shards) {
+            progress::tick()?;
+            let (oid, known) = (registration.relation, before.registration(registration.relation));
+            let registration = Registration { id: known.map_or(new_id, |known| known.id), ..registration.clone() };
+            for description in catalog::describe(extension, &[oid])? {
+                let table = Table::new(registration.clone(), description)?;
+                register::check_stand_ins(&table)?;
+                if known != Some(&registration) {
+                    before.registered(oid).map_or(Ok(()), |old| register::forget_edited(before, old))?;
+                    bulk::require_rows_seen(oid)?;
+                    register::save(extension, &registration)?;
+                    changed.extend(known.map(|_| table.id));
+                }
+                if known.is_none() || !table.description.has_trigger(oid, BEFORE_TRIGGER) {
+                    // It has copies of its table's if that was a relation before it was distributed.
+                    triggers::removals(extension, oid)?.iter().try_for_each(|sql| extension.run_ddl(sql))?;
+                    triggers::add_triggers(extension, &table.description.members)?;
+                }
+            }
+            extension.write(
+                SAVE,
+                &[Argument::Int(registration.id.into()), Argument::Table(*source), Argument::Int(self.turn)],
+            )?;
+        }
+        callbacks::announce_change(extension.relations);
+        Ok(changed)
+    }
+
+    /// Returns the names of the constraints that are new, and of the adopted ones among them that may have orphans.
+    fn constrain(&self, catalog: &Catalog) -> Result<(FxHashSet<String>, FxHashSet<String>)> {
+        let meanings: FxHashMap<_, _> = catalog.program.rules().map(|(_, rule)| (&rule.name, rule.meaning())).collect();
+        let (mut added, mut unchecked) = (FxHashSet::default(), FxHashSet::default());
+        for constraint in self.constraints.iter().cloned() {
+            progress::tick()?;
+            let is_adopted = constraint.search_path.is_some();
+            let (mut constraint, holds) =
+                if is_adopted { adopt::from_own_key(catalog, constraint)? } else { (constraint, true) };
+            let tables = constraint.tables.iter().map(|oid| catalog.registered(*oid).cloned());
+            let rule = compile("", &mut constraint.syntax, &tables.collect::<Result<Vec<_>>>()?, is_adopted)?;
+            if meanings.get(&constraint.name) != Some(&rule.meaning()) {
+                constraints::save(&catalog.extension, &constraint)?;
+                unchecked.extend((!holds).then(|| constraint.name.clone()));
+                added.insert(constraint.name);
+            }
+        }
+        Ok((added, unchecked))
+    }
+
+    /// Remembers the placeholders of the shards that have just come, and names anew those of the `changed` ones.
+    fn take_over(&self, before: &Catalog, catalog: &Catalog, changed: &[RelationId]) -> Result<()> {
+        Placeholders::with(&catalog.extension, |placeholders| {
+            changed.iter().try_for_each(|id| placeholders.rename(*id, Some(catalog.table(*id)), |_| {}))?;
+            for shard in self.shards.iter().filter(|shard| before.registration(shard.registration.relation).is_none()) {
+                let table = catalog.registered(shard.registration.relation)?;
+                for (fingerprint, facts) in &shard.placeholders {
+                    let constants = Constants::default();
+                    if let Some((atom, _)) = snapshot::latest(|| row_of(table, *fingerprint, facts, &constants))? {
+                        placeholders.put(&atom, &constants, facts)?;
+                    }
+                }
+            }
+            Ok(())
+        })
+    }
+}
