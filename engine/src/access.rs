@@ -1,6 +1,6 @@
 //! How updates get at a relation's rows, worked out once. A store with several writers locks by this.
 
-use crate::{Atom, Pattern, Program, RelationId, Rule, Term, Variable};
+use crate::{Atom, Pattern, Probe, Program, RelationId, Rule, Term, Variable};
 use std::collections::BTreeSet;
 
 /// The first columns of a relation are each a lookup of their own, for the probes that no constraint foretells.
@@ -50,6 +50,8 @@ pub struct Access {
     pub is_pinned: bool,
     /// The unique keys, each in ascending order.
     keys: Vec<Vec<usize>>,
+    /// The columns of a `key`, whose equalities leave one atom for each value.
+    pub merges_by: Option<Vec<usize>>,
     /// The columns of the keys, and those whose values a constraint looks at.
     read: Vec<usize>,
     all: Vec<usize>,
@@ -62,6 +64,15 @@ fn is_read(rule: &Rule, variable: Variable) -> bool {
         || rule.tests(variable)
         || rule.equalities.iter().any(|sides| sides.contains(&variable))
         || Rule::places(&rule.body, variable).chain(Rule::places(&rule.head, variable)).count() > 1
+}
+
+/// The columns that make all others equal, if the constraint says that.
+fn key_of(rule: &Rule) -> Option<Vec<usize>> {
+    let (true, [first, second]) = (rule.is_dependency, &rule.body[..]) else { return None };
+    let (key, rest): (Vec<_>, Vec<_>) =
+        (0..first.variables.len()).partition(|at| first.variables[*at] == second.variables[*at]);
+    let is_whole = rest.iter().all(|at| rule.equalities.as_flattened().contains(&first.variables[*at]));
+    (is_whole && !key.is_empty()).then_some(key)
 }
 
 impl Access {
@@ -93,6 +104,7 @@ impl Access {
                 .collect(),
             lookups: lookups.into_iter().filter(|lookup| !lookup.is_empty()).collect(),
             is_pinned,
+            merges_by: program.in_strict(id).iter().find_map(|seat| key_of(program.rule(seat.rule))),
             can_fold: folds.contains(&true) || relation.columns.iter().any(|column| column.holds_labels()),
             is_inert: program.is_inert(id),
             read: Vec::from_iter(read),
@@ -124,6 +136,15 @@ impl Access {
     fn key_in(&self, probe: &[Option<Term>]) -> Option<&[usize]> {
         let is_known = |at: &usize| probe[*at].is_some_and(|term| term != Term::Blank);
         self.keys.iter().find(|key| key.iter().all(is_known)).map(Vec::as_slice)
+    }
+
+    /// The probe's part that is a `key`. One read of that answers the equalities' probe as well.
+    pub(crate) fn widened(&self, probe: &[Option<Term>]) -> Option<Probe> {
+        let key = self
+            .merges_by
+            .as_ref()
+            .filter(|key| key.iter().all(|at| probe[*at].is_some_and(|term| term != Term::Blank)))?;
+        Some(probe.iter().enumerate().map(|(at, term)| term.filter(|_| key.contains(&at))).collect())
     }
 
     /// Whether at most one atom can fit the probe.

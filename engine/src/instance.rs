@@ -385,10 +385,11 @@ impl<'a, S: Store> Instance<'a, S> {
 
     /// Reads more of the probe's answer from the store; false if there was no more to read.
     fn fetch(&mut self, relation: RelationId, probe: &Probe) -> Result<bool> {
-        let cache = self.cache(relation);
-        if cache.whole || has_new_null(probe) {
+        if has_new_null(probe) || self.cache(relation).whole {
             return Ok(false);
         }
+        let widened = self.program.has_strict().then(|| self.program.access(relation).widened(probe)).flatten();
+        let (probe, cache) = (widened.as_ref().unwrap_or(probe), self.cache(relation));
         let limit = match cache.fetched.get(probe) {
             Some(Fetched::All) => return Ok(false),
             Some(Fetched::UpTo(limit)) => limit * GROWTH,

@@ -220,6 +220,15 @@ def test_sql_null_that_takes_its_groups_value_reads_few_rows(db):
     assert db.rows("SELECT * FROM t WHERE v < 2") == [(1, 0, 7)]
 
 
+def test_a_record_that_merges_reads_its_key_once(db):
+    db.execute(f"{SOURCES}; INSERT INTO crm SELECT i, 'Ann' FROM generate_series(1, 2000) i")
+    scans = "SELECT seq_scan + idx_scan FROM pg_stat_xact_user_tables WHERE relname = 'person'"
+    with db.transaction():
+        before = db.one(scans)
+        db.execute("INSERT INTO hr SELECT i, '1990-01-02' FROM generate_series(1, 100) i")
+        assert db.one(scans) - before == 100
+
+
 def test_a_merge_loses_no_value_of_a_column_that_is_left_out(db):
     db.execute(f"{KEYED}; INSERT INTO person (email, name, note) VALUES ('a', 'Ann', 'first')")
     db.execute("INSERT INTO person (email, born, note) VALUES ('a', '1990-01-02', 'second')")

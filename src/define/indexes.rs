@@ -44,7 +44,10 @@ fn needs(catalog: &Catalog, table: &Table) -> Vec<Columns> {
         needs.push(firm);
     }
 
-    needs.extend(program.join_columns(table.id));
+    // A probe that has a `key` is answered by that alone.
+    let key = access.merges_by.as_ref().map(|key| Columns::from_iter(key.iter().copied()));
+    let narrowed = |need: Columns| key.clone().filter(|key| key.is_subset(&need)).unwrap_or(need);
+    needs.extend(program.join_columns(table.id).into_iter().map(narrowed));
     let mut needs: Vec<Columns> =
         needs.into_iter().map(|need: Columns| need.into_iter().take(MOST_KEYS).collect()).collect();
     needs.retain(|need| !need.is_empty());
