@@ -12,7 +12,7 @@ ENV RUSTUP_HOME=/usr/local/rustup CARGO_HOME=/usr/local/cargo
 COPY --from=rust /usr/local/rustup /usr/local/rustup
 COPY --from=rust /usr/local/cargo /usr/local/cargo
 WORKDIR /src
-# The tools take longest, so they get a layer that a change to the sources leaves alone.
+# The tools get a layer that a change to the sources leaves alone.
 COPY Cargo.toml ./
 COPY scripts/common.sh scripts/setup scripts/
 RUN scripts/setup

@@ -7,6 +7,7 @@ build:
 	@scripts/build
 
 demo: build
+	@echo "Playing examples/university.sql on a private server"
 	@scripts/server with psql --no-psqlrc --quiet --file examples/university.sql
 
 # Two runs of psql, because one that is given a command has no line editing.

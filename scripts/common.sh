@@ -5,12 +5,24 @@ set -euo pipefail
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
+LOG=$TARGET/make.log
 export VENV=$TARGET/venv
 export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
 
 die() {
     echo "$(basename "$0"): $*" >&2
     exit 1
+}
+
+# step WHAT COMMAND...: says what it does, and shows the command's output only if that fails.
+step() {
+    echo "$1" >&2
+    mkdir -p "$TARGET"
+    echo "== $1" >>"$LOG"
+    "${@:2}" >>"$LOG" 2>&1 || {
+        tac "$LOG" | sed '/^== /q' | tac | tail -n 60 >&2 || true
+        die "that failed; the whole log is $LOG"
+    }
 }
 
 crate_version() {
@@ -29,7 +41,7 @@ find_postgres() {
     PG_CONFIG=$(realpath "$PG_CONFIG")
     PG_MAJOR=$("$PG_CONFIG" --version | sed 's/^PostgreSQL \([0-9]*\).*/\1/')
     is_supported "$PG_MAJOR" ||
-        die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16 or 18"
+        die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16, 17 or 18"
     export PG_CONFIG PG_MAJOR PGRX_PG_CONFIG_PATH=$PG_CONFIG STAGE=$TARGET/stage/pg$PG_MAJOR
 }
 
