@@ -53,6 +53,9 @@ CREATE TABLE chase_turns (turn bigint NOT NULL);
 CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
 COMMENT ON TABLE chase_turns IS 'Internal: counts changes to definitions, so that one with an old snapshot gets 40001.';
 
+CREATE UNLOGGED TABLE chase_pending ();
+COMMENT ON TABLE chase_pending IS 'Internal: always empty. Its trigger runs the update that waits for the commit.';
+
 -- Without this, a publication FOR ALL TABLES would refuse deletions from them.
 ALTER TABLE chase_nulls REPLICA IDENTITY FULL;
 ALTER TABLE chase_waiting REPLICA IDENTITY FULL;

@@ -9,7 +9,10 @@ COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted fore
 ALTER TABLE chase_nulls ADD rider integer;
 CREATE INDEX chase_nulls_by_rider ON chase_nulls (rider, relation, place) WHERE rider IS NOT NULL;
 
--- The library looks for this table once chase_waiting is there.
+-- The library looks for these two tables once chase_waiting is there.
+CREATE UNLOGGED TABLE chase_pending ();
+COMMENT ON TABLE chase_pending IS 'Internal: always empty. Its trigger runs the update that waits for the commit.';
+
 CREATE TABLE chase_shards (id integer PRIMARY KEY, source regclass NOT NULL, turn bigint NOT NULL);
 COMMENT ON TABLE chase_shards IS 'Internal: the relations that are or were shards, each with its distributed table.';
 SELECT pg_catalog.pg_extension_config_dump('chase_shards', '');
@@ -22,12 +25,43 @@ SELECT pg_catalog.pg_extension_config_dump('chase_waiting', '');
 
 COMMENT ON TABLE chase_turns IS 'Internal: counts changes to definitions, so that one with an old snapshot gets 40001.';
 
-DROP FUNCTION chase_register(regclass, text[], jsonb);
-CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
+-- These two get more arguments.
+ALTER FUNCTION chase_add_constraints RENAME TO chase_add_constraints_old;
+ALTER FUNCTION chase_register RENAME TO chase_register_old;
+
+CREATE FUNCTION chase_add_constraints(rules text, create_missing boolean DEFAULT false, replace boolean DEFAULT false)
+RETURNS jsonb
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_add_constraints IS
+'Adds all the constraints or none, registers their tables and chases the stored data.';
+
+CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL,
+    adopted boolean DEFAULT NULL)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_register IS
 'Makes a table a relation, or restores its triggers and indexes. Changes no row.';
+
+DO $$
+DECLARE
+    called text;
+    rights aclitem[];
+    given record;
+BEGIN
+    FOREACH called IN ARRAY ARRAY['chase_add_constraints', 'chase_register'] LOOP
+        SELECT proacl INTO rights FROM pg_catalog.pg_proc WHERE oid = (called || '_old')::regproc;
+        IF rights IS NOT NULL THEN
+            EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %I FROM PUBLIC', called);
+        END IF;
+        FOR given IN SELECT * FROM pg_catalog.aclexplode(rights) LOOP
+            EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %I TO %s %s', called,
+                CASE given.grantee WHEN 0 THEN 'PUBLIC' ELSE given.grantee::regrole::text END,
+                CASE WHEN given.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+        EXECUTE pg_catalog.format('DROP FUNCTION %I', called || '_old');
+    END LOOP;
+END
+$$;
 
 CREATE FUNCTION chase_adopt(tbl regclass DEFAULT NULL, foreign_key name DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
 RETURNS TABLE(foreign_key name, child regclass, parent regclass, rule text, placeholder jsonb)
@@ -78,6 +112,18 @@ LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_shard_trigger IS
 'Internal: refuses writes to a shard that lacks its constraints.';
 
+CREATE FUNCTION chase_export()
+RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_export IS
+'SQL that registers the relations, adds the constraints and adopts the foreign keys again.';
+
+CREATE FUNCTION chase_pending_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_pending_trigger IS
+'Internal: runs the update that waited for the commit.';
+
 DROP EVENT TRIGGER chase_ddl_drop;
 COMMENT ON EVENT TRIGGER chase_ddl_start IS 'Locks registered tables for a schema change, and refuses what could not be undone.';
 COMMENT ON EVENT TRIGGER chase_ddl_end IS 'Follows a schema change to registered tables, or refuses it.';
@@ -93,6 +139,9 @@ FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 CREATE TRIGGER resume AFTER DELETE ON chase_turns
 FOR EACH STATEMENT EXECUTE FUNCTION chase_statement_trigger();
 ALTER TABLE chase_turns ENABLE ALWAYS TRIGGER resume;
+CREATE CONSTRAINT TRIGGER chase_pending AFTER INSERT ON chase_pending DEFERRABLE INITIALLY DEFERRED
+FOR EACH ROW EXECUTE FUNCTION chase_pending_trigger();
+ALTER TABLE chase_pending ENABLE ALWAYS TRIGGER chase_pending;
 
 DO $$
 DECLARE

@@ -26,7 +26,7 @@ COMMENT ON FUNCTION chase_repair IS
 
 -- Definitions
 
-CREATE FUNCTION chase_add_constraints(rules text, create_missing boolean DEFAULT false)
+CREATE FUNCTION chase_add_constraints(rules text, create_missing boolean DEFAULT false, replace boolean DEFAULT false)
 RETURNS jsonb
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_add_constraints IS
@@ -44,7 +44,8 @@ LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_drop_constraint IS
 'Drops a constraint and leaves the rows.';
 
-CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL)
+CREATE FUNCTION chase_register(tbl regclass, columns text[] DEFAULT NULL, unknowns jsonb DEFAULT NULL, stand_ins jsonb DEFAULT NULL,
+    adopted boolean DEFAULT NULL)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_register IS
@@ -124,6 +125,12 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'chase_analyze_shards';
 COMMENT ON FUNCTION chase_analyze(jsonb) IS
 'The same, and whether each constraint is local if the tables are sharded by these columns.';
 
+CREATE FUNCTION chase_export()
+RETURNS text
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_export IS
+'SQL that registers the relations, adds the constraints and adopts the foreign keys again.';
+
 CREATE FUNCTION chase_graph(label text DEFAULT NULL)
 RETURNS TABLE(kind text, id text, symbol text, terms jsonb, source text, target text, rank integer)
 LANGUAGE c AS 'MODULE_PATHNAME';
@@ -181,6 +188,12 @@ LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION chase_shard_trigger IS
 'Internal: refuses writes to a shard that lacks its constraints.';
 
+CREATE FUNCTION chase_pending_trigger()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION chase_pending_trigger IS
+'Internal: runs the update that waited for the commit.';
+
 CREATE FUNCTION chase_catalog_trigger()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME';
@@ -222,6 +235,9 @@ FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 CREATE TRIGGER resume AFTER DELETE ON chase_turns
 FOR EACH STATEMENT EXECUTE FUNCTION chase_statement_trigger();
 ALTER TABLE chase_turns ENABLE ALWAYS TRIGGER resume;
+CREATE CONSTRAINT TRIGGER chase_pending AFTER INSERT ON chase_pending DEFERRABLE INITIALLY DEFERRED
+FOR EACH ROW EXECUTE FUNCTION chase_pending_trigger();
+ALTER TABLE chase_pending ENABLE ALWAYS TRIGGER chase_pending;
 
 CREATE EVENT TRIGGER chase_ddl_start ON ddl_command_start EXECUTE FUNCTION chase_ddl_trigger();
 CREATE EVENT TRIGGER chase_ddl_end ON ddl_command_end EXECUTE FUNCTION chase_ddl_trigger();

@@ -28,6 +28,7 @@ pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions", finalize);
 
 entry_points! {
+    through run::deferred::after_pending;
     chase_insert => |call| shards::update(call, Update::Insert),
     chase_delete => |call| shards::update(call, Update::Delete),
     chase_replace => |call| shards::update(call, Update::Replace),
@@ -35,13 +36,9 @@ entry_points! {
     chase_add_constraints => |call| shards::define(call, define::constraints::add, None),
     chase_drop_constraint => |call| shards::define(call, define::constraints::drop, None),
     chase_adopt => |call| shards::define(call, define::adopt::adopt, None),
-    chase_add_row_triggers => define::triggers::add_all_row_triggers,
     chase_register => |call| shards::define(call, define::register::register, call.table(0)),
     chase_unregister => |call| shards::define(call, define::register::unregister, None),
     chase_shard_task => shards::task,
-    chase_shard_trigger => update::trigger::fired_on_shard,
-    chase_catalog_trigger => define::constraints::catalog_changed,
-    chase_ddl_trigger => define::ddl::fired,
     chase_check => |call| inspect::enter(call, shards::check),
     chase_linked_nulls => |call| inspect::enter(call, inspect::linked_nulls),
     chase_explain_insert => |call| inspect::enter(call, inspect::explain::insert),
@@ -54,7 +51,16 @@ entry_points! {
     chase_graph => |call| inspect::enter(call, inspect::graph::graph),
     chase_diagram => |call| inspect::enter(call, inspect::diagram::diagram),
     chase_placeholders => |call| inspect::enter(call, shards::placeholders),
+    chase_export => |call| inspect::enter(call, inspect::export::export),
     chase_count => |call| inspect::enter(call, inspect::stats::count),
+}
+
+entry_points! {
+    chase_add_row_triggers => define::triggers::add_all_row_triggers,
+    chase_shard_trigger => update::trigger::fired_on_shard,
+    chase_catalog_trigger => define::constraints::catalog_changed,
+    chase_ddl_trigger => |call| define::ddl::fired(call, shards::before_schema_change),
+    chase_pending_trigger => run::deferred::fired,
 }
 
 entry_points! {

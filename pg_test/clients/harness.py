@@ -1,6 +1,7 @@
 """Private servers, and a connection with short names for what the tests do most."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -80,6 +81,10 @@ class Client(psycopg.Connection):
         """The sorted rows of each relation."""
         names = [name for (name,) in self.rows("SELECT relation::text FROM chase_relations")]
         return {name: sorted(self.rows(f"TABLE {name}"), key=repr) for name in names}
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def free_port():

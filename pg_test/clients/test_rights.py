@@ -1,5 +1,7 @@
 """Updates run with the caller's rights, and nothing of the caller's changes what runs."""
 
+import json
+
 import pytest
 from psycopg import errors
 
@@ -169,3 +171,12 @@ def test_search_path_temporary_tables_and_operators_change_nothing(server, new_d
         db.execute("""ALTER SCHEMA "Odd One" RENAME TO even; SET search_path = ''; DELETE FROM public.b""")
         assert db.rows("SELECT x, y FROM public.b") == [("k", "_:3")]
         assert db.rows("SELECT even.chase_check()") == []
+
+
+def test_a_task_needs_a_distributed_table_of_the_callers(db, clerk):
+    clerk.execute("CREATE TABLE own (x text)")
+    for sources in [], [["mine", "own"]]:
+        task = {"Install": {"sources": sources, "shards": [], "constraints": [], "turn": 1, "last_label": 9000}}
+        with pytest.raises(errors.InsufficientPrivilege):
+            clerk.execute("SELECT chase_shard_task(%s)", [json.dumps([[-1, 1, 1, 1, 1, 1], task])])
+    assert db.rows("SELECT last_value FROM chase_labels") == [(1,)]

@@ -2,7 +2,7 @@
 //!
 //! It is all SQL, so neither building nor running needs Citus.
 
-use crate::pg::error::{Code, Result};
+use crate::pg::error::{Code, Error, Result};
 use crate::pg::object::{self, literal};
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
@@ -51,6 +51,13 @@ pub struct Shard {
 
 pub fn is_installed() -> bool {
     object::find_in(pg_sys::PG_CATALOG_NAMESPACE.into(), "pg_dist_partition").is_some()
+}
+
+pub fn lacks_constraints(table: Oid) -> Error {
+    Code::BadState
+        .error(format!("{} lacks its constraints", object::table_name(table)))
+        .detail("A shard loses them when it moves or splits, and a table when it is distributed anew or no longer.")
+        .hint("Call chase_repair() on the coordinator. If chase_constraints there has none for the table, add them again.")
 }
 
 /// Citus hides shards from queries on the system catalogs.
@@ -121,7 +128,8 @@ pub fn change_trigger(sql: &str) -> Result<()> {
 /// The way to one shard: its table, and a condition that only rows of that shard meet.
 pub struct Route {
     pub table: Oid,
-    pub column: String,
+    /// Quoted, and all that can be written.
+    pub columns: Vec<String>,
     pub condition: String,
 }
 
@@ -143,19 +151,38 @@ impl Route {
         Ok(rights::with_settings(&[(c"citus.enable_fast_path_router_planner", c"on")], run)?.concat())
     }
 
+    /// For a shard of this very server: has the rest of the transaction reach such shards with no connection, which
+    /// would wait for the transaction's own locks.
+    pub fn stay_local(&self) -> Result<()> {
+        // The command that a shard gets comes here too.
+        let settings = [(c"citus.enable_local_execution", c"on"), (c"citus.allow_nested_distributed_execution", c"on")];
+        rights::with_settings(&settings, || self.call("pg_catalog.lower", "").map(drop))
+    }
+
     /// Tells Citus that a call will write there, by a write of no rows. It then waits for a move of the shard, and
-    /// commits in two phases.
-    pub fn announce_write(&self) -> Result<()> {
-        let Self { column, condition, .. } = self;
-        let (table, never) = (self.name(), format!("{condition} AND (SELECT false)"));
-        let may = |right| rights::may(rights::current_user(), right, self.table, std::iter::empty());
-        let sql = match may(Right::Delete) || !may(Right::Insert) {
-            true => format!("DELETE FROM {table} WHERE {never}"),
-            false => format!(
-                "INSERT INTO {table} ({column}) OVERRIDING SYSTEM VALUE SELECT {column} FROM {table} WHERE {never}"
-            ),
+    /// commits in two phases. The write is of the `likely` kind if it may be, since statement triggers see it.
+    pub fn announce_write(&self, likely: Right) -> Result<()> {
+        let (table, never) = (self.name(), format!("{} AND (SELECT false)", self.condition));
+        let may = |right: &Right| {
+            rights::may(rights::current_user(), *right, self.table, std::iter::empty())
+                && (*right != Right::Insert || rights::may_read_whole(self.table))
         };
-        run(&sql).map(drop)
+        // With a column left to its default, the rows would pass through the coordinator, and none would be sent.
+        let columns = self.columns.join(", ");
+        let sql = match [likely, Right::Insert, Right::Delete].into_iter().find(may) {
+            Some(Right::Insert) => format!(
+                "INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE SELECT {columns} FROM {table} WHERE {never}"
+            ),
+            Some(_) => format!("DELETE FROM {table} WHERE {never}"),
+            None => {
+                let error =
+                    Code::Denied.error(format!("permission denied for table {}", object::table_name(self.table)));
+                return Err(
+                    error.hint("A call needs SELECT and INSERT, or DELETE, on the whole of a distributed table.")
+                );
+            }
+        };
+        rights::with_settings(&[(c"citus.function_opens_transaction_block", c"on")], || run(&sql).map(drop))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Checks a constraint against its tables and compiles it.
 
 use super::column::Column;
+use super::description::ForeignKey;
 use super::table::Table;
 use super::terms::{columns_of, constant, require_same_type, spell_fixed};
 use super::{comparison, locality, stand_in};
@@ -24,6 +25,12 @@ pub struct Constraint {
 }
 
 impl Constraint {
+    /// Whether it is adopted from a key like this one, on this table.
+    pub fn is_of(&self, child: Oid, key: &ForeignKey) -> bool {
+        let columns = self.syntax.body[0].arguments.iter().filter_map(|argument| argument.column.as_ref());
+        self.search_path.is_some() && self.tables == [child, key.parent] && columns.eq(&key.columns)
+    }
+
     /// The arguments of the table's atoms, each with its column. `columns` are the relation's.
     pub fn arguments<'a>(
         &'a mut self,

@@ -139,6 +139,10 @@ impl Description {
         self.triggers.iter().any(|(_, name)| name.starts_with(SHARD_TRIGGER))
     }
 
+    pub fn is_guarded_shard(&self) -> bool {
+        self.has_shard_trigger() && !self.has_trigger(self.oid, SHARD_TRIGGER)
+    }
+
     /// "column "id" of public.orders"
     pub fn title(&self, column: &str) -> String {
         format!("column {} of {}", object::quote(column), self.name)

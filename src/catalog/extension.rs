@@ -51,6 +51,7 @@ pub struct Extension {
     pub labels: Oid,
     /// Missing until the extension is updated.
     pub waiting: Option<Oid>,
+    pub pending: Option<Oid>,
 }
 
 impl Extension {
@@ -70,6 +71,7 @@ impl Extension {
             turns: find("chase_turns")?,
             labels: find("chase_labels")?,
             waiting: object::find_in(schema, "chase_waiting"),
+            pending: object::find_in(schema, "chase_pending"),
         })
     }
 

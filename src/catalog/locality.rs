@@ -4,6 +4,7 @@ use super::table::Table;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::quote;
 use chase_engine::{Pattern, RelationId, Rule};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 /// Why the constraint is not local, if it is not. `shard_column` gives a relation's table and the place of that column.
@@ -43,4 +44,15 @@ pub fn require_local(rule: &Rule, tables: &[Rc<Table>]) -> Result<()> {
             .error(format!("the constraint is not local to a shard: {reason}"))
             .hint("Give all its atoms one variable in the distribution columns of co-located tables."))
     })
+}
+
+/// Refuses a shard's copy of a constraint once its tables are not co-located, since their shards may then move apart.
+pub fn require_side_by_side(rule: &Rule, groups: &BTreeMap<RelationId, u32>) -> Result<()> {
+    let mut groups = rule.body.iter().chain(&rule.head).filter_map(|pattern| groups.get(&pattern.relation));
+    let first = groups.next();
+    if groups.all(|group| Some(group) == first) {
+        return Ok(());
+    }
+    let error = Code::Unsupported.error("its distributed tables are not co-located");
+    Err(error.hint("On the coordinator, co-locate them again or drop the constraint, and call chase_repair()."))
 }

@@ -68,6 +68,8 @@ pub struct Catalog {
     /// The relations that are shards, or were until they were dropped. Each has its distributed table, and the number of
     /// the last change to definitions that reached it.
     pub shards: BTreeMap<RelationId, (Oid, i64)>,
+    /// For each of those, the group of co-located tables that it is in.
+    groups: BTreeMap<RelationId, u32>,
     /// This server's number, if it has distributed relations or shards.
     pub node: Option<i32>,
     /// How often PostgreSQL has told of a change to each table, since the loading.
@@ -123,6 +125,7 @@ impl Catalog {
             constraints: Vec::new(),
             faults: Vec::new(),
             shards: BTreeMap::new(),
+            groups: BTreeMap::new(),
             node: None,
             tables: BTreeMap::new(),
             program: Program::new([], Vec::new()),
@@ -151,12 +154,14 @@ impl Catalog {
         if !catalog.shards.is_empty() || catalog.tables.values().any(|table| table.is_distributed()) {
             catalog.node = citus::node()?;
         }
+        let groups = snapshot::latest(|| catalog.groups_of_sources())?;
         let mut rules = Vec::new();
         for (name, rule, tables, search_path) in
             catalog.extension.read::<(String, String, Option<Vec<Oid>>, _)>(CONSTRAINTS, &[])?
         {
             crate::pg::progress::tick()?;
-            match catalog.compile(&name, &rule, tables.clone(), search_path) {
+            let compiled = catalog.compile(&name, &rule, tables.clone(), search_path);
+            match compiled.and_then(|rule| locality::require_side_by_side(&rule, &groups).map(|()| rule)) {
                 Ok(rule) => rules.push(rule),
                 Err(error) => catalog.note_fault(
                     tables.unwrap_or_default(),
@@ -165,8 +170,19 @@ impl Catalog {
                 )?,
             }
         }
+        catalog.groups = groups;
         catalog.program = Program::new(catalog.tables.values().map(|table| (table.id, table.relation.clone())), rules);
         Ok(catalog)
+    }
+
+    fn groups_of_sources(&self) -> Result<BTreeMap<RelationId, u32>> {
+        if self.shards.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        let kinds = citus::kinds(&Vec::from_iter(self.shards.values().map(|(source, _)| *source)))?;
+        let groups: FxHashMap<Oid, u32> =
+            kinds.into_iter().filter_map(|(table, distribution, _)| Some((table, distribution?.group))).collect();
+        Ok(self.shards.iter().filter_map(|(id, (source, _))| Some((*id, *groups.get(source)?))).collect())
     }
 
     fn note_fault(&mut self, tables: Vec<Oid>, what: &str, error: Error) -> Result<()> {
@@ -226,6 +242,8 @@ impl Catalog {
         };
         if stale.contains(&extension.constraints)
             || stale.contains(&extension.relations)
+            || (self.shards.values().any(|(source, _)| stale.contains(source))
+                && snapshot::latest(|| self.groups_of_sources())? != self.groups)
             || !(roots.is_empty() || unchanged(describe(extension, &roots)?))
         {
             return Self::load(extension.clone()).map(Rc::new);

@@ -192,16 +192,10 @@ fn constraint_of(child: &Description, key: &ForeignKey, parent: &Description) ->
     }
 }
 
-/// Whether the constraint is adopted from a key like this one, on this table.
-fn is_of(constraint: &Constraint, child: Oid, key: &ForeignKey) -> bool {
-    let columns = constraint.syntax.body[0].arguments.iter().filter_map(|argument| argument.column.as_ref());
-    constraint.search_path.is_some() && constraint.tables == [child, key.parent] && columns.eq(&key.columns)
-}
-
 /// The constraint, as the foreign key of its first table that it is adopted from gives it, and whether that key holds.
 pub(super) fn from_own_key(catalog: &Catalog, mut constraint: Constraint) -> Result<(Constraint, bool)> {
     let child = &catalog.registered(constraint.tables[0])?.description;
-    let Some(key) = child.foreign_keys.iter().find(|key| is_of(&constraint, child.oid, key)) else {
+    let Some(key) = child.foreign_keys.iter().find(|key| constraint.is_of(child.oid, key)) else {
         let error =
             Code::UnknownConstraint.error(format!("{} has no foreign key for {}", child.name, quote(&constraint.name)));
         return Err(error.hint("Drop the constraint, and adopt the key again."));
@@ -217,8 +211,7 @@ fn store(catalog: &Catalog, known: &mut Vec<Constraint>, child: Oid, key: &Forei
     let columns = |syntax: &syntax::Constraint| {
         syntax.head.atoms()[0].arguments.iter().map(|argument| argument.column.clone()).collect::<Vec<_>>()
     };
-    if let Some(same) =
-        known.iter().find(|other| is_of(other, child, key) && columns(&other.syntax) == columns(&syntax))
+    if let Some(same) = known.iter().find(|other| other.is_of(child, key) && columns(&other.syntax) == columns(&syntax))
     {
         return Ok((same.clone(), false));
     }
@@ -350,8 +343,8 @@ pub fn drop_with_keys(old: &Description, new: Option<&Description>) -> Result<()
     let catalog = catalog::current()?;
     for constraint in &catalog.constraints {
         let keys: Vec<Oid> =
-            old.foreign_keys.iter().filter(|key| is_of(constraint, old.oid, key)).map(|key| key.oid).collect();
-        let stays = |key: &ForeignKey| keys.contains(&key.oid) || is_of(constraint, old.oid, key);
+            old.foreign_keys.iter().filter(|key| constraint.is_of(old.oid, key)).map(|key| key.oid).collect();
+        let stays = |key: &ForeignKey| keys.contains(&key.oid) || constraint.is_of(old.oid, key);
         if !keys.is_empty() && !new.is_some_and(|new| new.foreign_keys.iter().any(stays)) {
             guard::notice(&format!("constraint {} goes with its foreign key", quote(&constraint.name)));
             constraints::delete(&catalog.extension, &constraint.name)?;

@@ -95,12 +95,17 @@ fn store(
     catalog: &Catalog,
     constraints: &[syntax::Constraint],
     oids: &FxHashMap<&Name, Oid>,
+    replace: bool,
 ) -> Result<FxHashSet<String>> {
     // A constraint that does not fit its tables still owns its name.
     let unfit = |name: &str| catalog.constraints.iter().any(|constraint| constraint.name == name);
     let mut meanings: FxHashMap<_, _> =
         catalog.program.rules().map(|(_, rule)| (rule.name.clone(), Rc::new(rule.meaning()))).collect();
-    let mut known: FxHashSet<_> = meanings.values().cloned().collect();
+    // A name that comes twice in the text replaces only once.
+    let mut replaceable: FxHashSet<&String> =
+        constraints.iter().filter_map(|it| it.name.as_ref()).filter(|_| replace).collect();
+    let mut known: FxHashSet<_> =
+        meanings.iter().filter(|(name, _)| !replaceable.contains(name)).map(|(_, meaning)| meaning.clone()).collect();
     let mut taken: FxHashSet<String> = catalog
         .constraints
         .iter()
@@ -129,15 +134,15 @@ fn store(
                 names.find(|name| taken.insert(name.clone())).unwrap_or_default()
             }
         };
+        let replaces = replaceable.remove(&name);
         match meanings.insert(name.clone(), meaning.clone()) {
             Some(before) if before == meaning => continue,
             None if !unfit(&name) => added.insert(name.clone()),
+            _ if replaces => require_owners(catalog, &name).map(|()| added.insert(name.clone()))?,
             _ => {
                 let error = Code::DuplicateConstraint
                     .error(format!("a different constraint is already named {}", quote(&name)));
-                return Err(error
-                    .at(syntax.position)
-                    .hint("Choose another name, or drop that one with chase_drop_constraint."));
+                return Err(error.at(syntax.position).hint("Choose another name, or pass replace => true."));
             }
         };
         save(&catalog.extension, &Constraint { name, syntax, tables, search_path: None })?;
@@ -210,9 +215,10 @@ pub fn add(call: &Call) -> Result<Reply> {
         tables = distinct(named.iter().map(|(_, oid)| *oid));
         Ok(tables.clone())
     })?;
+    let replace = Call::required(call.flag(2), "argument replace")?;
     tables.iter().try_for_each(|table| before.require_sound(*table))?;
     register::register_missing(&before, &tables)?;
-    let added = store(&*catalog::current()?, &constraints, &named.into_iter().collect())?;
+    let added = store(&*catalog::current()?, &constraints, &named.into_iter().collect(), replace)?;
     let catalog = equip(&before, &tables)?;
 
     if let Some(cycle) = errors::cycle(&catalog).filter(|_| before.program.terminates()) {
@@ -232,15 +238,16 @@ pub fn add(call: &Call) -> Result<Reply> {
     rounds.report()
 }
 
+/// Checks the right to take this constraint away.
+fn require_owners(catalog: &Catalog, name: &str) -> Result<()> {
+    // One that was written directly and names no tables belongs to whoever owns the catalog.
+    let found = catalog.constraints.iter().find(|constraint| constraint.name == name);
+    let tables = found.map_or_else(|| vec![catalog.extension.constraints], |constraint| constraint.tables.clone());
+    tables.into_iter().filter(|table| object::full_name(*table).is_some()).try_for_each(super::require_owner)
+}
+
 pub fn drop(call: &Call) -> Result<Reply> {
     let name = Call::required(call.text(0), "name")?;
-    let tables = |catalog: &Catalog| {
-        catalog
-            .constraints
-            .iter()
-            .find(|constraint| constraint.name == name)
-            .map(|constraint| constraint.tables.clone())
-    };
     let require = |catalog: &Catalog| -> Result<()> {
         if catalog.extension.read::<bool>(EXISTS, &[Argument::Text(&name)])?.is_empty() {
             let error = Code::UnknownConstraint
@@ -248,9 +255,7 @@ pub fn drop(call: &Call) -> Result<Reply> {
                 .hint("chase_constraints lists them.");
             return Err(error.nearest(&name, catalog.constraints.iter().map(|constraint| constraint.name.clone())));
         }
-        // One that was written directly and names no tables belongs to whoever owns the catalog.
-        let tables = tables(catalog).unwrap_or_else(|| vec![catalog.extension.constraints]);
-        tables.into_iter().filter(|table| object::full_name(*table).is_some()).try_for_each(super::require_owner)
+        require_owners(catalog, &name)
     };
     require(&*catalog::current()?)?;
     let catalog = lock_owned(&[])?;

@@ -5,9 +5,9 @@ use super::{adopt, lock_owned, register, require_owner, triggers};
 use crate::catalog::constraint::{Constraint, compile};
 use crate::catalog::extension::{Argument, BEFORE_TRIGGER};
 use crate::catalog::table::{Registration, Table};
-use crate::catalog::{self, Catalog};
+use crate::catalog::{self, Catalog, citus};
 use crate::pg::call::Reply;
-use crate::pg::error::Result;
+use crate::pg::error::{Code, Result};
 use crate::pg::{callbacks, object, progress, snapshot};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, supply};
@@ -46,6 +46,11 @@ impl Copies {
         let named = self.constraints.iter().flat_map(|constraint| &constraint.tables);
         let sources = self.sources.iter().chain(self.shards.iter().map(|shard| &shard.source));
         named.chain(sources).try_for_each(|table| require_owner(*table))?;
+        let kinds = snapshot::latest(|| citus::kinds(&self.sources))?;
+        if !kinds.iter().any(|(_, distribution, _)| distribution.is_some()) {
+            let error = Code::Denied.error("only the owner of a distributed table may change what its shards keep");
+            return Err(error.hint("Use chase_add_constraints."));
+        }
         let before = lock_owned(&tables)?;
         self.remove_outdated(&before, &tables)?;
         let changed = self.register(&before)?;
@@ -158,4 +163,25 @@ impl Copies {
             Ok(())
         })
     }
+}
+
+/// If the dropped table is a shard that has moved, ends its registration and those of the shards that constraints link
+/// to it, and returns them. Any of these that stays then refuses writes, and does not skip a constraint.
+pub fn forget_departed(dropped: Oid) -> Result<Vec<RelationId>> {
+    let catalog = catalog::current()?;
+    let shard = |table: Oid| {
+        let id = RelationId(catalog.registration(table)?.id);
+        catalog.shards.get(&id).and_then(|(source, _)| object::full_name(*source)).map(|_| id)
+    };
+    let (mut pending, mut gone) = (Vec::from_iter(shard(dropped).map(|_| dropped)), Vec::new());
+    while let Some(table) = pending.pop() {
+        let Some(id) = shard(table).filter(|id| !gone.contains(id)) else { continue };
+        for constraint in catalog.constraints.iter().filter(|constraint| constraint.tables.contains(&table)) {
+            constraints::delete(&catalog.extension, &constraint.name)?;
+            pending.extend(&constraint.tables);
+        }
+        register::forget_moved(&catalog.extension, id)?;
+        gone.push(id);
+    }
+    Ok(gone)
 }

@@ -3,6 +3,7 @@
 
 use super::register::{forget_edited, require_unused};
 use super::{follow, indexes, lock_found, triggers};
+use crate::catalog::description::Description;
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog, citus};
 use crate::pg::call::{Call, Reply};
@@ -34,7 +35,8 @@ thread_local! {
     static RUNNING: ManuallyDrop<RefCell<Vec<Start>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
-pub fn fired(call: &Call) -> Result<Reply> {
+/// `prepare` runs before each command that may concern a relation.
+pub fn fired(call: &Call, prepare: fn(&Catalog) -> Result<()>) -> Result<Reply> {
     let (event, command, number) = call.event()?;
     if matches!((&event, &command), (Event::Start, Command::Other)) {
         // A parallel restore can add a key, and so make us add a row trigger, before it comes to that trigger.
@@ -49,7 +51,9 @@ pub fn fired(call: &Call) -> Result<Reply> {
             // A damaged catalog must not stand in the way of dropping the extension.
             Err(Error::Own(problem)) if problem.code == Code::BadState => {}
             catalog => {
-                starting(call, catalog?)?;
+                let catalog = catalog?;
+                prepare(&catalog)?;
+                starting(call, catalog)?;
                 let catalog = catalog::current()?;
                 let messages = catalog.messages.borrow().clone();
                 let start = Start { command: number, first_write: snapshot::command_number(), catalog, messages };
@@ -72,15 +76,21 @@ fn altered(catalog: &Catalog, named: Oid) -> Vec<&Rc<Table>> {
     root.into_iter().chain(typed).filter(|table| table.description.is_guarded()).collect()
 }
 
+/// Its old server knows its placeholders by the columns as they were.
+fn require_no_moved_shard(catalog: &Catalog, table: Oid) -> Result<()> {
+    let has_moved = citus::is_installed()
+        && catalog.root(table).is_none()
+        && catalog::describe(&catalog.extension, &[table])?.iter().any(Description::is_guarded_shard);
+    if has_moved { Err(citus::lacks_constraints(table)) } else { Ok(()) }
+}
+
 /// Does what cannot wait until the command has run.
 fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
-    // Each shard's server follows the command too.
-    if catalog.distributed().next().is_some() {
-        citus::use_one_connection()?;
-    }
-    let (named, alterations) = match call.event()?.1 {
+    let command = call.event()?.1;
+    command.changes_columns_of().map_or(Ok(()), |table| require_no_moved_shard(&catalog, table))?;
+    let (named, alterations) = match command {
         Command::AlterTable { table: Some(table), alterations } if !alterations.is_empty() => (table, alterations),
-        Command::RenameRelation(Some(table)) => (table, Vec::new()),
+        Command::RenameRelation { table: Some(table), .. } => (table, Vec::new()),
         Command::RenameEnumValue { type_oid, .. } | Command::Indirect(Some(type_oid)) => {
             if type_oid != Oid::INVALID && rights::owns_type(type_oid) {
                 Lock::Type(type_oid, Mode::MAINTAIN).take(true);

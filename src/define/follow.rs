@@ -1,7 +1,7 @@
 //! Brings the catalog and the rows in line with a schema change, or refuses it.
 
 use super::register::{self, constraints_on, constraints_using, in_use, require_unused};
-use super::{adopt, constraints, indexes, rename, require_between_statements, triggers};
+use super::{adopt, constraints, copies, indexes, rename, require_between_statements, triggers};
 use crate::catalog::description::{Attribute, Description};
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
@@ -10,7 +10,7 @@ use crate::pg::event::{Alteration, Command};
 use crate::pg::guard;
 use crate::pg::object::{self, quote};
 use crate::run::rounds::Rounds;
-use crate::run::{bulk, gate};
+use crate::run::{bulk, deferred, gate, pending};
 use crate::store::locks;
 use crate::store::placeholders::Placeholders;
 use chase_engine::{RelationId, Rule};
@@ -37,6 +37,8 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     changes.iter().try_for_each(|change| adopt::drop_with_keys(&change.old, change.new.as_ref()))?;
     let mut outdated = BTreeSet::new();
     for change in changes {
+        outdated
+            .extend(change.new.as_ref().map_or_else(|| copies::forget_departed(change.old.oid), |_| Ok(Vec::new()))?);
         outdated.extend(dropped(change, command)?);
         renamed(change)?;
     }
@@ -46,6 +48,7 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     }
 
     let now = catalog::current()?;
+    pending::require_same_tables(&now)?;
     let guarded = || changes.iter().filter(|change| change.old.is_guarded());
     let was_sound = |table: &Oid| {
         guarded().any(|change| change.old.oid == *table)
@@ -56,9 +59,6 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     }
     let tables: Vec<_> = guarded().filter_map(|change| Some((change, now.registered(change.old.oid).ok()?))).collect();
     for (change, table) in &tables {
-        if change.old.keys != table.description.keys {
-            await_writers(&now, table)?;
-        }
         let has_waited = start.descriptions.get(&table.oid) != Some(&change.old);
         let is_retyped = retyped(&now, change, table)?;
         narrowed.extend(is_retyped.then_some(table.id));
@@ -84,6 +84,10 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
         outdated.extend(is_freed.then_some(table.id));
     }
     refit(&Vec::from_iter(outdated))?;
+    // Not before that: two commands that had both passed the gate could not then have it alone.
+    for (_, table) in tables.iter().filter(|(change, table)| change.old.keys != table.description.keys) {
+        await_writers(&now, table)?;
+    }
     refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
     for (change, table) in &tables {
         placeholders(&now, change, table, command)?;
@@ -179,7 +183,7 @@ fn dropped(change: &Change, command: &Command) -> Result<Option<RelationId>> {
     }
     require_between_statements()?;
     if kept.columns.is_empty() {
-        register::forget_dropped(&catalog, &kept)?
+        register::forget(&catalog.extension, RelationId(kept.id))?
     } else {
         register::save(&catalog.extension, &kept)?
     }
@@ -262,6 +266,7 @@ fn refit(relations: &[RelationId]) -> Result<()> {
     if relations.is_empty() {
         return Ok(());
     }
+    pending::require_none()?;
     let catalog = gate::definition(&[])?;
     let mut tables = relations.iter().filter_map(|relation| catalog.tables.get(relation));
     tables.try_for_each(|table| indexes::provide(&catalog, table, false))?;
@@ -278,7 +283,7 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
         let (mut came, went) =
             (lacking(&table.description.members, &old.members), lacking(&old.members, &table.description.members));
         came.retain(|partition| object::pages(*partition) > 0);
-        if !came.is_empty() {
+        if !came.is_empty() && !deferred::takes_attached(table, &came)? {
             bulk::after_attachment(&mut Rounds::alone()?, table, &came)?;
         }
         if !went.is_empty() {
@@ -291,5 +296,9 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
             bulk::enforce(&mut Rounds::alone()?, &|rule| rule.head.iter().any(|head| head.relation == table.id))?;
         }
     }
-    if emptied.is_empty() { Ok(()) } else { bulk::after_truncation(&mut Rounds::alone()?, &emptied) }
+    if emptied.is_empty() || deferred::takes_emptied(&emptied)? {
+        Ok(())
+    } else {
+        bulk::after_truncation(&mut Rounds::alone()?, &emptied)
+    }
 }

@@ -25,7 +25,8 @@ use std::collections::BTreeMap;
 
 const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns, stand_ins, adopted
     FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb, stand_ins jsonb, adopted bool)
-    ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns, stand_ins = excluded.stand_ins";
+    ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns, stand_ins = excluded.stand_ins,
+        adopted = excluded.adopted";
 const FORGET: &str = "DELETE FROM @schema@.chase_relations WHERE id = $1";
 const FORGET_SHARD: &str = "DELETE FROM @schema@.chase_shards WHERE id = $1";
 
@@ -38,12 +39,9 @@ pub fn forget(extension: &Extension, id: RelationId) -> Result<()> {
     [FORGET, FORGET_SHARD].into_iter().try_for_each(|sql| extension.write(sql, &[Argument::Int(id.0.into())]))
 }
 
-/// For a dropped table. A shard that has moved leaves its placeholders on record, until they are handed to its successor.
-pub fn forget_dropped(catalog: &Catalog, registration: &Registration) -> Result<()> {
-    match catalog.shards.get(&RelationId(registration.id)).and_then(|(source, _)| object::full_name(*source)) {
-        Some(_) => catalog.extension.write(FORGET, &[Argument::Int(registration.id.into())]),
-        None => forget(&catalog.extension, RelationId(registration.id)),
-    }
+/// A shard that has moved leaves its placeholders on record, until they are handed to its successor.
+pub fn forget_moved(extension: &Extension, id: RelationId) -> Result<()> {
+    extension.write(FORGET, &[Argument::Int(id.0.into())])
 }
 
 /// The refusal to take away what these constraints use.
@@ -270,6 +268,7 @@ pub fn register(call: &Call) -> Result<Reply> {
         .ok_or_else(|| catalog.unknown_relation(&object::table_name(oid)))?;
     let before = catalog.registration(oid);
     let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description, false));
+    registration.adopted = call.flag(4).unwrap_or(registration.adopted);
     choose(&mut registration, &description, call.texts(1), call.json(2))?;
     catalog.registered(oid).map_or(Ok(()), |table| forget_edited(&catalog, table))?;
     call.json(3).map_or(Ok(()), |json| choose_stand_ins(&mut registration, &description, &json))?;
@@ -302,7 +301,8 @@ pub fn register(call: &Call) -> Result<Reply> {
         .iter()
         .find(|fault| fault.tables.contains(&oid) && changed)
         .map_or(Ok(()), |fault| Err(fault.error()))?;
-    indexes::provide(&now, now.registered(oid)?, true)?;
+    // A dump of the schema brings the indexes for constraints that are yet to be added.
+    indexes::provide(&now, now.registered(oid)?, before.is_some())?;
     triggers::add_row_triggers(&[oid], true)?;
     if changed {
         bulk::reindex(&[table.id])?;

@@ -4,6 +4,7 @@ pub mod analyze;
 pub mod check;
 pub mod diagram;
 pub mod explain;
+pub mod export;
 pub mod graph;
 pub mod query;
 pub mod stats;

@@ -98,6 +98,9 @@ macro_rules! entry_points {
             }
         };
     )*};
+    (through $wrapper:path; $($name:ident => $body:expr,)*) => {
+        $crate::entry_points! { $($name => |call| $wrapper(call, $body),)* }
+    };
     ($($name:ident => $body:expr,)*) => {
         $crate::entry_points! { bare $($name => |call| call.connected($body),)* }
     };
@@ -109,8 +112,8 @@ impl Call {
     }
 
     fn argument(&self, number: usize) -> Option<Datum> {
-        // SAFETY: the declaration has this many arguments.
-        unsafe { pgrx::fcinfo::pg_getarg_datum(self.0, number) }
+        // SAFETY: the call has this many arguments. An older release's declaration may have fewer.
+        unsafe { (number < (*self.0).nargs as usize).then(|| pgrx::fcinfo::pg_getarg_datum(self.0, number))? }
     }
 
     /// Refuses SQL NULL.

@@ -3,7 +3,7 @@
 
 use super::error::Result;
 use super::guard::catch;
-use super::spi::Address;
+use super::spi::{self, Address};
 use super::{memory, progress, snapshot};
 use pgrx::pg_sys::{self, Datum, EState, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
 use smallvec::SmallVec;
@@ -84,6 +84,25 @@ pub fn insert(table: Oid, columns: &[i16], values: &[Option<Datum>]) -> Result<(
     }
     snapshot::next_command();
     Ok(())
+}
+
+/// Has the AFTER INSERT row triggers of a table without columns fire as the current user, and leaves no row in it.
+pub fn queue_triggers(table: Oid) -> Result<()> {
+    // SAFETY: the relation is open, the slot is its own, and all that is made here goes with the state.
+    spi::as_statement(false, || unsafe {
+        let (state, mut target) = (pg_sys::CreateExecutorState(), ResultRelInfo::default());
+        let relation = pg_sys::table_open(table, pg_sys::RowExclusiveLock as _);
+        pg_sys::InitResultRelInfo(&raw mut target, relation, 0, null_mut(), 0);
+        let slot = pg_sys::ExecStoreAllNullTuple(pg_sys::table_slot_create(relation, &raw mut (*state).es_tupleTable));
+        pg_sys::simple_table_tuple_insert(relation, slot);
+        pg_sys::ExecARInsertTriggers(state, &raw mut target, slot, null_mut(), null_mut());
+        snapshot::next_command();
+        pg_sys::simple_heap_delete(relation, &raw mut (*slot).tts_tid);
+        pg_sys::ExecResetTupleTable((*state).es_tupleTable, false);
+        pg_sys::table_close(relation, pg_sys::NoLock as _);
+        pg_sys::FreeExecutorState(state);
+        Ok(())
+    })
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

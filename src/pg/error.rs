@@ -40,6 +40,7 @@ pub enum Code {
     Limit = Sql::ERRCODE_PROGRAM_LIMIT_EXCEEDED as isize,
     Denied = Sql::ERRCODE_INSUFFICIENT_PRIVILEGE as isize,
     InUse = Sql::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST as isize,
+    Busy = Sql::ERRCODE_OBJECT_IN_USE as isize,
     NameTooLong = Sql::ERRCODE_NAME_TOO_LONG as isize,
     OutOfRange = Sql::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE as isize,
     Serialization = Sql::ERRCODE_T_R_SERIALIZATION_FAILURE as isize,

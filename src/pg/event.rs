@@ -31,7 +31,10 @@ pub enum Command {
         new: String,
     },
     /// Renames or moves a table or a part of one.
-    RenameRelation(Option<Oid>),
+    RenameRelation {
+        table: Option<Oid>,
+        is_column: bool,
+    },
     /// Renames or moves anything else, such as a schema, or alters this type.
     Indirect(Option<Oid>),
     /// Makes a table, or a rule or a unique index on one.
@@ -43,6 +46,18 @@ pub enum Command {
         indexed: Option<Oid>,
     },
     Other,
+}
+
+impl Command {
+    /// The table of which it renames, drops or retypes a column.
+    pub fn changes_columns_of(&self) -> Option<Oid> {
+        let is_of_column = |it: &Alteration| matches!(it, Alteration::DropColumn { .. } | Alteration::Retype(..));
+        match self {
+            Self::AlterTable { table, alterations } if alterations.iter().any(is_of_column) => *table,
+            Self::RenameRelation { table, is_column: true } => *table,
+            _ => None,
+        }
+    }
 }
 
 pub enum Event {
@@ -97,8 +112,12 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
 }
 
 unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
-    let renaming = |relation: *mut pg_sys::RangeVar| {
-        if relation.is_null() { Command::Indirect(None) } else { Command::RenameRelation(unsafe { table(relation) }) }
+    let renaming = |relation: *mut pg_sys::RangeVar, is_column| {
+        if relation.is_null() {
+            Command::Indirect(None)
+        } else {
+            Command::RenameRelation { table: unsafe { table(relation) }, is_column }
+        }
     };
     unsafe {
         Some(match (*node).type_ {
@@ -107,8 +126,13 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
                 let alterations = items(statement.cmds).into_iter().filter_map(|command| alteration(command)).collect();
                 Command::AlterTable { table: table(statement.relation), alterations }
             }
-            NodeTag::T_RenameStmt => renaming((*node.cast::<pg_sys::RenameStmt>()).relation),
-            NodeTag::T_AlterObjectSchemaStmt => renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation),
+            NodeTag::T_RenameStmt => {
+                let statement = &*node.cast::<pg_sys::RenameStmt>();
+                renaming(statement.relation, statement.renameType == pg_sys::ObjectType::OBJECT_COLUMN)
+            }
+            NodeTag::T_AlterObjectSchemaStmt => {
+                renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation, false)
+            }
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
                 let type_oid = type_named(statement.typeName);

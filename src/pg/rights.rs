@@ -235,6 +235,10 @@ pub fn is_lent() -> bool {
     LENT.get().0 == current_user()
 }
 
+pub fn is_restricted() -> bool {
+    Restore::current().1 & RESTRICTED != 0
+}
+
 /// Whether an adopted key is at work.
 pub fn is_adopted() -> bool {
     LENT.get() == (current_user(), true)
@@ -278,6 +282,10 @@ impl Actor {
         // SAFETY: it is a C string, and is copied.
         let search_path = unsafe { CStr::from_ptr(encoding::c_string(search_path)) }.into();
         Self { user: owner(table), restricted: true, by_foreign_key: true, adopted: true, search_path }
+    }
+
+    pub fn under_its_path<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        with_settings(&[(c"search_path", &self.search_path)], work)
     }
 
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -3,7 +3,7 @@
 use super::error::{Code, Error, Result};
 use super::rights;
 use chase_engine::{Limit, Limits, Program};
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
 use std::ffi::{CStr, CString};
 
 /// The bound where the setting leaves it open and the chase might not end.
@@ -17,8 +17,17 @@ pub static MAX_MEMORY_MB: GucSetting<i32> = GucSetting::<i32>::new(1024);
 pub static BATCH_SIZE: GucSetting<i32> = GucSetting::<i32>::new(100_000);
 pub static PROGRESS_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(5);
 pub static SERIAL_WRITERS: GucSetting<bool> = GucSetting::<bool>::new(false);
+static TIMING: GucSetting<Timing> = GucSetting::<Timing>::new(Timing::Statement);
 static NODE: GucSetting<i32> = GucSetting::<i32>::new(0);
 static NODES: GucSetting<i32> = GucSetting::<i32>::new(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+enum Timing {
+    #[name = c"statement"]
+    Statement,
+    #[name = c"commit"]
+    Commit,
+}
 
 /// `nodes` where servers have numbers of their own and the setting leaves it open.
 const MOST_NUMBERED_NODES: i32 = 256;
@@ -69,6 +78,14 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::empty(),
     );
+    GucRegistry::define_enum_guc(
+        c"chase_update.timing",
+        c"When plain SQL has its update.",
+        c"With commit, the statements of a transaction are one update, made from their net change.",
+        &TIMING,
+        GucContext::Userset,
+        GucFlags::empty(),
+    );
     for (name, setting, least, summary) in [
         (c"chase_update.node", &NODE, 0, c"This server's number among those that share out the labels."),
         (c"chase_update.nodes", &NODES, 1, c"How many servers share out the labels."),
@@ -87,6 +104,10 @@ pub fn define() {
     }
     // SAFETY: called once, from `_PG_init`, with a static string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"chase_update".as_ptr()) };
+}
+
+pub fn waits_for_commit() -> bool {
+    TIMING.get() == Timing::Commit
 }
 
 pub fn carried() -> [i32; 6] {

@@ -211,7 +211,7 @@ fn is_shared(catalog: &Catalog, label: NullId, constants: &Constants, step: &Ste
 }
 
 /// The placeholder's atom with the row's values in place of its labels.
-fn with_values(placeholder: &Atom, row: &Atom) -> Atom {
+pub(super) fn with_values(placeholder: &Atom, row: &Atom) -> Atom {
     let value = |(old, new): (&Term, &Term)| if old.null().is_some() && new.is_constant() { *new } else { *old };
     Atom::new(placeholder.relation, placeholder.terms.iter().zip(&row.terms).map(value))
 }
@@ -259,10 +259,12 @@ pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, c
     let holder = |facts: &Facts| {
         Result::Ok(snapshot::fresh(|| rows::find(table, &facts.key, constants))?.pop().map(|(atom, _)| atom))
     };
+    let is_deferred = journal::with_top(|journal| journal.is_deferred) && !catalog.program.is_inert(table.id);
     for displaced in &open.displaced {
         progress::tick()?;
         let is_sure = displaced.collided.is_empty() && open.arrivals == Some(stored);
-        let needs_no_pair = displaced.atom.nulls().next().is_none() && !catalog.program.equates(table.id);
+        let needs_no_pair =
+            displaced.atom.nulls().next().is_none() && !catalog.program.equates(table.id) && !is_deferred;
         let heir = if is_sure && needs_no_pair { None } else { holder(&displaced.facts)? };
         if heir.is_none() && !is_sure {
             restore(catalog, table, displaced)?;
@@ -270,6 +272,7 @@ pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, c
         } else if displaced.facts.member {
             members::replace(catalog, table, &displaced.atom, constants)?;
         }
+        gone.heirs.extend(heir.iter().filter(|_| is_deferred).map(|heir| (displaced.atom.clone(), heir.clone())));
         gone.pairs.extend(heir.map(|heir| (displaced.atom.clone(), with_values(&displaced.atom, &heir))));
         gone.old.push(displaced.atom.clone());
     }

@@ -1,9 +1,11 @@
 //! What an `UPDATE` or `DELETE` means for the placeholders of its table.
 
-use super::{gate, journal};
+use super::gate;
+use super::journal::{self, Event};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
+use crate::pg::rights::Actor;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::store::locks::{self, Sides, Topic};
 use crate::store::placeholders::Placeholders;
@@ -40,13 +42,16 @@ pub fn forget_changed(
     trigger: &Trigger,
     catalog: &Catalog,
     table: &Rc<Table>,
+    actor: &Rc<Actor>,
     is_cascade: bool,
 ) -> Result<Vec<Selector>> {
-    let (is_owned, shared) = journal::with_top(|journal| (journal.owned, journal.constants.clone()));
+    let (is_owned, is_deferred, shared) =
+        journal::with_top(|journal| (journal.owned, journal.is_deferred, journal.constants.clone()));
     if !(is_owned && trigger.operation() == Operation::Update || Placeholders::may_be_in(catalog, table)?) {
         return Ok(Vec::new());
     }
     let (is_paired, mut barred) = (trigger.old_rows().count() == trigger.new_rows().count(), Vec::new());
+    let mut forgotten = Vec::new();
     let is_whole = table.description.attributes.iter().all(|it| it.generated || table.position(&it.name).is_some());
     Placeholders::with(&catalog.extension, |placeholders| {
         let [mut old_rows, mut new_rows] =
@@ -64,7 +69,8 @@ pub fn forget_changed(
                 }
                 match (placeholders.take(atom, &constants)?, new.get(at)) {
                     (Some(facts), None) if !catalog.program.is_inert(table.id) => {
-                        barred.push(facts.selector(table, atom))
+                        barred.push(facts.selector(table, atom));
+                        forgotten.extend(is_deferred.then(|| (atom.clone(), facts)));
                     }
                     (Some(mut facts), Some(new)) if is_cascade && is_paired => {
                         let columns = facts.key.keys().filter_map(|column| table.position(column));
@@ -85,5 +91,9 @@ pub fn forget_changed(
         }
         Ok(())
     })?;
+    if !forgotten.is_empty() {
+        let event = Event { forgotten, ..Event::new(table.id, Operation::Delete, actor) };
+        journal::with_top(|journal| journal.push(event));
+    }
     Ok(barred)
 }

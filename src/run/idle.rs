@@ -24,7 +24,7 @@ pub fn drop_updates(journal: &mut Journal) -> Result<()> {
     forget_labels(journal, &mut effects)?;
     let mut additions = Vec::new();
     for (event, effects) in journal.events_mut().zip(effects).filter(|(_, effects)| !effects.is_empty()) {
-        let mut added = Event::new(event.relation, Operation::Insert, &event.actor);
+        let mut added = Event { is_net: event.is_net, ..Event::new(event.relation, Operation::Insert, &event.actor) };
         let rows = std::mem::take(&mut event.old).into_iter().zip(std::mem::take(&mut event.new));
         for ((old, new), effect) in rows.zip(effects) {
             match effect {

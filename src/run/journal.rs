@@ -36,12 +36,18 @@ pub struct Event {
     pub pairs: Vec<(Atom, Atom)>,
     /// What would bring back the placeholders that it deletes.
     pub barred: Vec<Selector>,
+    /// In a deferred statement, those placeholders themselves.
+    pub forgotten: Vec<(Atom, Facts)>,
+    /// In a deferred statement, each placeholder that made room, with the row that took its place.
+    pub heirs: Vec<(Atom, Atom)>,
+    /// Each row's changes are summed up, so no other event goes on from this one.
+    pub is_net: bool,
 }
 
 impl Event {
     pub fn new(relation: RelationId, operation: Operation, actor: &Rc<Actor>) -> Self {
-        let (old, new, pairs, barred) = Default::default();
-        Self { relation, operation, actor: actor.clone(), old, new, pairs, barred }
+        let (old, new, pairs, barred, forgotten, heirs) = Default::default();
+        Self { relation, operation, actor: actor.clone(), old, new, pairs, barred, forgotten, heirs, is_net: false }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -121,6 +127,8 @@ pub struct Journal {
     began: SubTransactionId,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
     pub owned: bool,
+    /// Its rows join the update of the whole transaction, which needs them all.
+    pub is_deferred: bool,
     open: Vec<Open>,
     events: Vec<(SubTransactionId, Event)>,
     /// Those of the events.
@@ -162,6 +170,10 @@ impl Journal {
     pub fn push(&mut self, event: Event) {
         self.relations.insert(event.relation);
         self.events.push((now(), event));
+    }
+
+    pub fn into_events(self) -> impl Iterator<Item = Event> {
+        self.events.into_iter().map(|(_, event)| event)
     }
 
     pub fn events_mut(&mut self) -> impl Iterator<Item = &mut Event> {

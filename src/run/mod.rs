@@ -3,6 +3,7 @@
 pub mod arrival;
 pub mod bulk;
 mod decision;
+pub mod deferred;
 pub mod edits;
 mod foresight;
 pub mod gate;
@@ -10,12 +11,14 @@ mod idle;
 pub mod journal;
 pub mod members;
 mod merges;
+mod net;
 mod orphans;
+pub mod pending;
 pub mod report;
 pub mod rounds;
 pub mod row_changes;
 pub mod sieve;
-pub mod statement;
+mod statement;
 pub mod supply;
 
 use crate::catalog::Catalog;
@@ -56,10 +59,11 @@ pub fn done() {
 
 pub fn transaction_ends() -> Result<()> {
     locks::transaction_ends();
-    journal::transaction_ends()
+    journal::transaction_ends().and(pending::transaction_ends())
 }
 
 pub fn subtransaction_aborts(id: pgrx::pg_sys::SubTransactionId) {
     locks::subtransaction_aborts(id);
     journal::subtransaction_aborts(id);
+    pending::subtransaction_aborts(id);
 }

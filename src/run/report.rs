@@ -7,7 +7,7 @@ use chase_engine::{Atom, Constants, RelationId, Stats};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Side {
     /// Atoms by relation and fingerprint: rounds do not share constants.
     atoms: FxHashSet<(RelationId, u64)>,
@@ -35,7 +35,7 @@ impl Side {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Report {
     inserted: Side,
     deleted: Side,

@@ -3,7 +3,7 @@
 use super::decision::{Work, changed, decide, own_view, require_same_view, secure};
 use super::report::Report;
 use super::row_changes::RowChanges;
-use super::{gate, journal, merges, with_fresh_engine};
+use super::{gate, journal, merges, pending, with_fresh_engine};
 use crate::catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::Reply;
@@ -40,7 +40,7 @@ pub struct Rounds {
     pub tentative: bool,
     /// Rows are stored that later rounds will meet.
     pub has_backlog: bool,
-    /// The relations that statements in progress write.
+    /// The relations that statements in progress write, or whose update is pending.
     unindexed: Vec<RelationId>,
     removed_nulls: bool,
     removed_any: bool,
@@ -50,11 +50,13 @@ pub struct Rounds {
 
 impl Rounds {
     pub fn new() -> Result<Self> {
-        gate::writer().map(|_| Self { unindexed: journal::disturb(), ..Self::default() })
+        gate::writer()
+            .map(|_| Self { unindexed: [journal::disturb(), pending::relations()].concat(), ..Self::default() })
     }
 
     /// For the only writer.
     pub fn alone() -> Result<Self> {
+        pending::require_none()?;
         gate::definition(&[]).and_then(|_| Self::new())
     }
 
@@ -72,14 +74,14 @@ impl Rounds {
     }
 
     /// For a plain statement, which has no report.
-    pub fn tell_of_given_up(&self) -> Result<()> {
+    pub fn tell_of_given_up(&self, doer: &str) -> Result<()> {
         if !self.given_up.is_empty() {
             let catalog = catalog::current()?;
             let count = |(relation, rows): (&RelationId, &usize)| {
                 format!("{rows} row{} of {}", if *rows == 1 { "" } else { "s" }, catalog.table(*relation).name())
             };
             let counts = self.given_up.iter().map(count).collect::<Vec<_>>().join(", ");
-            guard::notice(&format!("to keep the constraints, the statement also deletes {counts}"));
+            guard::notice(&format!("to keep the constraints, the {doer} also deletes {counts}"));
         }
         Ok(())
     }

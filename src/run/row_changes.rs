@@ -85,8 +85,9 @@ impl RowChanges {
                 .flat_map(|event| event.old.iter().zip(&event.new))
         };
         // A user's trigger may update the row again, and its last value counts.
+        let may_pass = events.clone().filter(|event| !event.is_net).nth(1).is_some();
         let mut passing: FxHashMap<&Atom, &Atom> =
-            updates().filter(|(old, _)| tallies[old].1.rows == 0 && events.clone().nth(1).is_some()).collect();
+            updates().filter(|(old, _)| may_pass && tallies[old].1.rows == 0).collect();
         let mut last = |new| std::iter::successors(Some(new), |atom| passing.remove(*atom)).last().unwrap_or(new);
         let empty = |actor| Self { actor, atoms: Vec::new(), pairs: Vec::new(), barred: Vec::new(), disturbed };
         let mut changes: Vec<Self> = actors.into_iter().map(empty).collect();

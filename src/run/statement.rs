@@ -9,16 +9,17 @@ use crate::pg::trigger::Operation;
 use crate::store::stream::{Stream, in_one_batch};
 use chase_engine::Atom;
 
-pub fn finish(mut journal: Journal) -> Result<()> {
+/// `doer` is what a notice calls the work that the journal is of.
+pub fn finish(mut journal: Journal, doer: &str) -> Result<()> {
     idle::drop_updates(&mut journal)?;
     if journal.load.is_some() || !journal.events().all(Event::is_empty) {
-        update(journal)?;
+        update(journal)?.tell_of_given_up(doer)?;
     }
     super::done();
     Ok(())
 }
 
-fn update(journal: Journal) -> Result<()> {
+fn update(journal: Journal) -> Result<Rounds> {
     let mut rounds = Rounds::new()?;
     // An early update did not know what the statement removes.
     let is_back = |atom: &&Atom| journal.early.has_inserted(atom, &journal.constants);
@@ -31,8 +32,7 @@ fn update(journal: Journal) -> Result<()> {
             )?;
         }
     }
-    follow(&mut rounds, journal)?;
-    rounds.tell_of_given_up()
+    follow(&mut rounds, journal).map(|()| rounds)
 }
 
 pub fn follow(rounds: &mut Rounds, mut journal: Journal) -> Result<()> {

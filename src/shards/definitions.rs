@@ -2,7 +2,7 @@
 //!
 //! Each server is told all that it should have, so the same step serves a new constraint, a dropped one and a moved shard.
 
-use super::layout::{Layout, Slice, shard_column};
+use super::layout::{Layout, Slice, connect_for_definitions, shard_column};
 use super::message::{ConstraintCopy, ShardCopy, TableName, Task, Trace, copy_name, original_name};
 use super::report::Report;
 use crate::catalog::constraint::Constraint;
@@ -48,8 +48,18 @@ pub fn define(call: &Call, body: Body, names: Option<Oid>) -> Result<Reply> {
             && rights::owns(table.oid)
     };
     let changed = before.distributed().chain(now.distributed()).filter(is_changed);
-    let reports = pass_on(&now, with_linked(&now, changed), false)?;
+    let tables = with_linked(&now, changed);
+    if let Err(error) = tables.iter().try_for_each(|table| now.require_sound(table.oid)) {
+        // Constraints that no longer fit are dropped one by one, and until the last the shards refuse writes.
+        return if now.faults.len() < before.faults.len() { Ok(reply) } else { Err(error) };
+    }
+    let reports = pass_on(&now, tables, false)?;
     if reports.is_empty() { Ok(reply) } else { Report::sum(reply, reports) }
+}
+
+/// Each shard's server follows a schema change too.
+pub fn before_schema_change(catalog: &Catalog) -> Result<()> {
+    if catalog.distributed().next().is_some() { connect_for_definitions(catalog.distributed()) } else { Ok(()) }
 }
 
 pub fn repair(call: &Call) -> Result<Reply> {
@@ -60,7 +70,6 @@ pub fn repair(call: &Call) -> Result<Reply> {
     catalog.distributed().try_for_each(|table| require_owner(table.oid))?;
     let catalog = gate::definition(&[])?;
     catalog.require_all_sound()?;
-    citus::use_one_connection()?;
     let reports = pass_on(&catalog, catalog.distributed().cloned().collect(), true)?;
     // A coordinator that has shards has just been repaired as their server.
     let is_done = catalog::current()?.tables.values().any(|table| catalog.is_own_shard(table));
@@ -94,9 +103,10 @@ type Strays = FxHashMap<(Oid, usize), Vec<(u64, Facts)>>;
 /// Some of the tables may be no relations any more.
 fn pass_on(catalog: &Catalog, tables: Vec<Rc<Table>>, repairs: bool) -> Result<Vec<Report>> {
     tables.iter().try_for_each(|table| require_owner(table.oid))?;
+    connect_for_definitions(tables.iter())?;
     let (mut last_label, mut reports, mut servers) = (0, Vec::new(), BTreeMap::new());
     for table in &tables {
-        last_label = last_label.max(guard(catalog, table)?);
+        last_label = last_label.max(guard(catalog, table, repairs)?);
     }
     for layout in Layout::all(&tables)? {
         let sources = Vec::from_iter(layout.tables.iter().map(|table| TableName::of(table.oid)));
@@ -123,8 +133,8 @@ fn pass_on(catalog: &Catalog, tables: Vec<Rc<Table>>, repairs: bool) -> Result<V
 }
 
 /// Gives the table its triggers, or takes them away, which also keeps its shards where they are. If the table is new
-/// to this, returns the highest label in it that a sequence would move past.
-fn guard(catalog: &Catalog, table: &Rc<Table>) -> Result<u64> {
+/// to this, or for a repair, returns the highest label in it that a sequence would move past.
+fn guard(catalog: &Catalog, table: &Rc<Table>, repairs: bool) -> Result<u64> {
     let (name, extension) = (table.sql(), &catalog.extension);
     if catalog.registration(table.oid).is_none() {
         let drop =
@@ -140,7 +150,7 @@ fn guard(catalog: &Catalog, table: &Rc<Table>) -> Result<u64> {
         ))?;
     }
     let (mut highest, is_new) = (0, !table.description.has_trigger(table.oid, SHARD_TRIGGER));
-    let labelled = Stream::labelled(table).filter(|_| is_new);
+    let labelled = Stream::labelled(table).filter(|_| is_new || repairs);
     snapshot::latest(|| {
         in_batches(labelled.map(|condition| Stream::chosen(table, name, &condition)), |batch| {
             let numbers = batch.atoms.iter().flat_map(Atom::nulls).map(NullId::number);

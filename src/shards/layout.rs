@@ -7,6 +7,7 @@ use crate::catalog::value::{Type, integer_key};
 use crate::pg::datum::Typed;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{literal, quote};
+use crate::pg::rights::{self, Right};
 use crate::pg::{memory, progress, snapshot, types};
 use crate::store::stream::{Stream, in_one_batch};
 use chase_engine::{Constants, Term};
@@ -46,7 +47,18 @@ pub fn route(table: &Table, value: &[u8]) -> Route {
     let column = shard_column(table);
     let (name, base) = (quote(&column.name), table.description.attribute(&column.name).map(|it| it.base));
     let value = format!("{}::{}", literal(&column.type_.text(value)), types::sql_name(base.unwrap_or(column.type_oid)));
-    Route { table: table.oid, condition: format!("{name} {} {value}", column.equals), column: name }
+    let columns = table.description.attributes.iter().filter(|it| !it.generated).map(|it| quote(&it.name)).collect();
+    Route { table: table.oid, condition: format!("{name} {} {value}", column.equals), columns }
+}
+
+/// Readies the transaction for a change to the definitions of distributed tables, which each server makes as its only writer.
+pub fn connect_for_definitions<'t>(tables: impl Iterator<Item = &'t Rc<Table>>) -> Result<()> {
+    citus::use_one_connection()?;
+    let (own, tables) = (citus::node()?, tables.filter(|table| table.may(Right::Select) && rights::owns(table.oid)));
+    let is_here = |slice: &Slice| Some(slice.node) == own;
+    let Some(layout) = Layout::all(tables)?.into_iter().find(|it| it.slices.iter().any(is_here)) else { return Ok(()) };
+    let mut routes = layout.slices.iter().zip(layout.routes()?).filter(|(slice, _)| is_here(slice));
+    routes.find_map(|(_, route)| route).map_or(Ok(()), |route| route.stay_local())
 }
 
 /// The value number `number` of a series that is likely to reach all shards.

@@ -11,7 +11,7 @@ mod questions;
 mod report;
 mod updates;
 
-pub use definitions::{define, repair};
+pub use definitions::{before_schema_change, define, repair};
 pub use message::Update;
 pub use node::task;
 pub use questions::{check, placeholders};

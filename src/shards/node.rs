@@ -114,7 +114,7 @@ fn problems(catalog: &Catalog, tables: &[Oid]) -> Result<Vec<Problem>> {
 /// A list for each table.
 fn placeholders(catalog: &Catalog, tables: &[Oid]) -> Result<Vec<Vec<Waiting>>> {
     let list = |oid: &Oid| {
-        let table = catalog.registered(*oid).map_err(|_| update::trigger::lacks_constraints(*oid))?;
+        let table = catalog.registered(*oid).map_err(|_| citus::lacks_constraints(*oid))?;
         if waiting::is_readable(table) { waiting::placeholders(catalog, table) } else { Ok(Vec::new()) }
     };
     tables.iter().map(list).collect()

@@ -161,7 +161,7 @@ fn send(
         let name = |table: &Table| {
             object::quote_name(&TableName::of_shard(layouts[group].slices[slice].shard(table.oid)).name())
         };
-        route.announce_write()?;
+        route.announce_write(if matches!(update, Update::Delete) { Right::Delete } else { Right::Insert })?;
         reports.push(Task::Update(update, texts(part, &name)).send(catalog, &route)?);
     }
     Report::sum(first, reports)

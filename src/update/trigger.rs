@@ -10,8 +10,7 @@ use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{guard, object, relcache, settings};
 use crate::run::journal::{self, Event, Load};
-use crate::run::statement::finish;
-use crate::run::{arrival, edits, gate, members, sieve, supply};
+use crate::run::{arrival, deferred, edits, gate, members, sieve, supply};
 use crate::store::stream::batch_size;
 use crate::store::survey::Survey;
 use chase_engine::{Atom, Selector};
@@ -29,7 +28,7 @@ pub fn fired(call: &Call) -> Result<Reply> {
         } else if trigger.table() != catalog.extension.turns {
             after(&trigger, &catalog)?;
         } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
-            finish(journal::take())?;
+            deferred::statement_ends(journal::take())?;
         }
         Ok(Reply::Nothing)
     })
@@ -78,17 +77,10 @@ fn registered(catalog: &Catalog, root: pgrx::pg_sys::Oid) -> Result<&Rc<Table>> 
     catalog.registered(root)
 }
 
-pub fn lacks_constraints(table: pgrx::pg_sys::Oid) -> Error {
-    Code::BadState
-        .error(format!("{} lacks its constraints", object::table_name(table)))
-        .detail("A shard loses them when it moves or splits, and a table when it is distributed anew or no longer.")
-        .hint("Call chase_repair() on the coordinator. If chase_constraints there has none for the table, add them again.")
-}
-
 /// A table's own rows may go into the shards that are being made for it. Every later transaction is refused.
 fn refuse_unless_loading(trigger: &Trigger) -> Result<()> {
     if trigger.operation() != Operation::Insert || !relcache::is_made_here(trigger.table()) {
-        return Err(lacks_constraints(trigger.table()));
+        return Err(citus::lacks_constraints(trigger.table()));
     } else if !trigger.name().starts_with(FIRST_TRIGGER.as_bytes()) {
         let message = format!("{} is loaded without its constraints", object::table_name(trigger.table()));
         guard::warn(&message, "It refuses writes until it has them.", "Call chase_repair() on the coordinator.");
@@ -131,6 +123,9 @@ fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     if !catalog.program.is_inert(table.id) {
         require_all_rows(root)?;
     }
+    if !journal::in_statement() {
+        deferred::statement_begins(&catalog)?;
+    }
     let may_cascade = matches!(trigger.operation(), Operation::Update | Operation::Delete);
     let actor = Actor::current(may_cascade.then(|| trigger.table()));
     journal::open_write(trigger, table, Rc::new(actor));
@@ -170,7 +165,7 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
             if catalog.makes_placeholders(table) && survey.as_ref().is_some_and(|survey| survey.changes(is_key)) {
                 edits::claim_new_keys(trigger, catalog, table)?;
             }
-            barred = edits::forget_changed(trigger, catalog, table, open.is_some_and(|open| open.is_cascade))?;
+            barred = edits::forget_changed(trigger, catalog, table, &actor, open.is_some_and(|open| open.is_cascade))?;
         }
         _ => {}
     }
@@ -179,7 +174,7 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
     if !is_last {
         Ok(())
     } else if is_final {
-        finish(journal::take())
+        deferred::statement_ends(journal::take())
     } else {
         // What users' later triggers write is part of this update.
         journal::hold((catalog.extension.turns, Operation::Delete), Rc::new(Actor::current(None)));
@@ -208,11 +203,12 @@ impl Write<'_> {
         let (is_owned, is_own, is_blank, constants) = journal::with_top(|journal| {
             (journal.owned, journal.is_own_write(), journal.is_blank(), journal.constants.clone())
         });
+        let is_deferred = journal::with_top(|journal| journal.is_deferred);
         // Of an inert relation's rows, only a report has need.
         if !is_owned && catalog.program.is_inert(table.id) && trigger.operation() != Operation::Truncate {
             return Ok(());
         }
-        let is_sieved = self.is_final && is_blank && catalog.program.access(table.id).is_apart();
+        let is_sieved = self.is_final && is_blank && !is_deferred && catalog.program.access(table.id).is_apart();
         let event = match trigger.operation() {
             Operation::Update
                 if is_sieved && self.survey.is_some_and(|it| sieve::is_idle_update(&it, catalog, table)) =>
@@ -225,6 +221,7 @@ impl Write<'_> {
         };
         if event.is_none()
             && self.is_last
+            && !is_deferred
             && trigger.operation() == Operation::Insert
             && trigger.new_rows().count() > batch_size()
         {

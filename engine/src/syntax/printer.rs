@@ -76,6 +76,16 @@ impl Display for Comparison {
     }
 }
 
+impl Constraint {
+    pub fn named(&self, name: &str) -> String {
+        if parser::is_bare_variable(name) {
+            format!("{name}: {self}")
+        } else {
+            format!("\"{}\": {self}", name.replace('"', "\"\""))
+        }
+    }
+}
+
 /// Prints the constraint without its name.
 impl Display for Constraint {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {

@@ -1,109 +1,14 @@
 """Distributed tables, on a coordinator and two workers. These run wherever Citus is installed."""
 
-import itertools
-import os
 import random
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from pathlib import Path
 
 import psycopg
 import pytest
 import sharding
-from harness import Server, free_port
+from cluster import DISTRIBUTE, EVERYWHERE, ORDERS, SHOP, add_node, distribute, labels_are_distinct, move
 from psycopg import errors
-
-SHARE = subprocess.check_output([os.environ.get("PG_CONFIG", "pg_config"), "--sharedir"], text=True).strip()
-pytestmark = pytest.mark.skipif(
-    not Path(SHARE, "extension/citus.control").exists(), reason="Citus is not installed in this PostgreSQL"
-)
-SETTINGS = ["shared_preload_libraries = citus", "fsync = off", "wal_level = logical", "citus.shard_count = 4"]
-SETTINGS += [
-    "citus.local_hostname = '127.0.0.1'",
-    "citus.enable_statistics_collection = off",
-    "max_worker_processes = 100",
-    "citus.node_conninfo = 'sslmode=disable'",
-]
-SHOP = """
-    CREATE TABLE customers (t int, id int, name text NOT NULL, PRIMARY KEY (t, id));
-    CREATE TABLE orders (t int, id bigserial, customer int, PRIMARY KEY (t, id), FOREIGN KEY (t, customer) REFERENCES customers)"""
-DISTRIBUTE = "SELECT create_distributed_table('customers', 't'); SELECT create_distributed_table('orders', 't')"
-ORDERS = "INSERT INTO orders (t, customer) SELECT i, 42 FROM generate_series(1, 20) i"
-EVERYWHERE = "INSERT INTO researcher SELECT i, 'Ann' FROM generate_series(1, 20) i"
-numbers = itertools.count()
-
-
-@pytest.fixture(scope="module")
-def servers():
-    """A coordinator, two workers, and one to spare."""
-    with ExitStack() as stack:
-        yield [stack.enter_context(Server(port=free_port())).start(*SETTINGS) for _ in range(4)]
-
-
-@pytest.fixture
-def bare(servers):
-    """A connection to a coordinator that has no workers yet."""
-    name = f"citus_{next(numbers)}"
-    for server in servers:
-        with server.connect() as admin:
-            admin.execute(f"CREATE DATABASE {name}")
-        with server.connect(name) as own:
-            own.execute("CREATE EXTENSION citus")
-    with servers[0].connect(name) as client:
-        client.execute(
-            f"SELECT citus_set_coordinator_host('127.0.0.1', {servers[0].port}); SET statement_timeout = '60s'"
-        )
-        client.execute("CREATE EXTENSION chase_update")
-        yield client
-    for server in servers:
-        with server.connect() as admin:
-            admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
-
-
-def add_node(db, server):
-    db.execute(f"SELECT citus_add_node('127.0.0.1', {server.port})")
-
-
-@pytest.fixture
-def cluster(servers, bare):
-    for worker in servers[1:3]:
-        add_node(bare, worker)
-    return bare
-
-
-def distribute(db):
-    sharding.create(db)
-    for name in sharding.TABLES:
-        db.execute(f"SELECT create_distributed_table('{name}', 't')")
-
-
-@pytest.fixture
-def ruled(cluster):
-    distribute(cluster)
-    cluster.constrain(sharding.RULES)
-    yield cluster
-    assert cluster.problems() == []
-
-
-@pytest.fixture
-def adopted(cluster):
-    for sql in SHOP, *DISTRIBUTE.split(";"), "SELECT chase_adopt('orders')":
-        cluster.execute(sql)
-    yield cluster
-    assert cluster.problems() == []
-
-
-def move(db, table, tenant, to=None, mode="block_writes"):
-    """Moves the tenant's shards to the other of two workers, or to the one with this port."""
-    db.execute(f"""SELECT citus_move_shard_placement(shardid, nodename, nodeport, nodename,
-            {to or "(SELECT min(nodeport) FROM pg_dist_node WHERE groupid > 0 AND nodeport <> p.nodeport)"}, '{mode}')
-        FROM pg_dist_shard_placement p WHERE shardid = get_shard_id_for_distribution_column('{table}', {tenant})""")
-
-
-def labels_are_distinct(db):
-    return db.rows("SELECT paper FROM publication WHERE chase_is_null(paper) GROUP BY 1 HAVING count(*) > 1") == []
 
 
 @pytest.mark.parametrize("workers", [2, 0])

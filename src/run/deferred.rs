@@ -1,0 +1,134 @@
+//! `chase_update.timing = 'commit'`: the plain statements of a transaction are one update.
+//!
+//! A deferred trigger on `chase_pending` runs it. That is queued before the first statement writes, and so before
+//! the deferred checks of that statement's foreign keys.
+
+use super::journal::{self, Event, Journal};
+use super::net::Net;
+use super::pending::{self, Statement};
+use super::{gate, statement};
+use crate::catalog::table::Table;
+use crate::catalog::{self, Catalog};
+use crate::pg::call::{Body, Call, Reply};
+use crate::pg::error::Result;
+use crate::pg::rights::{self, Actor};
+use crate::pg::trigger::Operation;
+use crate::pg::{direct, progress, settings, snapshot};
+use crate::store::placeholders::{Placeholders, row_of};
+use crate::store::stream::{Stream, in_one_batch};
+use chase_engine::RelationId;
+use pgrx::pg_sys::Oid;
+use std::rc::Rc;
+
+/// Whether rows that are written now join the transaction's update.
+fn admits(catalog: &Catalog) -> Result<bool> {
+    // PostgreSQL defers no trigger in a security-restricted operation.
+    let arms = settings::waits_for_commit() && !pending::is_armed() && !rights::is_restricted();
+    if let Some(table) = catalog.extension.pending.filter(|_| arms) {
+        pending::set_armed(true);
+        // After SET CONSTRAINTS ALL IMMEDIATE it fires at once.
+        direct::queue_triggers(table)?;
+    }
+    Ok(pending::is_any() || is_waiting())
+}
+
+fn is_waiting() -> bool {
+    settings::waits_for_commit() && pending::is_armed()
+}
+
+/// For the first trigger of a plain statement.
+pub fn statement_begins(catalog: &Catalog) -> Result<()> {
+    if journal::with_top(|_| !settings::waits_for_commit() && !pending::is_any()) || !admits(catalog)? {
+        return Ok(());
+    }
+    let constants = pending::constants();
+    journal::with_top(|journal| (journal.is_deferred, journal.constants) = (true, constants));
+    // Definitions then stay as they are until the update.
+    gate::writer().map(drop)
+}
+
+pub fn statement_ends(mut journal: Journal) -> Result<()> {
+    if !journal.is_deferred {
+        return statement::finish(journal, "statement");
+    }
+    let (is_crossed, early) = (journal.disturbed, std::mem::take(&mut journal.early));
+    let events = journal.into_events().filter(|event| !event.is_empty() || !event.forgotten.is_empty()).collect();
+    record(Statement { events, is_crossed, early })
+}
+
+fn record(statement: Statement) -> Result<()> {
+    if !statement.events.is_empty() || (statement.is_crossed && pending::is_any()) {
+        pending::push(&*catalog::current()?, statement)?;
+    }
+    super::done();
+    if is_waiting() { Ok(()) } else { catch_up() }
+}
+
+/// Adds the rows of new partitions to a pending update, if there is one.
+pub fn takes_attached(table: &Rc<Table>, partitions: &[Oid]) -> Result<bool> {
+    if journal::in_statement() || !pending::is_any() {
+        return pending::require_none().map(|()| false);
+    } else if !catalog::current()?.program.is_inert(table.id) {
+        partitions.iter().try_for_each(|partition| super::bulk::require_rows_seen(*partition))?;
+        let rows = partitions.iter().map(|partition| Stream::partition(table, *partition));
+        let new = snapshot::latest(|| in_one_batch(rows, &pending::constants()))?;
+        record_own(vec![Event { new, ..Event::new(table.id, Operation::Insert, &Rc::new(Actor::current(None))) }])?;
+    }
+    Ok(true)
+}
+
+/// Leaves it to the transaction's update that these relations have lost partitions, if there is to be one.
+pub fn takes_emptied(relations: &[RelationId]) -> Result<bool> {
+    if journal::in_statement() || !admits(&*catalog::current()?)? {
+        return pending::require_none().map(|()| false);
+    }
+    let actor = Rc::new(Actor::current(None));
+    record_own(relations.iter().map(|id| Event::new(*id, Operation::Truncate, &actor)).collect()).map(|()| true)
+}
+
+fn record_own(events: Vec<Event>) -> Result<()> {
+    record(Statement { events, is_crossed: false, early: Default::default() })
+}
+
+/// The deferred trigger.
+pub fn fired(call: &Call) -> Result<Reply> {
+    call.trigger()?;
+    pending::set_armed(false);
+    after_pending(call, |_| Ok(Reply::Nothing))
+}
+
+/// Runs a function, and first the update that is pending.
+pub fn after_pending(call: &Call, body: Body) -> Result<Reply> {
+    if pending::is_any() {
+        catch_up()?;
+        progress::start();
+    }
+    body(call)
+}
+
+/// A statement that is under way has only some of its rows, and sees to it when it ends.
+fn catch_up() -> Result<()> {
+    if journal::in_statement() || !pending::is_any() {
+        return Ok(());
+    }
+    let catalog = gate::writer()?;
+    pending::require_same_tables(&catalog)?;
+    let (statements, constants) = pending::take();
+    let (Net { events, returned, .. }, mut journal) =
+        (Net::of(&catalog, &statements)?, Journal::apart(constants, None));
+    journal.disturbed =
+        statements.iter().any(|it| it.is_crossed) || events.iter().any(|it| it.operation == Operation::Truncate);
+    statements.into_iter().for_each(|statement| journal.early.absorb(statement.early.clone()));
+    Placeholders::with(&catalog.extension, |placeholders| {
+        returned.iter().try_for_each(|(atom, facts)| {
+            let (table, fingerprint) = (catalog.table(atom.relation), journal.constants.fingerprint(&atom.terms));
+            let found = snapshot::latest(|| row_of(table, fingerprint, facts, &journal.constants))?;
+            found.map_or(Ok(()), |_| placeholders.put(atom, &journal.constants, facts))
+        })
+    })?;
+    // A role's writes are chased under the search path that they had, which may be a SECURITY DEFINER function's.
+    let now = Rc::new(Actor::current(None));
+    let own = events.iter().map(|event| &event.actor).find(|actor| **actor == now).unwrap_or(&now).clone();
+    events.into_iter().for_each(|event| journal.push(event));
+    own.under_its_path(|| statement::finish(journal, "transaction"))
+}
