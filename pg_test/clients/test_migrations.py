@@ -98,6 +98,14 @@ def test_a_named_constraint_is_replaced_only_on_request_and_by_its_owner(db, cle
     # What is replaced does not count as there already.
     assert db.one(replace, "researcher(X) -> staff(X). c5: staff(X) -> researcher(X)") == {}
     assert db.insert({"researcher": ["Cy"]})["counts"]["inserted"] == 2
+    before = definitions(db)
+    db.one(replace, "staff(X) -> researcher(X). c5: staff(X) -> researcher(X)")
+    assert definitions(db) == before
+
+
+def test_an_adopted_key_is_not_replaced(shop):
+    with pytest.raises(errors.DuplicateObject, match="adopted"):
+        shop.execute("SELECT chase_add_constraints('orders_customer_fkey: orders(I, I) -> false', true, true)")
 
 
 @pytest.fixture

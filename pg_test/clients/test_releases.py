@@ -1,5 +1,6 @@
 """What each release stored opens in this one."""
 
+import json
 import shutil
 
 import pytest
@@ -23,6 +24,18 @@ OBJECTS = """
         FROM pg_class WHERE (tableoid, oid) = (classid, objid)), extversion
     FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'chase_update' ORDER BY 1"""
 TRIGGERS = "SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgrelid = 'researcher'::regclass ORDER BY 1"
+RIGHTS = "SELECT has_function_privilege(%s, 'chase_register'::regproc, 'EXECUTE')"
+
+
+def test_the_last_release_is_this_version_everywhere(db):
+    meta = json.loads((ROOT / "META.json").read_text())
+    provided, version = (
+        meta["provides"]["chase_update"],
+        db.one("SELECT extversion FROM pg_extension WHERE extname = 'chase_update'"),
+    )
+    assert {meta["version"], provided["version"], RELEASES[-1]} == {version}
+    assert f"## {version}\n" in (ROOT / "CHANGELOG.md").read_text()
+    assert all((ROOT / provided[field]).exists() for field in ("file", "docfile"))
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -35,7 +48,7 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
             shutil.copy(fixture / f"chase_update--{release}.sql", control.parent)
             old.execute(f"CREATE EXTENSION chase_update VERSION '{release}'")
         server.run("psql", "-Xq", "-v", "ON_ERROR_STOP=1", "-f", fixture / "dump.sql")
-        if route == "update":
+        if route == "update" and release == "0.1.0":
             assert old.problems() == []
             for write in (
                 "INSERT INTO researcher VALUES ('Bo')",
@@ -66,5 +79,21 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
         assert old.insert({"customers": [42, "Ann", None]})["counts"] == {"inserted": 1, "deleted": 1}
         assert old.insert({"researcher": ["Bo"]})["inserted"]["authors"] == [["Bo", "_:10"]]
         assert old.delete({"customers": {"id": 42}})["deleted"]["orders"] == [[1, 42, 19.9]]
+        if release != "0.1.0":
+            old.execute("INSERT INTO shop.sales VALUES (8); INSERT INTO shop.buyers VALUES (7, 'Cy', -1)")
+            assert old.rows("TABLE shop.buyers ORDER BY 1") == [(7, "Cy", -1), (8, "Unknown", -1)]
+            assert old.waiting() == [("shop.buyers", {"id": 8}), ("shop.lands", {"id": -1})]
+            old.execute("INSERT INTO shop.person SELECT email, NULL, 170 FROM shop.person")
+            assert old.rows("SELECT born::text, height FROM shop.person") == [("1990-01-02", 170)]
         old.execute("DELETE FROM researcher")
         assert (old.problems(), old.one("SELECT count(*) FROM chase_nulls")) == ([], 0)
+
+
+def test_the_update_keeps_the_rights_on_functions_that_get_more_arguments():
+    with Server().start("fsync = off") as server, server.connect() as old:
+        (control,) = server.directory.glob("root/**/chase_update.control")
+        shutil.copy(ROOT / "pg_test/fixtures/0.1.0/chase_update--0.1.0.sql", control.parent)
+        old.execute("""CREATE EXTENSION chase_update VERSION '0.1.0'; CREATE ROLE "May"; CREATE ROLE other;
+            REVOKE ALL ON FUNCTION chase_register FROM PUBLIC; GRANT EXECUTE ON FUNCTION chase_register TO "May";
+            ALTER EXTENSION chase_update UPDATE""")
+        assert [old.one(RIGHTS, role) for role in ("May", "other")] == [True, False]

@@ -278,3 +278,54 @@ def test_a_commit_without_the_trigger_is_refused(late):
     with pytest.raises(errors.ObjectNotInPrerequisiteState, match="has not run"):
         late.execute("DELETE FROM customers")
     assert late.one("SELECT count(*) FROM customers") == 1
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        ["DELETE FROM c", "INSERT INTO c VALUES (1, 'Ann', 'Lund')"],
+        ["WITH gone AS (DELETE FROM c RETURNING id) INSERT INTO c SELECT id, 'Ann', 'Lund' FROM gone"],
+        ["DELETE FROM c", "INSERT INTO c VALUES (1, '?', '_:1')", "UPDATE c SET town = 'Lund'"],
+        ["UPDATE c SET town = 'Lund'", "DELETE FROM c", "INSERT INTO c VALUES (1, '?', 'Lund')"],
+        ["DELETE FROM c", "INSERT INTO c VALUES (1, '?', '_:1')", "INSERT INTO c VALUES (1, 'Ann', 'Lund')"],
+    ],
+)
+def test_a_placeholder_that_is_deleted_and_inserted_with_values_is_filled_in(db, steps):
+    db.execute("""
+        CREATE TABLE c (id int PRIMARY KEY, name varchar(9) NOT NULL, town text); CREATE TABLE o (c int);
+        SELECT chase_register('c', stand_ins => '{"name": "?"}')""")
+    db.constrain("o(C) -> c(C, _, T), towns(T)")
+    db.execute("INSERT INTO o VALUES (1); SET chase_update.timing = 'commit'")
+    run(db, *steps)
+    assert (db.rows("TABLE o"), db.rows("TABLE towns"), db.waiting()) == ([(1,)], [("Lund",)], [])
+
+
+def test_a_deletion_never_takes_a_new_row_that_has_the_atom_of_an_old_one(db):
+    db.execute("CREATE TABLE o (c text, note text); SELECT chase_register('o', '{c}')")
+    db.constrain("o(C) -> c(C)")
+    db.execute("INSERT INTO o VALUES (1, 'old'); SET chase_update.timing = 'commit'")
+    with pytest.raises(errors.CheckViolation):
+        run(db, "DELETE FROM o", "DELETE FROM c", "INSERT INTO o VALUES (1, 'new')")
+
+
+def test_a_partition_keeps_its_placeholders_while_its_bounds_change(partitioned):
+    detach = "ALTER TABLE customers DETACH PARTITION rest"
+    run(partitioned, detach, "ALTER TABLE customers ATTACH PARTITION rest FOR VALUES FROM (0) TO (99)")
+    assert partitioned.waiting() == [("customers", {"id": 7})]
+
+
+def test_one_roles_writes_each_keep_their_search_path(late):
+    late.execute("CREATE TABLE seen (id int, path text)")
+    note = "INSERT INTO public.seen VALUES (NEW.id, current_setting('search_path')); RETURN NEW;"
+    late.trigger("note", "BEFORE INSERT ON customers", note)
+    steps = [f"SET LOCAL search_path = s{key}, public; INSERT INTO orders VALUES ({key}, {key})" for key in (7, 8)]
+    run(late, *steps, "SET LOCAL search_path = ''")
+    assert late.rows("TABLE seen ORDER BY 1") == [(7, "s7, public"), (8, "s8, public")]
+
+
+def test_an_update_that_no_constraint_reads_lends_no_rights(late, clerk):
+    late.execute(f"""CREATE TABLE sales (customer int, total int); GRANT INSERT, SELECT ON sales TO {clerk.info.user};
+        CREATE FUNCTION tax() RETURNS void LANGUAGE sql SECURITY DEFINER AS $$UPDATE sales SET total = total + 1$$;
+        SELECT chase_add_constraints('sales(C, _) -> customers(id: C)')""")
+    with pytest.raises(errors.InsufficientPrivilege):
+        run(clerk, "SET chase_update.timing = 'commit'", "INSERT INTO sales VALUES (8, 8)", "SELECT tax()")

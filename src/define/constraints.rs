@@ -104,8 +104,9 @@ fn store(
     // A name that comes twice in the text replaces only once.
     let mut replaceable: FxHashSet<&String> =
         constraints.iter().filter_map(|it| it.name.as_ref()).filter(|_| replace).collect();
-    let mut known: FxHashSet<_> =
-        meanings.iter().filter(|(name, _)| !replaceable.contains(name)).map(|(_, meaning)| meaning.clone()).collect();
+    // How many constraints have each meaning.
+    let mut known: FxHashMap<_, usize> = FxHashMap::default();
+    meanings.values().for_each(|meaning| *known.entry(meaning.clone()).or_default() += 1);
     let mut taken: FxHashSet<String> = catalog
         .constraints
         .iter()
@@ -113,12 +114,15 @@ fn store(
         .chain(constraints.iter().filter_map(|constraint| constraint.name.clone()))
         .collect();
     let mut added = FxHashSet::default();
-    for mut syntax in constraints.iter().cloned() {
+    // One without a name is there already only if what it repeats is not replaced.
+    let mut ordered = Vec::from(constraints);
+    ordered.sort_by_key(|constraint| replace && constraint.name.is_none());
+    for mut syntax in ordered {
         progress::tick()?;
         let tables: Vec<Oid> = syntax.atoms().map(|atom| oids[&atom.relation]).collect();
         let relations = tables.iter().map(|oid| catalog.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
         let meaning = Rc::new(compile("", &mut syntax, &relations, false)?.meaning());
-        let is_new = known.insert(meaning.clone());
+        let is_new = known.get(&meaning).is_none_or(|count| *count == 0);
         let name = match syntax.name.clone() {
             Some(name) => name,
             None if !is_new => continue,
@@ -135,9 +139,19 @@ fn store(
             }
         };
         let replaces = replaceable.remove(&name);
-        match meanings.insert(name.clone(), meaning.clone()) {
+        let before = meanings.insert(name.clone(), meaning.clone());
+        *known.entry(meaning.clone()).or_default() += 1;
+        before.iter().for_each(|before| *known.entry(before.clone()).or_default() -= 1);
+        match before {
             Some(before) if before == meaning => continue,
             None if !unfit(&name) => added.insert(name.clone()),
+            _ if catalog.constraints.iter().any(|it| it.name == name && it.search_path.is_some()) => {
+                let error =
+                    Code::DuplicateConstraint.error(format!("an adopted foreign key is named {}", quote(&name)));
+                return Err(error
+                    .at(syntax.position)
+                    .hint("Choose another name, or drop that one with chase_drop_constraint."));
+            }
             _ if replaces => require_owners(catalog, &name).map(|()| added.insert(name.clone()))?,
             _ => {
                 let error = Code::DuplicateConstraint

@@ -128,7 +128,10 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     let locked: Vec<Oid> = typed.chain([named]).collect();
     let catalog =
         lock_found(mode, || Ok(locked.iter().copied().filter(|oid| object::full_name(*oid).is_some()).collect()))?;
-    altered(&catalog, named).into_iter().try_for_each(|table| forget_edited(&catalog, table))?;
+    // The placeholders of a partition that was detached in this transaction may be about to come back.
+    if mode == Mode::EXCLUSIVE {
+        altered(&catalog, named).into_iter().try_for_each(|table| forget_edited(&catalog, table))?;
+    }
     for (table, alteration) in
         altered(&catalog, named).into_iter().flat_map(|table| alterations.iter().map(move |each| (table, each)))
     {

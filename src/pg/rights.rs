@@ -213,13 +213,16 @@ pub struct Actor {
     /// An adopted key made it, under the search path of its adoption.
     adopted: bool,
     search_path: CString,
+    /// Its update comes after its statement, when any other search path may be in force.
+    is_deferred: bool,
 }
 
-/// The search path only comes along: one role's writes are one update.
+/// Within a statement the search path only comes along: one role's writes are one update.
 impl PartialEq for Actor {
     fn eq(&self, other: &Self) -> bool {
-        let parts = |actor: &Self| (actor.user, actor.restricted, actor.by_foreign_key, actor.adopted);
-        parts(self) == parts(other)
+        self.has_rights_of(other)
+            && self.is_deferred == other.is_deferred
+            && (!self.is_deferred || self.search_path == other.search_path)
     }
 }
 
@@ -269,7 +272,14 @@ impl Actor {
             is_lent() || (flags & AS_FOREIGN_KEY != 0 && cascades_to.is_some_and(|table| owner(table) == user));
         // SAFETY: the setting is a C string, and is copied.
         let search_path = unsafe { CStr::from_ptr(pg_sys::namespace_search_path) }.into();
-        Self { user, restricted: flags & RESTRICTED != 0, by_foreign_key, adopted: is_adopted(), search_path }
+        Self {
+            user,
+            restricted: flags & RESTRICTED != 0,
+            by_foreign_key,
+            adopted: is_adopted(),
+            search_path,
+            is_deferred: false,
+        }
     }
 
     /// The table's owner, as a foreign key's action would lend it.
@@ -281,11 +291,23 @@ impl Actor {
     pub fn adopter_of(table: Oid, search_path: &str) -> Self {
         // SAFETY: it is a C string, and is copied.
         let search_path = unsafe { CStr::from_ptr(encoding::c_string(search_path)) }.into();
-        Self { user: owner(table), restricted: true, by_foreign_key: true, adopted: true, search_path }
+        Self {
+            user: owner(table),
+            restricted: true,
+            by_foreign_key: true,
+            adopted: true,
+            search_path,
+            is_deferred: false,
+        }
     }
 
-    pub fn under_its_path<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        with_settings(&[(c"search_path", &self.search_path)], work)
+    pub fn deferred(self, is_deferred: bool) -> Self {
+        Self { is_deferred, ..self }
+    }
+
+    fn has_rights_of(&self, other: &Self) -> bool {
+        let parts = |actor: &Self| (actor.user, actor.restricted, actor.by_foreign_key, actor.adopted);
+        parts(self) == parts(other)
     }
 
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -298,6 +320,8 @@ impl Actor {
         let now = Self::current(None);
         if *self == now && (!self.adopted || self.search_path == now.search_path) {
             return work();
+        } else if self.is_deferred && self.has_rights_of(&now) && !self.by_foreign_key {
+            return with_settings(&[(c"search_path", &self.search_path)], work);
         }
         let own = if self.restricted { RESTRICTED } else { 0 } | if self.adopted { AS_FOREIGN_KEY } else { 0 };
         let _caller = Restore::switch(self.user, |flags| flags & !AS_FOREIGN_KEY | own);

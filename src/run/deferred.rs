@@ -4,9 +4,8 @@
 //! the deferred checks of that statement's foreign keys.
 
 use super::journal::{self, Event, Journal};
-use super::net::Net;
 use super::pending::{self, Statement};
-use super::{gate, statement};
+use super::{bulk, gate, net, statement};
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
 use crate::pg::call::{Body, Call, Reply};
@@ -58,10 +57,29 @@ pub fn statement_ends(mut journal: Journal) -> Result<()> {
 
 fn record(statement: Statement) -> Result<()> {
     if !statement.events.is_empty() || (statement.is_crossed && pending::is_any()) {
-        pending::push(&*catalog::current()?, statement)?;
+        let catalog = catalog::current()?;
+        pending::push(&catalog, statement)?;
+        remember_returned(&catalog)?;
     }
     super::done();
     if is_waiting() { Ok(()) } else { catch_up() }
+}
+
+/// A placeholder that is deleted and inserted again has not changed, unless it has values that its atom does not show.
+fn remember_returned(catalog: &Catalog) -> Result<()> {
+    let (returned, constants) = (pending::returned(), pending::constants());
+    if returned.is_empty() {
+        return Ok(());
+    }
+    Placeholders::with(&catalog.extension, |placeholders| {
+        returned.iter().filter(|(atom, _)| !catalog.table(atom.relation).relation.partial).try_for_each(
+            |(atom, facts)| {
+                let (table, fingerprint) = (catalog.table(atom.relation), constants.fingerprint(&atom.terms));
+                let found = snapshot::latest(|| row_of(table, fingerprint, facts, &constants))?;
+                found.map_or(Ok(()), |_| placeholders.put(atom, &constants, facts))
+            },
+        )
+    })
 }
 
 /// Adds the rows of new partitions to a pending update, if there is one.
@@ -69,10 +87,13 @@ pub fn takes_attached(table: &Rc<Table>, partitions: &[Oid]) -> Result<bool> {
     if journal::in_statement() || !pending::is_any() {
         return pending::require_none().map(|()| false);
     } else if !catalog::current()?.program.is_inert(table.id) {
-        partitions.iter().try_for_each(|partition| super::bulk::require_rows_seen(*partition))?;
+        partitions.iter().try_for_each(|partition| bulk::require_rows_seen(*partition))?;
         let rows = partitions.iter().map(|partition| Stream::partition(table, *partition));
         let new = snapshot::latest(|| in_one_batch(rows, &pending::constants()))?;
-        record_own(vec![Event { new, ..Event::new(table.id, Operation::Insert, &Rc::new(Actor::current(None))) }])?;
+        record_own(vec![Event {
+            new,
+            ..Event::new(table.id, Operation::Insert, &Rc::new(Actor::current(None).deferred(true)))
+        }])?;
     }
     Ok(true)
 }
@@ -82,7 +103,7 @@ pub fn takes_emptied(relations: &[RelationId]) -> Result<bool> {
     if journal::in_statement() || !admits(&*catalog::current()?)? {
         return pending::require_none().map(|()| false);
     }
-    let actor = Rc::new(Actor::current(None));
+    let actor = Rc::new(Actor::current(None).deferred(true));
     record_own(relations.iter().map(|id| Event::new(*id, Operation::Truncate, &actor)).collect()).map(|()| true)
 }
 
@@ -114,21 +135,10 @@ fn catch_up() -> Result<()> {
     let catalog = gate::writer()?;
     pending::require_same_tables(&catalog)?;
     let (statements, constants) = pending::take();
-    let (Net { events, returned, .. }, mut journal) =
-        (Net::of(&catalog, &statements)?, Journal::apart(constants, None));
+    let (events, mut journal) = (net::events(&catalog, &statements)?, Journal::apart(constants, None));
     journal.disturbed =
         statements.iter().any(|it| it.is_crossed) || events.iter().any(|it| it.operation == Operation::Truncate);
     statements.into_iter().for_each(|statement| journal.early.absorb(statement.early.clone()));
-    Placeholders::with(&catalog.extension, |placeholders| {
-        returned.iter().try_for_each(|(atom, facts)| {
-            let (table, fingerprint) = (catalog.table(atom.relation), journal.constants.fingerprint(&atom.terms));
-            let found = snapshot::latest(|| row_of(table, fingerprint, facts, &journal.constants))?;
-            found.map_or(Ok(()), |_| placeholders.put(atom, &journal.constants, facts))
-        })
-    })?;
-    // A role's writes are chased under the search path that they had, which may be a SECURITY DEFINER function's.
-    let now = Rc::new(Actor::current(None));
-    let own = events.iter().map(|event| &event.actor).find(|actor| **actor == now).unwrap_or(&now).clone();
     events.into_iter().for_each(|event| journal.push(event));
-    own.under_its_path(|| statement::finish(journal, "transaction"))
+    statement::finish(journal, "transaction")
 }

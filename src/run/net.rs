@@ -7,8 +7,7 @@ use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
-use crate::store::placeholders::Facts;
-use chase_engine::{Atom, RelationId};
+use chase_engine::{Atom, Effect, Program, RelationId};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::rc::Rc;
@@ -19,6 +18,8 @@ struct Life<'a> {
     last: Option<&'a Atom>,
     /// A DELETE ended it.
     is_deleted: bool,
+    /// An INSERT brought it back after that.
+    is_renewed: bool,
     /// It began as a placeholder, whose place a row has taken.
     has_arrived: bool,
     actor: &'a Rc<Actor>,
@@ -37,6 +38,8 @@ struct Lives<'a> {
     all: Vec<Life<'a>>,
     /// Those that have a row now, by its atom.
     stored: FxHashMap<&'a Atom, SmallVec<[usize; 1]>>,
+    /// Those that a DELETE has ended, by the atom that they had.
+    deleted: FxHashMap<&'a Atom, SmallVec<[usize; 1]>>,
     /// The placeholders for which rows are about to come, by the atoms of those rows.
     expected: FxHashMap<&'a Atom, usize>,
     balances: FxHashMap<&'a Atom, Balance>,
@@ -54,18 +57,31 @@ impl<'a> Lives<'a> {
     }
 
     fn begin(&mut self, first: Option<&'a Atom>, actor: &'a Rc<Actor>) -> usize {
-        self.all.push(Life { first, last: None, is_deleted: false, has_arrived: false, actor });
+        self.all.push(Life { first, last: None, is_deleted: false, is_renewed: false, has_arrived: false, actor });
         self.all.len() - 1
     }
 
-    fn follow(&mut self, event: &'a Event) -> Result<()> {
+    fn renew(&mut self, atom: &Atom) -> Option<usize> {
+        // A row that came and went leaves nothing to go on from.
+        let at = std::iter::from_fn(|| self.deleted.get_mut(atom)?.pop()).find(|at| self.all[*at].first.is_some())?;
+        (self.all[at].is_deleted, self.all[at].is_renewed) = (false, true);
+        Some(at)
+    }
+
+    fn follow(&mut self, event: &'a Event, program: &Program) -> Result<()> {
         let (heirs, mut left) = (FxHashMap::from_iter(event.heirs.iter().map(|(old, new)| (old, new))), Vec::new());
-        for old in &event.old {
+        for (number, old) in event.old.iter().enumerate() {
             self.count(old, -1)?;
             let known = self.stored.get_mut(old).and_then(SmallVec::pop);
             let at = known.unwrap_or_else(|| self.begin(Some(old), &event.actor));
             let life = &mut self.all[at];
-            (life.last, life.is_deleted, life.actor) = (None, event.operation == Operation::Delete, &event.actor);
+            (life.last, life.is_deleted) = (None, event.operation == Operation::Delete);
+            if !event.is_plain_update() || program.effect(old, &event.new[number]) != Effect::None {
+                life.actor = &event.actor;
+            }
+            if life.is_deleted {
+                self.deleted.entry(old).or_default().push(at);
+            }
             life.has_arrived |= heirs.contains_key(old);
             self.expected.extend(heirs.get(old).map(|heir| (*heir, at)));
             left.push(at);
@@ -73,7 +89,7 @@ impl<'a> Lives<'a> {
         for (number, new) in event.new.iter().enumerate() {
             self.count(new, 1)?;
             let known = if event.is_plain_update() { Some(left[number]) } else { self.expected.remove(new) };
-            let at = known.unwrap_or_else(|| self.begin(None, &event.actor));
+            let at = known.or_else(|| self.renew(new)).unwrap_or_else(|| self.begin(None, &event.actor));
             self.all[at].last = Some(new);
             self.stored.entry(new).or_default().push(at);
         }
@@ -91,41 +107,37 @@ enum Kind {
 }
 
 #[derive(Default)]
-pub struct Net {
-    pub events: Vec<Event>,
-    /// The placeholders that were deleted, and inserted again as they were.
-    pub returned: Vec<(Atom, Facts)>,
+struct Net {
+    events: Vec<Event>,
     places: FxHashMap<(RelationId, Kind), SmallVec<[usize; 1]>>,
 }
 
-impl Net {
-    pub fn of(catalog: &Catalog, statements: &[Rc<Statement>]) -> Result<Self> {
-        let (mut lives, mut net) = (Lives::default(), Self::default());
-        for statement in statements {
-            lives.crossings += usize::from(statement.is_crossed);
-            statement.events.iter().try_for_each(|event| lives.follow(event))?;
-            lives.crossings += usize::from(statement.is_crossed);
-            lives.expected.clear();
-        }
-        lives.all.iter().try_for_each(|life| progress::tick().map(|()| net.add(life)))?;
-        for event in statements.iter().flat_map(|statement| &statement.events) {
-            net.add_seen(event, &mut lives.balances)?;
-            for (atom, facts) in &event.forgotten {
-                let table = catalog.table(atom.relation);
-                if lives.balances.get(atom).is_some_and(|balance| balance.rows < 0) {
-                    net.event(table.id, Kind::Deleted, &event.actor).barred.push(facts.selector(table, atom));
-                } else if !table.relation.partial {
-                    net.returned.push((atom.clone(), facts.clone()));
-                }
-            }
-            if event.operation == Operation::Truncate {
-                net.events
-                    .push(Event { is_net: true, ..Event::new(event.relation, Operation::Truncate, &event.actor) });
-            }
-        }
-        Ok(net)
+/// The events of one statement that would have had the same effect.
+pub fn events(catalog: &Catalog, statements: &[Rc<Statement>]) -> Result<Vec<Event>> {
+    let (mut lives, mut net) = (Lives::default(), Net::default());
+    for statement in statements {
+        lives.crossings += usize::from(statement.is_crossed);
+        statement.events.iter().try_for_each(|event| lives.follow(event, &catalog.program))?;
+        lives.crossings += usize::from(statement.is_crossed);
+        lives.expected.clear();
     }
+    lives.all.iter().try_for_each(|life| progress::tick().map(|()| net.add(life)))?;
+    for event in statements.iter().flat_map(|statement| &statement.events) {
+        net.add_seen(event, &mut lives.balances)?;
+        for (atom, facts) in
+            event.forgotten.iter().filter(|(atom, _)| lives.deleted.get(atom).is_some_and(|it| !it.is_empty()))
+        {
+            let table = catalog.table(atom.relation);
+            net.event(table.id, Kind::Deleted, &event.actor).barred.push(facts.selector(table, atom));
+        }
+        if event.operation == Operation::Truncate {
+            net.events.push(Event { is_net: true, ..Event::new(event.relation, Operation::Truncate, &event.actor) });
+        }
+    }
+    Ok(net.events)
+}
 
+impl Net {
     fn event(&mut self, relation: RelationId, kind: Kind, actor: &Rc<Actor>) -> &mut Event {
         let places = self.places.entry((relation, kind)).or_default();
         let at = places.iter().copied().find(|at| self.events[*at].actor == *actor).unwrap_or_else(|| {
@@ -156,6 +168,10 @@ impl Net {
                 gone.pairs.push((old.clone(), super::arrival::with_values(old, new)));
                 self.event(new.relation, Kind::Inserted, actor).new.push(new.clone());
             }
+            (Some(old), Some(new)) if old == new && life.is_renewed => {
+                self.event(old.relation, Kind::Deleted, actor).old.push(old.clone());
+                self.event(new.relation, Kind::Inserted, actor).new.push(new.clone());
+            }
             (Some(old), Some(new)) if old == new => {}
             (Some(old), Some(new)) => {
                 let updated = self.event(old.relation, Kind::Updated, actor);
@@ -176,7 +192,7 @@ impl Net {
             balance.seen = 0;
             let (first, last) = if is_new { (None, Some(atom)) } else { (Some(atom), None) };
             let is_deleted = event.operation == Operation::Delete;
-            self.add(&Life { first, last, is_deleted, has_arrived: false, actor: &event.actor });
+            self.add(&Life { first, last, is_deleted, is_renewed: false, has_arrived: false, actor: &event.actor });
         }
         Ok(())
     }

@@ -6,9 +6,12 @@ use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Error, Result};
+use crate::pg::trigger::Operation;
 use crate::pg::{memory, settings};
+use crate::store::placeholders::Facts;
 use chase_engine::{Atom, Constants, RelationId};
 use pgrx::pg_sys::SubTransactionId;
+use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -35,6 +38,8 @@ struct Pending {
     done: Vec<(SubTransactionId, usize)>,
     /// The entries that write each relation, with the table as it was then.
     writers: BTreeMap<RelationId, Vec<(usize, Rc<Table>)>>,
+    /// The placeholders that are deleted, each with its entry.
+    forgotten: FxHashMap<Atom, (usize, Facts)>,
     constants: Rc<Constants>,
     /// The subtransaction that queued our deferred trigger, until that fires.
     armed: Option<SubTransactionId>,
@@ -97,6 +102,8 @@ pub fn push(catalog: &Catalog, statement: Statement) -> Result<()> {
         for table in statement.events.iter().filter_map(|event| catalog.tables.get(&event.relation)) {
             pending.writers.entry(table.id).or_default().push((at, table.clone()));
         }
+        let forgotten = statement.events.iter().flat_map(|event| &event.forgotten);
+        pending.forgotten.extend(forgotten.map(|(atom, facts)| (atom.clone(), (at, facts.clone()))));
         let atoms_before = |at: usize| pending.entries[..at].last().map_or(0, |entry| entry.atoms);
         let atoms = atoms_before(at) + statement.events.iter().map(|it| it.old.len() + it.new.len()).sum::<usize>();
         let due = atoms - atoms_before(pending.first_due());
@@ -105,6 +112,20 @@ pub fn push(catalog: &Catalog, statement: Statement) -> Result<()> {
     });
     settings::require_few_changes(due).and_then(|()| memory::room_for(bytes)).map_err(|error| {
         error.hint("Under chase_update.timing = 'commit' a transaction's rows are one update. Run SET CONSTRAINTS ALL IMMEDIATE between its parts, or raise the limit.")
+    })
+}
+
+/// The deleted placeholders whose atoms the last statement has inserted.
+pub fn returned() -> Vec<(Atom, Facts)> {
+    read(|pending| {
+        let last = pending.entries.last().filter(|_| !pending.forgotten.is_empty());
+        let events = last.iter().flat_map(|entry| &entry.statement.events);
+        let inserted = events.filter(|event| event.operation == Operation::Insert).flat_map(|event| &event.new);
+        let found = inserted.filter_map(|atom| pending.forgotten.get_key_value(atom));
+        found
+            .filter(|(_, (at, _))| *at >= pending.first_due())
+            .map(|(atom, (_, facts))| (atom.clone(), facts.clone()))
+            .collect()
     })
 }
 
@@ -157,7 +178,10 @@ pub fn subtransaction_aborts(id: SubTransactionId) {
     _ = PENDING.try_with(|pending| {
         let Some(pending) = &mut *pending.borrow_mut() else { return };
         let kept = pending.entries.partition_point(|entry| entry.recorded < id);
-        pending.entries.truncate(kept);
+        if kept < pending.entries.len() {
+            pending.entries.truncate(kept);
+            pending.forgotten.retain(|_, (at, _)| *at < kept);
+        }
         pending.done.truncate(pending.done.partition_point(|(ran, _)| *ran < id));
         pending
             .writers

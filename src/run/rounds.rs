@@ -186,7 +186,7 @@ impl Rounds {
         let (reporting, mut noted) = (self.report.is_some(), Vec::new());
         let next = self.run(constants, &mut |engine| {
             let mut change = part.change(engine)?;
-            change.protected = protected.iter().copied().cloned().collect();
+            change.protected.extend(protected.iter().copied().cloned());
             Labels::reserve(engine.store(), &change.inserted)?;
             if reporting {
                 noted = change.inserted.iter().map(|atom| (atom.clone(), true)).collect();

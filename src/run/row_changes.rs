@@ -1,13 +1,14 @@
 //! What a journal's row changes come to, as a change of atoms.
 
 use super::journal::Event;
+use crate::catalog::Catalog;
 use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
 use crate::store::edit::Edit;
 use crate::store::{Engine, claims};
-use chase_engine::{Atom, Change, Selector};
+use chase_engine::{Atom, Change, Selector, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
 
@@ -28,6 +29,8 @@ pub struct RowChanges {
     atoms: Vec<(Atom, Tally)>,
     pub pairs: Vec<(Atom, Atom)>,
     barred: Vec<Selector>,
+    /// The atoms of which a row was deleted, and another inserted.
+    renewed: Vec<Atom>,
     /// Rows may have changed again since.
     disturbed: bool,
 }
@@ -89,7 +92,14 @@ impl RowChanges {
         let mut passing: FxHashMap<&Atom, &Atom> =
             updates().filter(|(old, _)| may_pass && tallies[old].1.rows == 0).collect();
         let mut last = |new| std::iter::successors(Some(new), |atom| passing.remove(*atom)).last().unwrap_or(new);
-        let empty = |actor| Self { actor, atoms: Vec::new(), pairs: Vec::new(), barred: Vec::new(), disturbed };
+        let empty = |actor| Self {
+            actor,
+            atoms: Vec::new(),
+            pairs: Vec::new(),
+            barred: Vec::new(),
+            renewed: Vec::new(),
+            disturbed,
+        };
         let mut changes: Vec<Self> = actors.into_iter().map(empty).collect();
         for (old, new) in updates().filter(|(old, _)| fills(old)) {
             changes[tallies[old].1.actor].pairs.push((old.clone(), last(new).clone()));
@@ -100,10 +110,15 @@ impl RowChanges {
                 part.barred.extend_from_slice(&event.barred);
             }
         }
+        let renewed = tallies.iter().filter(|(_, (_, tally))| tally.rows == 0 && tally.deleted && meant.is_empty());
+        let renewed: Vec<&Atom> = renewed.map(|(atom, _)| *atom).collect();
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
         atoms.into_iter().for_each(|(atom, (_, tally))| changes[tally.actor].atoms.push((atom.clone(), tally)));
         changes.retain(|part| !part.atoms.is_empty());
+        for part in changes.iter_mut().filter(|part| part.lost().next().is_some()) {
+            part.renewed.extend(renewed.iter().copied().cloned());
+        }
         changes.sort_by_cached_key(|part| part.lost().next().is_some());
         changes.iter_mut().skip(1).for_each(|part| part.disturbed = true);
         Ok(changes)
@@ -133,7 +148,35 @@ impl RowChanges {
                 (true, false) => {}
             }
         }
+        // Such a row may be a new one in all but its atom.
+        change.protected.extend(self.renewed.iter().filter(|atom| program.relation(atom.relation).partial).cloned());
+        pair_by_keys(engine.store().catalog, &mut change);
         claims::note_written(engine.store(), &change);
         Ok(change)
     }
+}
+
+/// A row with labels that is deleted, while one with its key is inserted, is filled in as by an UPDATE.
+fn pair_by_keys(catalog: &Catalog, change: &mut Change) {
+    let program = &catalog.program;
+    let labelled = change.deleted.iter().filter(|atom| !change.inserted.is_empty() && atom.nulls().next().is_some());
+    let keyed = labelled.flat_map(|old| program.key_probes(old).map(move |key| ((old.relation, key), old)));
+    let mut keyed: FxHashMap<_, &Atom> = keyed.collect();
+    if keyed.is_empty() {
+        return;
+    }
+    let mut paired = FxHashSet::default();
+    for new in &change.inserted {
+        let old = program.key_probes(new).find_map(|key| keyed.remove(&(new.relation, key)));
+        let Some(old) = old.filter(|old| paired.insert((*old).clone())) else { continue };
+        let table = catalog.table(new.relation);
+        // A value that was made up for the placeholder contradicts nothing.
+        let term = |(at, (old, new)): (usize, (&Term, &Term))| {
+            if old.is_constant() && catalog.makes_up(table, at) { *old } else { *new }
+        };
+        change
+            .pairs
+            .push((old.clone(), Atom::new(new.relation, old.terms.iter().zip(&new.terms).enumerate().map(term))));
+    }
+    change.replaced.extend(change.deleted.extract_if(.., |atom| paired.contains(atom)));
 }

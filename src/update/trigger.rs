@@ -127,7 +127,7 @@ fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         deferred::statement_begins(&catalog)?;
     }
     let may_cascade = matches!(trigger.operation(), Operation::Update | Operation::Delete);
-    let actor = Actor::current(may_cascade.then(|| trigger.table()));
+    let actor = Actor::current(may_cascade.then(|| trigger.table())).deferred(journal::with_top(|it| it.is_deferred));
     journal::open_write(trigger, table, Rc::new(actor));
     Ok(())
 }
