@@ -6,12 +6,19 @@ build:
 	@scripts/setup
 	@scripts/build
 
-demo: build
+# These two build without optimisation, and apart from the rest.
+demo psql: export CHASE_PROFILE = quick
+
+demo:
+	@scripts/setup
+	@scripts/build
 	@echo "Playing examples/university.sql on a private server"
 	@scripts/server with psql --no-psqlrc --quiet --file examples/university.sql
 
 # Two runs of psql, because one that is given a command has no line editing.
-psql: build
+psql:
+	@scripts/setup
+	@scripts/build
 	@scripts/server with sh -c 'psql --no-psqlrc --quiet --command "CREATE EXTENSION chase_update" && exec psql'
 
 test lint stress fuzz:

@@ -6,6 +6,8 @@ set -euo pipefail
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 TARGET=${CARGO_TARGET_DIR:-$ROOT/target}
 LOG=$TARGET/make.log
+# One of cargo's.
+PROFILE=${CHASE_PROFILE:-release}
 export VENV=$TARGET/venv
 export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
 
@@ -43,6 +45,7 @@ find_postgres() {
     is_supported "$PG_MAJOR" ||
         die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16, 17 or 18"
     export PG_CONFIG PG_MAJOR PGRX_PG_CONFIG_PATH=$PG_CONFIG STAGE=$TARGET/stage/pg$PG_MAJOR
+    [ "$PROFILE" = release ] || STAGE=$STAGE-$PROFILE
 }
 
 require_build() {
