@@ -2,7 +2,8 @@
 
 use super::error::Result;
 use super::guard;
-use pgrx::pg_sys::{self, Datum, Oid, SubTransactionId, SubXactEvent, XactEvent};
+use super::sys as pg_sys;
+use pgrx::pg_sys::{Datum, Oid, SubTransactionId, SubXactEvent, XactEvent};
 use std::ffi::c_void;
 use std::sync::OnceLock;
 

@@ -3,8 +3,9 @@
 use super::encoding::{c_string, decode, encode, string, to_server, to_utf8};
 use super::error::Result;
 use super::guard::catch;
+use super::sys as pg_sys;
 use pgrx::IntoDatum;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{Datum, Oid};
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 use std::ffi::c_char;

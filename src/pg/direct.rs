@@ -4,8 +4,9 @@
 use super::error::Result;
 use super::guard::catch;
 use super::spi::{self, Address};
+use super::sys as pg_sys;
 use super::{memory, progress, snapshot};
-use pgrx::pg_sys::{self, Datum, EState, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
+use pgrx::pg_sys::{Datum, EState, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
 use smallvec::SmallVec;
 use std::ptr::null_mut;
 

@@ -3,7 +3,7 @@
 //! A SQL_ASCII database holds any bytes. Where they must be a `str`, each byte that is not UTF-8
 //! stands as a character of the last private plane, and goes back as the byte that it was.
 
-use pgrx::pg_sys;
+use super::sys as pg_sys;
 use std::borrow::Cow;
 use std::ffi::{CStr, c_char};
 

@@ -6,7 +6,8 @@
 
 use super::encoding::c_string;
 use super::error::{Code, Error, Problem, Result};
-use pgrx::pg_sys::{self, Datum, ErrorData};
+use super::sys as pg_sys;
+use pgrx::pg_sys::{Datum, ErrorData};
 
 unsafe extern "C-unwind" {
     fn ReThrowError(data: *mut ErrorData) -> !;

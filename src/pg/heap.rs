@@ -5,9 +5,10 @@
 //! `sql/catalog.sql`: no row triggers, no defaults, and b-trees on plain columns. pgrx has no index scans.
 
 use super::error::{Code, Result};
+use super::sys as pg_sys;
 use super::{datum, snapshot, spi};
 use pgrx::pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{Datum, Oid};
 use smallvec::SmallVec;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -191,7 +192,7 @@ impl Heap {
 impl Scan<'_> {
     /// Reads the columns of the row that `fetch` puts in the slot, if it finds one.
     fn read(&self, fetch: impl FnOnce(pg_sys::IndexScanDesc, *mut pg_sys::TupleTableSlot) -> bool) -> bool {
-        pgrx::check_for_interrupts!();
+        super::progress::check_for_interrupts();
         let slot = self.heap.slot;
         // SAFETY: the slot holds a row of the table.
         let deform = || unsafe { pg_sys::slot_getsomeattrs_int(slot, (*(*self.heap.table).rd_att).natts) };

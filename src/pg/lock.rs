@@ -1,7 +1,8 @@
 //! Heavyweight locks. All of them end with the transaction, or with the savepoint that took them.
 //! pgrx locks only by opening a relation, and cannot try a lock without waiting.
 
-use pgrx::pg_sys::{self, LockAcquireResult, Oid};
+use super::sys as pg_sys;
+use pgrx::pg_sys::{LockAcquireResult, Oid};
 use std::time::Duration;
 
 const TICKET: u16 = 99;

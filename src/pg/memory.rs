@@ -2,7 +2,7 @@
 
 use super::error::{Code, Error, Result};
 use super::settings;
-use pgrx::pg_sys;
+use super::sys as pg_sys;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 

@@ -24,6 +24,7 @@ pub mod rights;
 pub mod settings;
 pub mod snapshot;
 pub mod spi;
+mod sys;
 pub mod transition;
 pub mod trigger;
 pub mod types;

@@ -4,8 +4,9 @@ use super::datum;
 use super::encoding::{self, c_string};
 use super::error::Result;
 use super::guard::catch;
+use super::sys as pg_sys;
 use chase_engine::syntax::Name;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use pgrx::{PgList, PgRelation};
 use std::ffi::CStr;
 

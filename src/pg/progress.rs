@@ -1,7 +1,7 @@
 //! Long work answers a cancel, keeps to its memory, and says how far it is.
 
 use super::error::Result;
-use super::{guard, memory, settings};
+use super::{guard, memory, settings, sys};
 use std::cell::Cell;
 use std::time::Instant;
 
@@ -28,9 +28,20 @@ pub fn count_rows(read: usize, written: usize) {
     ROWS.set((all_read + read as u64, all_written + written as u64));
 }
 
+/// Answers a cancel.
+#[inline]
+pub fn check_for_interrupts() {
+    // SAFETY: as PostgreSQL's own macro does it.
+    unsafe {
+        if sys::InterruptPending != 0 {
+            sys::ProcessInterrupts();
+        }
+    }
+}
+
 #[inline]
 pub fn tick() -> Result<()> {
-    pgrx::check_for_interrupts!();
+    check_for_interrupts();
     let ticks = TICKS.get().wrapping_add(1);
     TICKS.set(ticks);
     if ticks % TICKS_PER_LOOK_AT_THE_CLOCK == 0 {
@@ -39,6 +50,7 @@ pub fn tick() -> Result<()> {
     memory::room_for(0)
 }
 
+#[cold]
 fn report_progress() {
     let now = Instant::now();
     let (began, mut told) = CLOCK.get().unwrap_or((now, now));

@@ -1,6 +1,7 @@
 //! Facts from the relation cache, and two flags in it that are lifted while one statement is planned.
 
-use pgrx::pg_sys::{self, Oid, TransactionId};
+use super::sys as pg_sys;
+use pgrx::pg_sys::{Oid, TransactionId};
 use pgrx::{PgRelation, PgTupleDesc};
 
 fn open(relation: Oid) -> PgRelation {

@@ -1,9 +1,10 @@
 //! What a role may do, and working as another role.
 
 use super::error::{Error, Result};
+use super::sys as pg_sys;
 use super::{encoding, object};
 use pgrx::PgRelation;
-use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, Oid};
+use pgrx::pg_sys::{AclMode, AclResult::ACLCHECK_OK, Oid};
 use std::cell::Cell;
 use std::ffi::{CStr, CString};
 

@@ -1,7 +1,8 @@
 //! The snapshots that queries run under.
 
 use super::error::{Error, Result};
-use pgrx::pg_sys::{self, Snapshot};
+use super::sys as pg_sys;
+use pgrx::pg_sys::Snapshot;
 use std::cell::Cell;
 
 /// Runs `work` under a snapshot that has this transaction's writes so far and, at READ COMMITTED,

@@ -6,8 +6,9 @@ use super::guard::catch;
 use super::memory::scratch;
 use super::progress;
 use super::spi::{self, Row, Visit, column_types};
+use super::sys as pg_sys;
 use pgrx::PgTupleDesc;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{Datum, Oid};
 use smallvec::SmallVec;
 
 unsafe extern "C-unwind" {

@@ -5,7 +5,8 @@ use super::encoding::string;
 use super::error::Result;
 use super::object::{quote, schema_name};
 use super::rights;
-use pgrx::pg_sys::{self, Oid, TypeCacheEntry};
+use super::sys as pg_sys;
+use pgrx::pg_sys::{Oid, TypeCacheEntry};
 
 unsafe extern "C" {
     static mut bytea_output: i32;

@@ -87,7 +87,7 @@ fn take_all(locks: &[Lock]) -> Option<Lock> {
 
 fn poll(lock: Lock) -> bool {
     (0..POLLS_AT_THE_GATE).any(|_| {
-        pgrx::check_for_interrupts!();
+        crate::pg::progress::check_for_interrupts();
         std::thread::sleep(POLL);
         lock.take(false) != Taken::Busy
     })

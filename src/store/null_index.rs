@@ -197,7 +197,7 @@ impl NullTable {
             let mut scan = self.heap.scan(BY_PATTERN, &[Bound::From(from)]);
             let mut found = Vec::new();
             while found.len() < limit && scan.next_key().is_some_and(|key| key.starts_with(prefix)) {
-                pgrx::check_for_interrupts!();
+                crate::pg::progress::check_for_interrupts();
                 found.extend(scan.entry_row().then(|| entry(&scan)));
             }
             found

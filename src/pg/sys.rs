@@ -1,0 +1,124 @@
+//! pgrx's bindings, with smaller calls for the functions that every update uses.
+//!
+//! pgrx puts some 2 kB of error handling in line at each call. A small update runs most of its code once, so its time
+//! goes with the amount of that code. The compiler checks each declaration here against pgrx's own.
+
+#![allow(non_snake_case, clippy::too_many_arguments)]
+
+pub use pgrx::pg_sys::*;
+use std::ffi::{c_char, c_int, c_void};
+use std::mem::MaybeUninit;
+
+/// Functions that raise no error.
+macro_rules! infallible {
+    ($($name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
+        const _: unsafe fn($($type),*) $(-> $result)? = pgrx::pg_sys::$name;
+        unsafe extern "C-unwind" {
+            pub fn $name($($argument: $type),*) $(-> $result)?;
+        }
+    )*};
+}
+
+/// Functions whose errors become panics, as pgrx has it.
+macro_rules! guarded {
+    ($($name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
+        pub unsafe fn $name($($argument: $type),*) $(-> $result)? {
+            const _: unsafe fn($($type),*) $(-> $result)? = pgrx::pg_sys::$name;
+            unsafe extern "C-unwind" {
+                fn $name($($argument: $type),*) $(-> $result)?;
+            }
+            let mut result = MaybeUninit::uninit();
+            // SAFETY: the closure owns nothing, and the guard returns only if the call does.
+            unsafe {
+                guard(&mut || _ = result.write($name($($argument),*)));
+                result.assume_init()
+            }
+        }
+    )*};
+}
+
+#[inline(never)]
+unsafe fn guard(call: &mut dyn FnMut()) {
+    unsafe { pgrx::pg_sys::ffi::pg_guard_ffi_boundary(call) }
+}
+
+infallible! {
+    GetActiveSnapshot() -> Snapshot;
+    PopActiveSnapshot();
+    GetCurrentSubTransactionId() -> SubTransactionId;
+    GetCurrentTransactionStartTimestamp() -> TimestampTz;
+    GetTopTransactionIdIfAny() -> TransactionId;
+    GetUserId() -> Oid;
+    GetOuterUserId() -> Oid;
+    GetUserIdAndSecContext(userid: *mut Oid, sec_context: *mut c_int);
+    SetUserIdAndSecContext(userid: Oid, sec_context: c_int);
+    NewGUCNestLevel() -> c_int;
+    GetDatabaseEncoding() -> c_int;
+    pg_database_encoding_max_length() -> c_int;
+    tuplestore_tuple_count(state: *mut Tuplestorestate) -> int64;
+    heap_deform_tuple(tuple: HeapTuple, tuple_desc: TupleDesc, values: *mut Datum, isnull: *mut bool);
+    index_deform_tuple(tup: IndexTuple, tuple_descriptor: TupleDesc, values: *mut Datum, isnull: *mut bool);
+    heap_freetuple(htup: HeapTuple);
+    pfree(pointer: *mut c_void);
+}
+
+guarded! {
+    AcceptInvalidationMessages();
+    ProcessInterrupts();
+    CommandCounterIncrement();
+    GetCurrentCommandId(used: bool) -> CommandId;
+    GetLatestSnapshot() -> Snapshot;
+    GetTransactionSnapshot() -> Snapshot;
+    PushCopiedSnapshot(snapshot: Snapshot);
+    AllocSetContextCreateInternal(parent: MemoryContext, name: *const c_char, min_context_size: Size, init_block_size: Size, max_block_size: Size) -> MemoryContext;
+    MemoryContextDelete(context: MemoryContext);
+    MemoryContextReset(context: MemoryContext);
+    palloc0(size: Size) -> *mut c_void;
+    pg_detoast_datum_packed(datum: *mut varlena) -> *mut varlena;
+    CopyErrorData() -> *mut ErrorData;
+    FlushErrorState();
+    set_config_option(name: *const c_char, value: *const c_char, context: GucContext::Type, source: GucSource::Type, action: GucAction::Type, change_val: bool, elevel: c_int, is_reload: bool) -> c_int;
+    AtEOXact_GUC(is_commit: bool, nest_level: c_int);
+    check_enable_rls(relid: Oid, check_as_user: Oid, no_error: bool) -> c_int;
+    get_rel_namespace(relid: Oid) -> Oid;
+    pg_class_aclcheck(table_oid: Oid, roleid: Oid, mode: AclMode) -> AclResult::Type;
+    get_relname_relid(relname: *const c_char, relnamespace: Oid) -> Oid;
+    fetch_search_path_array(sarray: *mut Oid, sarray_len: c_int) -> c_int;
+    PreventCommandIfReadOnly(cmdname: *const c_char);
+    LockAcquire(locktag: *const LOCKTAG, lockmode: LOCKMODE, session_lock: bool, dont_wait: bool) -> LockAcquireResult::Type;
+    LockRelease(locktag: *const LOCKTAG, lockmode: LOCKMODE, session_lock: bool) -> bool;
+    SPI_connect() -> c_int;
+    SPI_finish() -> c_int;
+    SPI_freetuptable(tuptable: *mut SPITupleTable);
+    AfterTriggerBeginQuery();
+    CreateExecutorState() -> *mut EState;
+    FreeExecutorState(estate: *mut EState);
+    MakePerTupleExprContext(estate: *mut EState) -> *mut ExprContext;
+    InitResultRelInfo(result_rel_info: *mut ResultRelInfo, result_relation_desc: Relation, result_relation_index: Index, partition_root_rri: *mut ResultRelInfo, instrument_options: c_int);
+    ExecOpenIndices(result_rel_info: *mut ResultRelInfo, speculative: bool);
+    ExecCloseIndices(result_rel_info: *mut ResultRelInfo);
+    ExecCloseResultRelations(estate: *mut EState);
+    ExecResetTupleTable(tuple_table: *mut List, should_free: bool);
+    table_open(relation_id: Oid, lockmode: LOCKMODE) -> Relation;
+    table_close(relation: Relation, lockmode: LOCKMODE);
+    table_slot_create(rel: Relation, reglist: *mut *mut List) -> *mut TupleTableSlot;
+    MakeSingleTupleTableSlot(tupdesc: TupleDesc, tts_ops: *const TupleTableSlotOps) -> *mut TupleTableSlot;
+    ExecStoreVirtualTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
+    ExecDropSingleTupleTableSlot(slot: *mut TupleTableSlot);
+    slot_getsomeattrs_int(slot: *mut TupleTableSlot, attnum: c_int);
+    tuplestore_alloc_read_pointer(state: *mut Tuplestorestate, eflags: c_int) -> c_int;
+    tuplestore_select_read_pointer(state: *mut Tuplestorestate, ptr: c_int);
+    tuplestore_rescan(state: *mut Tuplestorestate);
+    RelationGetIndexList(relation: Relation) -> *mut List;
+    index_open(relation_id: Oid, lockmode: LOCKMODE) -> Relation;
+    index_close(relation: Relation, lockmode: LOCKMODE);
+    index_rescan(scan: IndexScanDesc, keys: ScanKey, nkeys: c_int, orderbys: ScanKey, norderbys: c_int);
+    index_endscan(scan: IndexScanDesc);
+    index_getnext_slot(scan: IndexScanDesc, direction: ScanDirection::Type, slot: *mut TupleTableSlot) -> bool;
+    index_getnext_tid(scan: IndexScanDesc, direction: ScanDirection::Type) -> ItemPointer;
+    index_insert(index_relation: Relation, values: *mut Datum, isnull: *mut bool, heap_t_ctid: ItemPointer, heap_relation: Relation, check_unique: IndexUniqueCheck::Type, index_unchanged: bool, index_info: *mut IndexInfo) -> bool;
+    ScanKeyInit(entry: ScanKey, attribute_number: AttrNumber, strategy: StrategyNumber, procedure: RegProcedure, argument: Datum);
+    get_opcode(opno: Oid) -> RegProcedure;
+    get_opfamily_member(opfamily: Oid, lefttype: Oid, righttype: Oid, strategy: int16) -> Oid;
+    simple_heap_insert(relation: Relation, tup: HeapTuple);
+}
