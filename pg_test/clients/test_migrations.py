@@ -1,6 +1,7 @@
 """Definitions can be replaced, exported and removed, and tools that compare schemas do not see them."""
 
 import re
+import runpy
 import sys
 
 import pytest
@@ -125,13 +126,14 @@ def application(server, new_database):
 
 
 @pytest.mark.parametrize("include_schemas", [False, True])
-def test_alembic_sees_no_difference(application, include_schemas):
+def test_alembic_sees_no_difference(application, include_schemas, tmp_path):
     db, install = application
     engine = sqlalchemy.create_engine("postgresql+psycopg://", connect_args=db.info.get_parameters())
-    models, recipe = sqlalchemy.MetaData(), {}
+    models = sqlalchemy.MetaData()
     models.reflect(engine)
     install()
-    exec(*code_blocks("docs/tools.md", "python"), recipe)
+    (tmp_path / "env.py").write_text(*code_blocks("docs/tools.md", "python"))
+    recipe = runpy.run_path(tmp_path / "env.py")
 
     def differences(**options):
         with engine.connect() as connection:
