@@ -284,6 +284,8 @@ def test_a_commit_without_the_trigger_is_refused(late):
     "steps",
     [
         ["DELETE FROM c", "INSERT INTO c VALUES (1, 'Ann', 'Lund')"],
+        ["DELETE FROM c", "SET LOCAL search_path = public", "INSERT INTO c VALUES (1, 'Ann', 'Lund')"],
+        ["SET ROLE pg_database_owner", "DELETE FROM c", "RESET ROLE", "INSERT INTO c VALUES (1, 'Ann', 'Lund')"],
         ["WITH gone AS (DELETE FROM c RETURNING id) INSERT INTO c SELECT id, 'Ann', 'Lund' FROM gone"],
         ["DELETE FROM c", "INSERT INTO c VALUES (1, '?', '_:1')", "UPDATE c SET town = 'Lund'"],
         ["UPDATE c SET town = 'Lund'", "DELETE FROM c", "INSERT INTO c VALUES (1, '?', 'Lund')"],
@@ -295,7 +297,7 @@ def test_a_placeholder_that_is_deleted_and_inserted_with_values_is_filled_in(db,
         CREATE TABLE c (id int PRIMARY KEY, name varchar(9) NOT NULL, town text); CREATE TABLE o (c int);
         SELECT chase_register('c', stand_ins => '{"name": "?"}')""")
     db.constrain("o(C) -> c(C, _, T), towns(T)")
-    db.execute("INSERT INTO o VALUES (1); SET chase_update.timing = 'commit'")
+    db.execute("GRANT DELETE ON c TO PUBLIC; INSERT INTO o VALUES (1); SET chase_update.timing = 'commit'")
     run(db, *steps)
     assert (db.rows("TABLE o"), db.rows("TABLE towns"), db.waiting()) == ([(1,)], [("Lund",)], [])
 

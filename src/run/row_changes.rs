@@ -1,7 +1,7 @@
 //! What a journal's row changes come to, as a change of atoms.
 
 use super::journal::Event;
-use crate::catalog::Catalog;
+use crate::catalog;
 use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::pg::rights::Actor;
@@ -114,7 +114,9 @@ impl RowChanges {
         let renewed: Vec<&Atom> = renewed.map(|(atom, _)| *atom).collect();
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
-        atoms.into_iter().for_each(|(atom, (_, tally))| changes[tally.actor].atoms.push((atom.clone(), tally)));
+        let mut atoms = Vec::from_iter(atoms.into_iter().map(|(atom, (_, tally))| (atom, tally)));
+        pair_by_keys(&mut atoms, &mut changes)?;
+        atoms.into_iter().for_each(|(atom, tally)| changes[tally.actor].atoms.push((atom.clone(), tally)));
         changes.retain(|part| !part.atoms.is_empty());
         for part in changes.iter_mut().filter(|part| part.lost().next().is_some()) {
             part.renewed.extend(renewed.iter().copied().cloned());
@@ -150,33 +152,33 @@ impl RowChanges {
         }
         // Such a row may be a new one in all but its atom.
         change.protected.extend(self.renewed.iter().filter(|atom| program.relation(atom.relation).partial).cloned());
-        pair_by_keys(engine.store().catalog, &mut change);
         claims::note_written(engine.store(), &change);
         Ok(change)
     }
 }
 
-/// A row with labels that is deleted, while one with its key is inserted, is filled in as by an UPDATE.
-fn pair_by_keys(catalog: &Catalog, change: &mut Change) {
-    let program = &catalog.program;
-    let labelled = change.deleted.iter().filter(|atom| !change.inserted.is_empty() && atom.nulls().next().is_some());
-    let keyed = labelled.flat_map(|old| program.key_probes(old).map(move |key| ((old.relation, key), old)));
-    let mut keyed: FxHashMap<_, &Atom> = keyed.collect();
-    if keyed.is_empty() {
-        return;
+/// A row with labels that is deleted, while one with its key is inserted, is filled in as by the inserter's UPDATE.
+fn pair_by_keys(atoms: &mut [(&Atom, Tally)], changes: &mut [RowChanges]) -> Result<()> {
+    let is_open = |(atom, tally): &(&Atom, Tally)| tally.rows < 0 && tally.deleted && atom.nulls().next().is_some();
+    if !atoms.iter().any(is_open) || atoms.iter().all(|(_, tally)| tally.rows < 0) {
+        return Ok(());
     }
-    let mut paired = FxHashSet::default();
-    for new in &change.inserted {
-        let old = program.key_probes(new).find_map(|key| keyed.remove(&(new.relation, key)));
-        let Some(old) = old.filter(|old| paired.insert((*old).clone())) else { continue };
-        let table = catalog.table(new.relation);
+    let catalog = catalog::current()?;
+    let keys = |atom| catalog.program.key_probes(atom).map(move |key| (atom.relation, key));
+    let open = atoms.iter().enumerate().filter(|(_, it)| is_open(it));
+    let mut keyed: FxHashMap<_, usize> = open.flat_map(|(at, (old, _))| keys(*old).map(move |key| (key, at))).collect();
+    for at in 0..atoms.len() {
+        progress::tick()?;
+        let (new, Tally { rows: 1.., actor, .. }) = atoms[at] else { continue };
+        let Some(at) = keys(new).filter_map(|key| keyed.remove(&key)).find(|at| is_open(&atoms[*at])) else { continue };
+        let ((old, tally), table) = (&mut atoms[at], catalog.table(new.relation));
+        (tally.deleted, tally.actor) = (false, actor);
         // A value that was made up for the placeholder contradicts nothing.
         let term = |(at, (old, new)): (usize, (&Term, &Term))| {
             if old.is_constant() && catalog.makes_up(table, at) { *old } else { *new }
         };
-        change
-            .pairs
-            .push((old.clone(), Atom::new(new.relation, old.terms.iter().zip(&new.terms).enumerate().map(term))));
+        let filled = Atom::new(new.relation, old.terms.iter().zip(&new.terms).enumerate().map(term));
+        changes[actor].pairs.push(((*old).clone(), filled));
     }
-    change.replaced.extend(change.deleted.extract_if(.., |atom| paired.contains(atom)));
+    Ok(())
 }
