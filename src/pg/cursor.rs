@@ -96,6 +96,16 @@ unsafe fn is_plain_scan(plan: *const pg_sys::Plan) -> bool {
     }
 }
 
+/// # Safety
+/// The portal is open, and the arguments have its parameters' types.
+unsafe fn set_arguments(portal: Portal, arguments: impl Iterator<Item = Option<Datum>>) {
+    let Some(list) = (unsafe { (*portal).portalParams.as_mut() }) else { return };
+    for (parameter, argument) in unsafe { list.params.as_mut_slice(list.numParams as usize) }.iter_mut().zip(arguments)
+    {
+        (parameter.value, parameter.isnull) = (argument.unwrap_or(Datum::from(0)), argument.is_none());
+    }
+}
+
 impl Repeated {
     pub fn new(plan: Rc<Plan>) -> Self {
         Self { plan, runs: 0, portal: None }
@@ -126,12 +136,7 @@ impl Repeated {
         // SAFETY: the portal has its own list of parameters, one for each argument, which a plain scan reads when it is
         // rewound. That also lets go of pages that are pinned in the portal's name.
         unsafe {
-            if let Some(list) = (*portal).portalParams.as_mut() {
-                for (parameter, argument) in list.params.as_mut_slice(list.numParams as usize).iter_mut().zip(arguments)
-                {
-                    (parameter.value, parameter.isnull) = (argument.unwrap_or(Datum::from(0)), argument.is_none());
-                }
-            }
+            set_arguments(portal, arguments.iter().copied());
             ((*portal).atStart, (*portal).atEnd, (*portal).portalPos) = (true, false, 0);
             let owner = pg_sys::CurrentResourceOwner;
             let fetched = catch(|| {
@@ -143,6 +148,8 @@ impl Repeated {
             pg_sys::CurrentResourceOwner = owner;
             // A user's FETCH in between must not run it: the arguments are gone by then, and the rights may be another's.
             ((*portal).atStart, (*portal).atEnd) = (false, true);
+            // Nor may auto_explain read them when the cursor closes.
+            set_arguments(portal, std::iter::repeat(None));
             fetched?;
         }
         visit_result(visit).map(Some)
