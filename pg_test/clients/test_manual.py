@@ -6,7 +6,7 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from harness import ROOT
+from harness import ROOT, code_blocks
 
 from bench.common import UNIVERSITY
 
@@ -77,7 +77,7 @@ def test_the_demo(server, new_database):
 def test_the_export_to_neo4j(server, db, tmp_path):
     db.constrain(UNIVERSITY)
     db.insert({"researcher": ['N, "N"']})
-    (script,) = re.findall(r"```psql\n(.*?)```", (ROOT / "docs/reference.md").read_text(), re.DOTALL)
+    (script,) = code_blocks("docs/reference.md", "psql")
     psql(server, db.info.dbname, script, cwd=tmp_path)
     nodes, edges = (
         list(csv.DictReader((tmp_path / name).read_text().splitlines())) for name in ("nodes.csv", "edges.csv")
