@@ -1,6 +1,6 @@
 //! How updates get at a relation's rows, worked out once. A store with several writers locks by this.
 
-use crate::{Atom, Pattern, Probe, Program, RelationId, Rule, Term, Variable};
+use crate::{Atom, Pattern, Probe, Program, RelationId, Rule, RuleId, Term, Variable};
 use std::collections::BTreeSet;
 
 /// The first columns of a relation are each a lookup of their own, for the probes that no constraint foretells.
@@ -20,13 +20,17 @@ pub enum Effect {
 
 /// A constraint that asks only for a row with some key, as a foreign key does.
 pub struct Reference {
+    pub rule: RuleId,
     pub parent: RelationId,
     /// Each column of the parent's first key, in ascending order, with the column that gives its value.
     pub places: Vec<(usize, usize)>,
+    /// The column for each variable of the frontier, if no variable occurs twice in the body.
+    pub frontier: Option<Vec<usize>>,
 }
 
 impl Reference {
-    fn of(program: &Program, rule: &Rule) -> Option<Self> {
+    fn of(program: &Program, id: RuleId) -> Option<Self> {
+        let rule = program.rule(id);
         let ([body], [head]) = (&rule.body[..], &rule.head[..]) else { return None };
         let key = program.relation(head.relation).keys.first()?;
         let mut places = Vec::new();
@@ -37,7 +41,9 @@ impl Reference {
                 _ => return None,
             }
         }
-        Some(Self { parent: head.relation, places })
+        let is_open = BTreeSet::from_iter(&body.variables).len() == body.variables.len();
+        let columns = rule.frontier.iter().flat_map(|variable| Rule::places(&rule.body, *variable)).map(|(_, at)| at);
+        Some(Self { rule: id, parent: head.relation, places, frontier: is_open.then(|| columns.collect()) })
     }
 }
 
@@ -84,10 +90,7 @@ impl Access {
         let whole_keys = || keys.iter().filter(|key| key.iter().all(|at| !relation.columns[*at].holds_blanks));
 
         let mut read: BTreeSet<usize> = keys.iter().flatten().copied().collect();
-        for (rule, index) in program.mentions(id) {
-            let variables = &rule.body.iter().chain(&rule.head).nth(index).expect("the atom is there").variables;
-            read.extend(all.iter().filter(|at| is_read(rule, variables[**at])));
-        }
+        read.extend(all.iter().filter(|at| program.reads(id, **at)));
         let mut lookups: BTreeSet<Vec<usize>> = program.join_columns(id).into_iter().map(Vec::from_iter).collect();
         lookups.extend(all.iter().take(SINGLE_COLUMNS).map(|at| vec![*at]).chain([all.clone()]));
         // Any image of a row has its values here.
@@ -97,11 +100,7 @@ impl Access {
         let is_firm = |key: &Vec<usize>| key.iter().all(|at| !relation.columns[*at].holds_labels());
         let is_pinned = !relation.defers_keys && whole_keys().any(is_firm);
         Self {
-            references: program
-                .in_bodies(id)
-                .iter()
-                .map(|(rule, _)| Reference::of(program, program.rule(*rule)))
-                .collect(),
+            references: program.in_bodies(id).iter().map(|(rule, _)| Reference::of(program, *rule)).collect(),
             lookups: lookups.into_iter().filter(|lookup| !lookup.is_empty()).collect(),
             is_pinned,
             merges_by: program.in_strict(id).iter().find_map(|seat| key_of(program.rule(seat.rule))),
@@ -169,6 +168,13 @@ impl Program {
         let bodies = self.in_bodies(id).iter().map(|(rule, index)| (self.rule(*rule), *index));
         let heads = self.in_heads(id).iter().map(|(rule, index)| (self.rule(*rule), *index));
         bodies.chain(heads.map(|(rule, index)| (rule, rule.body.len() + index)))
+    }
+
+    /// Whether a constraint looks at the values of the column.
+    pub(crate) fn reads(&self, id: RelationId, column: usize) -> bool {
+        self.mentions(id).any(|(rule, index)| {
+            is_read(rule, rule.body.iter().chain(&rule.head).nth(index).expect("the atom is there").variables[column])
+        })
     }
 
     /// The sets of columns by which the matches of constraints look the relation's rows up.

@@ -83,7 +83,11 @@ impl Chase {
             }
             let Some(Reverse(trigger)) = self.waiting.pop() else { break };
             if self.stands(instance, &trigger)? && !head_holds(instance, trigger.rule, &trigger.frontier)? {
+                let first = instance.origins.len();
                 self.fire(instance, &trigger)?;
+                if let Some(fired) = &mut instance.fired {
+                    fired.push((trigger, first..instance.origins.len()));
+                }
             }
         }
         if self.equalities.has_merged {

@@ -2,6 +2,7 @@
 
 use crate::atom_cache::{AtomCache, Chain, Fetched, Row, State};
 use crate::constants::OrderKey;
+use crate::matches::Trigger;
 use crate::reliance::Reliance;
 use crate::term::{fits, nulls};
 use crate::{
@@ -9,6 +10,7 @@ use crate::{
 };
 use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
+use std::ops::Range;
 
 /// Rows asked of the store at first. Each further request asks for `GROWTH` times as many.
 pub(crate) const FEW: usize = 8;
@@ -93,6 +95,8 @@ pub(crate) struct Instance<'a, S> {
     pub reads: Option<Reads>,
     /// Filled while it is `Some`.
     pub causes: Option<Vec<(AtomId, Cause)>>,
+    /// For a stencil, the triggers that the chase has fired, each with the numbers of its nulls.
+    pub fired: Option<Vec<(Trigger, Range<usize>)>>,
     caches: FxHashMap<RelationId, AtomCache>,
     places: FxHashMap<NullId, Places>,
 }
@@ -115,6 +119,7 @@ impl<'a, S: Store> Instance<'a, S> {
             hide_yielding: false,
             reads: None,
             causes: None,
+            fired: None,
             caches: FxHashMap::default(),
             places: FxHashMap::default(),
         }

@@ -4,7 +4,7 @@
 //! nothing wanted needs one witness only, and long queries remember each part's answers, so that
 //! a body of hundreds of atoms does not cost a product of their choices.
 
-use crate::instance::{AtomId, FEW, GROWTH, Instance};
+use crate::instance::{AtomId, FEW, GROWTH, Instance, has_new_null};
 use crate::{Atom, Condition, Degree, Pattern, Probe, Result, Store, Term, Terms, Variable};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallbitvec::SmallBitVec;
@@ -306,10 +306,14 @@ impl<'m, 'a, S: Store> Matcher<'m, 'a, S> {
     fn choose(&mut self, part: &Part) -> Result<usize> {
         let mut limit = FEW;
         while part.choices.len() > 1 {
-            for (choice, (atom, _)) in part.choices.iter().enumerate() {
-                let pattern = &self.query.atoms[*atom as usize];
-                if self.instance.fewer_than(limit, pattern.relation, pattern.probe(self.binding))? {
-                    return Ok(choice);
+            // The atoms of a new null are all in memory, so those choices race first.
+            for is_free in [true, false] {
+                for (choice, (atom, _)) in part.choices.iter().enumerate() {
+                    let pattern = &self.query.atoms[*atom as usize];
+                    let probe = pattern.probe(self.binding);
+                    if has_new_null(&probe) == is_free && self.instance.fewer_than(limit, pattern.relation, probe)? {
+                        return Ok(choice);
+                    }
                 }
             }
             // One witness is enough for a check, and among so many it is likely to come soon.

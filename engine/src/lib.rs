@@ -17,6 +17,7 @@
 
 mod access;
 mod atom_cache;
+mod backoff;
 mod cause;
 mod chase;
 mod condition;
@@ -39,6 +40,7 @@ pub mod request;
 mod rule;
 mod schema;
 mod selector;
+mod stencil;
 mod store;
 pub mod syntax;
 mod term;
@@ -46,6 +48,7 @@ pub mod termination;
 mod update;
 
 pub use access::{Access, Effect, Reference};
+pub use backoff::Backoff;
 pub use cause::{Cause, Match, Merge, Obstacle};
 pub use condition::{Condition, Test};
 pub use constants::{Constants, Kind, Loose, Value};
@@ -56,6 +59,7 @@ pub use replace::filled_values;
 pub use rule::{Argument, Draft, OnBreak, Pattern, Rule, RuleAtom, Variable};
 pub use schema::{Column, Relation, Unknowns};
 pub use selector::{Selector, Wanted};
+pub use stencil::{Seed, Shape, Source, Stencil};
 pub use store::{Entry, NullIndex, Place, Store};
 pub use term::{Atom, ConstantId, Degree, NullId, Probe, RelationId, Term, Terms};
 pub use update::{Change, Heir, Outcome, Passage, Update};

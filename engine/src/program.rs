@@ -1,5 +1,6 @@
 //! The relations and constraints, with all that follows from them alone.
 
+use crate::stencil::Stencils;
 use crate::{Access, Atom, Column, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::smallvec;
@@ -52,6 +53,7 @@ pub struct Program {
     rules: Vec<Compiled>,
     terminates: bool,
     has_strict: bool,
+    pub(crate) stencils: Stencils,
 }
 
 impl Program {
@@ -74,7 +76,8 @@ impl Program {
         };
         let relations = relations.into_iter().map(uses).collect();
         let has_strict = rules.iter().any(Rule::is_strict);
-        let mut program = Self { relations, rules: Vec::new(), terminates: true, has_strict };
+        let mut program =
+            Self { relations, rules: Vec::new(), terminates: true, has_strict, stencils: Stencils::default() };
         rules.sort_by(|a, b| a.name.cmp(&b.name));
         for rule in rules {
             program.push(rule);

@@ -1,6 +1,6 @@
 //! The one interface through which the engine reads.
 
-use crate::{Atom, Constants, Kind, NullId, RelationId, Result, Term};
+use crate::{Atom, Constants, Kind, NullId, Probe, RelationId, Result, Term};
 use smallvec::SmallVec;
 use std::cmp::Ordering;
 
@@ -48,6 +48,13 @@ pub trait Store {
         limit: usize,
         rows: &mut Vec<Term>,
     ) -> Result<bool>;
+
+    /// True only if no row fits any of the probes, which bind the same columns.
+    fn finds_none(&mut self, relation: RelationId, probes: &[Probe]) -> Result<bool> {
+        let mut rows = Vec::new();
+        probes.iter().try_for_each(|probe| self.scan(relation, probe, 1, &mut rows).map(drop))?;
+        Ok(rows.is_empty())
+    }
 
     /// Roughly the most rows that the relation can have, found without reading it.
     fn size(&mut self, relation: RelationId) -> Result<usize>;

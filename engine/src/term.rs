@@ -50,7 +50,8 @@ impl NullId {
         Self(Self::FIRST_NEW + index as u64)
     }
 
-    pub(crate) fn new_index(self) -> Option<usize> {
+    /// Undoes [`Self::nth_new`].
+    pub fn new_index(self) -> Option<usize> {
         self.0.checked_sub(Self::FIRST_NEW).map(|index| index as usize)
     }
 }

@@ -21,6 +21,7 @@
 //! use key     = USES relation(4) fingerprint(8)        the entry's pattern key mentions this atom
 //! ```
 
+mod lone;
 mod read;
 mod riders;
 mod write;
@@ -36,6 +37,7 @@ const STEP: u8 = 1;
 const STEP_BYTES: usize = 9;
 const KEYED_COLUMNS: usize = 64;
 
+pub(crate) use lone::{may_be_image, record_alone};
 pub(crate) use read::{Generalisers, keyed_through};
 pub(crate) use write::IndexPlan;
 

@@ -9,6 +9,11 @@ fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
     items[rng.usize(..items.len())].clone()
 }
 
+fn random_relations(rng: &mut Rng) -> Vec<(&'static str, usize)> {
+    let names = &["p", "q", "r", "s", "t"][..rng.usize(2..6)];
+    names.iter().map(|name| (*name, pick(rng, &[1, 2, 2, 2, 3, 4]))).collect()
+}
+
 fn random_rules(rng: &mut Rng, relations: &[(&str, usize)], one_to_one: bool, compares: bool) -> String {
     let mut text = String::new();
     for number in 0..rng.usize(1..7) {
@@ -73,10 +78,7 @@ fn random_request(rng: &mut Rng, relations: &[(&str, usize)], stored: &Facts, si
 /// Returns how many updates were judged.
 fn run(seed: u64, compares: bool) -> usize {
     let mut rng = Rng::with_seed(seed);
-    let relations: Vec<_> = ["p", "q", "r", "s", "t"][..rng.usize(2..6)]
-        .iter()
-        .map(|name| (*name, pick(&mut rng, &[1, 2, 2, 2, 3, 4])))
-        .collect();
+    let relations = random_relations(&mut rng);
     let (rules, bound) = (random_rules(&mut rng, &relations, seed.is_multiple_of(2), compares), rng.u32(2..4));
     let [mut database, mut twin] = [1, 2].map(|row_order| Database::new(&relations, &rules, bound, row_order));
     for step in 0..12 {
@@ -112,8 +114,46 @@ fn run(seed: u64, compares: bool) -> usize {
     12
 }
 
+/// Returns how many insertions a stencil took. The updates between them use the index that it wrote.
+fn run_with_stencils(seed: u64) -> usize {
+    let mut rng = Rng::with_seed(seed);
+    let relations = random_relations(&mut rng);
+    let compares = seed.is_multiple_of(7);
+    let rules = random_rules(&mut rng, &relations, !seed.is_multiple_of(4), compares);
+    // A constraint that names a constant has no stencil.
+    let rules = if compares { rules } else { rules.replace("'a'", "V").replace("'b'", "E") };
+    let [mut database, mut twin] = [1, 2].map(|row_order| Database::new(&relations, &rules, 3, row_order));
+    let mut stamped = 0;
+    for _ in 0..12 {
+        let before = twin.facts();
+        if before.len() >= 50 {
+            break;
+        }
+        let ((name, arity), count) = (pick(&mut rng, &relations), pick(&mut rng, &[1, 1, 2, 3, 10]));
+        let values = pick(&mut rng, &[4, 30, 1000]);
+        let word = |rng: &mut Rng| format!("v{}", rng.usize(..values));
+        let fact = |_| Fact::from_iter([name.to_owned()].into_iter().chain((0..arity).map(|_| word(&mut rng))));
+        let (mut inserted, mut deleted) = (Vec::from_iter((0..count).map(fact)), Vec::new());
+        let is_ground = rng.f32() < 0.7;
+        if !is_ground {
+            (inserted, deleted) = random_request(&mut rng, &relations, &before, 2);
+        }
+        let is_stamped = is_ground && database.stamp(&inserted);
+        let is_done = is_stamped || database.update(&inserted, &deleted).is_ok();
+        let story = format!("seed {seed}\n{rules}stored {before:?}\n+ {inserted:?}\n- {deleted:?}");
+        assert_eq!(is_done, twin.update(&inserted, &deleted).is_ok(), "{story}");
+        assert_eq!(database.facts(), twin.facts(), "{story}");
+        stamped += usize::from(is_stamped);
+    }
+    stamped
+}
+
+fn seeds() -> u64 {
+    std::env::var("SEEDS").map_or(600, |count| count.parse().unwrap())
+}
+
 fn judge(compares: bool) {
-    let seeds = std::env::var("SEEDS").map_or(600, |count| count.parse().unwrap());
+    let seeds = seeds();
     let judged: usize = (0..seeds).map(|seed| run(seed, compares)).sum();
     assert!(judged as u64 > seeds * 9, "only {judged} updates were small enough to judge");
 }
@@ -126,4 +166,10 @@ fn every_update_agrees_with_the_reference_under_any_row_order() {
 #[test]
 fn so_it_does_with_equalities_denials_and_conditions() {
     judge(true);
+}
+
+#[test]
+fn a_stencil_gives_the_engines_atoms_and_labels() {
+    let stamped: usize = (0..seeds()).map(run_with_stencils).sum();
+    assert!(stamped as u64 > seeds(), "only {stamped} insertions took a stencil");
 }

@@ -5,7 +5,7 @@ mod store;
 
 use chase_engine::{
     Argument, Atom, Change, Column, Condition, Constants, Draft, Kind, Limits, NullId, Program, Relation, RelationId,
-    Result, Rule, RuleAtom, Stats, Term, Unknowns, Update, Value, syntax,
+    Result, Rule, RuleAtom, Seed, Stats, Term, Unknowns, Update, Value, syntax,
 };
 use reference::{Fact, Facts};
 use std::collections::HashMap;
@@ -117,6 +117,25 @@ impl Database {
         self.memory.rows.extend(outcome.added.iter().map(|atom| atom.substituted(label)));
         self.shuffler.shuffle(&mut self.memory.rows);
         Ok(())
+    }
+
+    /// Inserts atoms of one relation by its stencil. False if it has none, or if they meet something.
+    pub fn stamp(&mut self, inserted: &[Fact]) -> bool {
+        let constant = |word: &String| self.constants.intern(Kind(0), word.as_bytes(), b"");
+        let rows = Vec::from_iter(inserted.iter().map(|fact| Vec::from_iter(fact[1..].iter().map(constant))));
+        let rows = Vec::from_iter(rows.iter().map(Vec::as_slice));
+        let seed = Seed::Asked(id(&self.names, &inserted[0][0]));
+        let Some(stencil) = self.program.stencil(seed, &rows, self.limits) else { return false };
+        let printed = stencil.print(&mut &mut self.memory, (&self.program, &self.constants), &rows, None);
+        let Some(atoms) = printed.unwrap() else { return false };
+        let label = |null: NullId| NullId::label(self.last_label + 1 + null.new_index()? as u64).map(Term::Null);
+        for (at, atom) in atoms.iter().map(|atom| atom.substituted(label)).enumerate() {
+            let shape = &stencil.shapes[at / rows.len()];
+            shape.index(&mut &mut self.memory, &self.program, &self.constants, &atom).unwrap();
+            self.memory.rows.push(atom);
+        }
+        self.last_label += (stencil.nulls * rows.len()) as u64;
+        true
     }
 
     /// The turns of the engine's loops so far.
