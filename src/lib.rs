@@ -67,7 +67,7 @@ entry_points! {
     bare
     chase_is_null => inspect::is_null,
     chase_hash => inspect::hash,
-    chase_key => inspect::key,
+    chase_key unless pg::call::own_key => inspect::key,
     chase_statement_trigger => update::trigger::fired,
     chase_row_trigger => update::trigger::fired_for_row,
 }

@@ -54,9 +54,18 @@ def test_one_order_of_a_known_customer_takes_one_query_and_reads_only_the_index(
 
 def test_a_late_customer_is_written_without_a_statement_and_has_no_key_in_the_null_index(ruled):
     counts = [len(queries(ruled, f"INSERT INTO orders (customer_id) VALUES ({7000 + late})")) for late in range(5)]
-    assert counts == [2, 2, 2, 1, 1]
+    assert counts == [1, 1, 1, 1, 1]
     assert ruled.rows("SELECT count(*), count(pattern) FROM chase_nulls") == [(5, 0)]
     assert len(ruled.waiting()) == 5
+
+
+@pytest.mark.parametrize("key", [RULE, ADOPT], ids=["rule", "adopted"])
+def test_a_late_customer_is_looked_for_once(db, key):
+    db.execute(f"{SHOP}; {key}")
+    foreign_keys_own = int(key == ADOPT)
+    for late in range(7000, 7005):
+        assert scans(db, "customers", f"INSERT INTO orders (customer_id) VALUES ({late})") == 1 + foreign_keys_own
+    assert len(db.waiting()) == 5
 
 
 def test_orders_of_known_customers_never_reach_the_engine(ruled):
@@ -104,12 +113,29 @@ def test_a_keyed_table_gets_an_index_of_its_labels_only(ruled):
     assert ruled.rows(sizes) == [("customers_chase_1", 1000), ("orders_chase_1", 0)]
 
 
-def test_a_new_researcher_takes_four_lookups_and_one_row_of_bookkeeping(db):
+def test_a_new_researcher_takes_three_lookups_and_one_row_of_bookkeeping(db):
     db.constrain(UNIVERSITY)
     stats = [db.insert({"researcher": [name]})["stats"] for name in ("Ann", "Bob", "Cy")]
-    assert stats[-1] == {"probes": 4, "matches_fired": 2, "blocks_tried": 0}
-    assert len(queries(db, """SELECT chase_insert('{"researcher": ["Di"]}')""")) == 4
+    assert stats[-1] == {"probes": 3, "matches_fired": 2, "blocks_tried": 0}
+    assert len(queries(db, """SELECT chase_insert('{"researcher": ["Di"]}')""")) == 3
     assert db.one("SELECT count(*) FROM chase_nulls") == 4
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        """SELECT chase_insert('{"researcher": ["Ann"]}')""",
+        "INSERT INTO researcher VALUES ('Ann')",
+        "INSERT INTO researcher SELECT 'R' || i FROM generate_series(1, 500) i",
+    ],
+    ids=["request", "row", "load"],
+)
+def test_rows_that_meet_nothing_only_ask_whether_there_is_a_row(db, statement):
+    db.constrain(UNIVERSITY)
+    db.insert({"researcher": ["Bob"], "supervises": ["Bob", "Cy"]})
+    asked = queries(db, statement)
+    assert asked and [text for text in asked if not text.startswith("SELECT  FROM")] == []
+    assert db.problems() == []
 
 
 def test_a_load_and_its_deletion_take_a_few_queries_and_read_each_row_once(db):
@@ -147,7 +173,8 @@ def test_long_values_that_start_alike_are_told_apart_by_their_index(db):
     with db.transaction():
         before = db.one(read)
         db.execute(f"DELETE FROM a WHERE c1 = (SELECT {long} FROM abs(7) i); INSERT INTO a SELECT {long} FROM abs(7) i")
-        assert db.one(read) - before == 1
+        # The stencil finds the one head, and then so does the engine.
+        assert db.one(read) - before == 2
     assert db.one("SELECT count(*) FROM chase_query('q(X) <- a(X), b(X)')") == 500
 
 

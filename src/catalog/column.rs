@@ -206,6 +206,12 @@ impl Column {
         }
     }
 
+    /// [`Self::looks_like_label`] for a scan of many rows. `LIKE` refuses a text sooner than `starts_with` does.
+    pub fn sifts_labels(&self, alias: &str) -> String {
+        let (value, test) = (self.sql(alias), self.looks_like_label(alias));
+        if self.type_ == Type::Text { format!(r"({value} OPERATOR(pg_catalog.~~) E'\\_:%' AND {test})") } else { test }
+    }
+
     /// An SQL condition that the value has the form of a label; NULL for NULL.
     pub fn looks_like_label(&self, alias: &str) -> String {
         let value = self.sql(alias);

@@ -52,6 +52,8 @@ pub struct Extension {
     /// Missing until the extension is updated.
     pub waiting: Option<Oid>,
     pub pending: Option<Oid>,
+    /// `chase_key`, invalid until then.
+    pub key_function: Oid,
 }
 
 impl Extension {
@@ -72,6 +74,7 @@ impl Extension {
             labels: find("chase_labels")?,
             waiting: object::find_in(schema, "chase_waiting"),
             pending: object::find_in(schema, "chase_pending"),
+            key_function: object::catalog_function(c"chase_key", &[pg_sys::TEXTOID, pg_sys::INT8OID]),
         })
     }
 

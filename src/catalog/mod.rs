@@ -289,6 +289,14 @@ impl Catalog {
         self.lock(table, if right == Right::Select { lock::Mode::READ } else { lock::Mode::WRITE })
     }
 
+    /// The same for a shortcut, which leaves it to the long way to say why not.
+    pub fn can_reach(&self, table: &Table, right: Right) -> Result<bool> {
+        match self.reach(table, right) {
+            Err(Error::Own(_)) => Ok(false),
+            reached => reached.map(|()| true),
+        }
+    }
+
     /// Once this succeeds, this catalog and the active snapshot are both true of the table.
     /// [`with_current`] tries again if they may not be.
     pub fn lock(&self, table: &Table, mode: lock::Mode) -> Result<()> {

@@ -10,7 +10,7 @@ use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::transition::Transition;
 use crate::pg::{object, types};
-use chase_engine::{Relation, RelationId, Unknowns};
+use chase_engine::{Backoff, Relation, RelationId, Unknowns};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 use std::cell::{Cell, RefCell};
@@ -53,8 +53,8 @@ pub struct Table {
     pub stamp: RefCell<Rc<()>>,
     /// When its placeholders were last looked for, and whether there were any.
     pub had_placeholders: Cell<Option<((u64, u64), bool)>>,
-    /// How many small insertions in a row have gone to the engine.
-    pub misses: Cell<u64>,
+    /// For the look at the parents of a small insertion.
+    pub sieving: Backoff,
     pub lookups: RefCell<Vec<KeptLookup>>,
 }
 
@@ -173,7 +173,7 @@ impl Table {
             relation,
             stamp: RefCell::default(),
             had_placeholders: Cell::new(None),
-            misses: Cell::new(0),
+            sieving: Backoff::default(),
             lookups: RefCell::default(),
         })
     }

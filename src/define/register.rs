@@ -184,7 +184,7 @@ pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
             "SELECT {}::pg_catalog.text FROM {} t WHERE {} LIMIT 1",
             column.sql("t"),
             table.sql(),
-            column.looks_like_label("t")
+            column.sifts_labels("t")
         );
         if let Some(value) = snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))?.pop() {
             let unknowns = |choice: &str| literal(&serde_json::json!({ &column.name: choice }).to_string());

@@ -3,6 +3,7 @@
 use crate::catalog::Catalog;
 use crate::catalog::value::Type;
 use crate::pg::error::{list, shorten};
+use crate::pg::jsonb::Json;
 use crate::pg::rights;
 use chase_engine::{Atom, Constants, Match, NullId, RuleId, Term};
 use pgrx::pg_sys::Oid;
@@ -68,15 +69,35 @@ impl<'a> Printer<'a> {
     }
 
     /// As a request would spell it.
+    pub fn value(self, term: Term) -> Json {
+        let (json, is_misread) = match self.text(term) {
+            (text, false) => {
+                let is_misread = text.starts_with("_:");
+                (Json::Text(text), is_misread)
+            }
+            (json, true) => {
+                let is_misread = json == "null" || json.starts_with("\"_:") || json.starts_with("{\"const\":");
+                let plain = match &json[..] {
+                    "null" => Some(Json::Null),
+                    "-0" => None,
+                    _ => json.parse().map(Json::Int).or(json.parse().map(Json::Bool)).ok(),
+                };
+                (plain.unwrap_or(Json::Printed(json)), is_misread)
+            }
+        };
+        if term.is_constant() && is_misread { Json::object([("const", json)]) } else { json }
+    }
+
     pub fn json_term(self, term: Term) -> String {
-        let (text, bare) = self.text(term);
-        let json = if bare { text } else { json_string(&text) };
-        let misread = json == "null" || json.starts_with("\"_:") || json.starts_with("{\"const\":");
-        if term.is_constant() && misread { format!("{{\"const\":{json}}}") } else { json }
+        self.value(term).to_string()
+    }
+
+    pub fn row(self, atom: &Atom) -> Json {
+        Json::List(atom.terms.iter().map(|term| self.value(*term)).collect())
     }
 
     pub fn json_row(self, atom: &Atom) -> String {
-        format!("[{}]", atom.terms.iter().map(|term| self.json_term(*term)).collect::<Vec<_>>().join(","))
+        self.row(atom).to_string()
     }
 
     /// The atoms in the form of a request.

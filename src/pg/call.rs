@@ -2,6 +2,7 @@
 
 use super::datum::{self, Typed};
 use super::error::{Code, Result};
+use super::jsonb::Json;
 use super::memory::scratch;
 use super::{encoding, guard, progress, spi};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
@@ -27,7 +28,9 @@ pub enum Reply {
     /// A bigint, or the microseconds of a timestamp.
     Int(i64),
     Text(String),
+    /// A `jsonb`, from its text.
     Json(String),
+    Tree(Json),
     Name(String),
     Table(Oid),
     Datum(Datum),
@@ -42,6 +45,7 @@ impl Reply {
             Self::Int(value) => (*value).into(),
             Self::Text(text) => datum::from_str(text),
             Self::Json(json) => datum::input(pg_sys::JSONBOID, -1, json)?,
+            Self::Tree(json) => json.datum()?,
             Self::Name(name) => datum::input(pg_sys::NAMEOID, -1, name)?,
             Self::Table(oid) => (*oid).into(),
             Self::Datum(datum) => *datum,
@@ -78,11 +82,22 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
     }
 }
 
-/// Declares C functions for `sql/functions.sql`, whose bodies run connected to SPI unless `bare`.
+/// The result of `chase_key` for a text that is its own key. A scan may ask for millions, and this needs no guard.
+///
+/// # Safety
+/// `info` is of a call whose first argument is text.
+#[inline]
+pub unsafe fn own_key(info: FunctionCallInfo) -> Option<Datum> {
+    let text = unsafe { (*info).args.as_slice((*info).nargs as usize) }.first().filter(|text| !text.isnull)?.value;
+    Typed { type_oid: pg_sys::TEXTOID, datum: text }.with_short_text(datum::is_own_key)?.then_some(text)
+}
+
+/// Declares C functions for `sql/functions.sql`, whose bodies run connected to SPI unless `bare`. A bare one
+/// may have a shortcut, which raises no error.
 /// `#[pg_extern]` would rebuild users' errors on their way out, and read all text as UTF-8.
 #[macro_export]
 macro_rules! entry_points {
-    (bare $($name:ident => $body:expr,)*) => {$(
+    (bare $($name:ident $(unless $shortcut:path)? => $body:expr,)*) => {$(
         #[allow(unsafe_code)]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
@@ -92,6 +107,10 @@ macro_rules! entry_points {
 
             #[unsafe(export_name = stringify!($name))]
             unsafe extern "C-unwind" fn function(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                // SAFETY: only PostgreSQL calls this, with the arguments that `sql/` declares.
+                $(if let Some(result) = unsafe { $shortcut(info) } {
+                    return result;
+                })?
                 let body: $crate::pg::call::Body = $body;
                 // SAFETY: only PostgreSQL calls this, and the frame owns nothing.
                 unsafe { $crate::pg::call::enter(info, body) }

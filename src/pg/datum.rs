@@ -116,6 +116,10 @@ pub fn text(bytes: &[u8]) -> Datum {
 /// The longest text that is its own key. An index of 32 keys still fits a b-tree.
 const SHORT_TEXT: usize = 72;
 
+pub(super) fn is_own_key(text: &[u8]) -> bool {
+    text.len() <= SHORT_TEXT
+}
+
 /// What our indexes hold of a text, as a bytea: itself if it is short, and else its start and its SHA-256.
 /// Keys are equal exactly where the texts are, and those of neighbours are neighbours.
 pub fn text_key(text: Typed) -> Datum {
@@ -125,7 +129,7 @@ pub fn text_key(text: Typed) -> Datum {
         let plain = detoasted(text.datum);
         (plain, pgrx::varlena_to_byte_slice(plain))
     };
-    if bytes.len() <= SHORT_TEXT {
+    if is_own_key(bytes) {
         return plain.into();
     }
     let digest = Sha256::digest(bytes);

@@ -1,4 +1,4 @@
-//! Locks and writes rows of users' tables without a statement. No trigger fires, no foreign key acts and
+//! Locks and deletes rows of users' tables without a statement. No trigger fires, no foreign key acts and
 //! no right is checked. The table must be locked.
 
 use super::error::Result;
@@ -6,85 +6,11 @@ use super::guard::catch;
 use super::spi::{self, Address};
 use super::sys as pg_sys;
 use super::{memory, progress, snapshot};
-use pgrx::pg_sys::{Datum, EState, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
-use smallvec::SmallVec;
+use pgrx::pg_sys::{Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
 use std::ptr::null_mut;
-
-/// About a page of them. Each needs a slot.
-const ROWS_AT_A_TIME: usize = 100;
 
 unsafe extern "C-unwind" {
     fn CheckCmdReplicaIdentity(table: Relation, command: pg_sys::CmdType::Type);
-    fn ExecConstraints(target: *mut ResultRelInfo, row: *mut TupleTableSlot, state: *mut EState);
-    fn ExecInsertIndexTuples(
-        target: *mut ResultRelInfo,
-        row: *mut TupleTableSlot,
-        state: *mut EState,
-        update: bool,
-        spare_duplicates: bool,
-        conflict: *mut bool,
-        arbiters: *mut pg_sys::List,
-        #[cfg(not(feature = "pg15"))] only_summarizing: bool,
-    ) -> *mut pg_sys::List;
-}
-
-/// Stores rows as `COPY` does, and checks their constraints. `values` has those of each row for the
-/// columns with these numbers, which must be all the table's, each in the column's own type.
-pub fn insert(table: Oid, columns: &[i16], values: &[Option<Datum>]) -> Result<()> {
-    // SAFETY: the relation is an open table, the slots are its own, and all that is made here goes with the state.
-    unsafe {
-        let (state, outer) = (pg_sys::CreateExecutorState(), pg_sys::CurrentMemoryContext);
-        pg_sys::CurrentMemoryContext = (*state).es_query_cxt;
-        let (relation, mut target) = (pg_sys::table_open(table, pg_sys::NoLock as _), ResultRelInfo::default());
-        let (target, width) = (&raw mut target, (*(*relation).rd_att).natts as usize);
-        pg_sys::InitResultRelInfo(target, relation, 0, null_mut(), 0);
-        pg_sys::ExecOpenIndices(target, false);
-        let store = (*(*relation).rd_tableam).multi_insert.expect("a table can store rows");
-        let (command, context) = (pg_sys::GetCurrentCommandId(true), pg_sys::MakePerTupleExprContext(state));
-        let mut slots = SmallVec::<[*mut TupleTableSlot; 1]>::new();
-        let result: Result<()> = values.chunks(columns.len() * ROWS_AT_A_TIME).try_for_each(|rows| {
-            progress::tick()?;
-            let count = rows.len() / columns.len();
-            slots.resize_with(count.max(slots.len()), || {
-                pg_sys::table_slot_create(relation, &raw mut (*state).es_tupleTable)
-            });
-            for (slot, row) in slots.iter().zip(rows.chunks(columns.len())) {
-                pg_sys::ExecClearTuple(*slot);
-                let values = std::slice::from_raw_parts_mut((**slot).tts_values, width);
-                let nulls = std::slice::from_raw_parts_mut((**slot).tts_isnull, width);
-                nulls.fill(true);
-                for (number, value) in columns.iter().zip(row) {
-                    (values[*number as usize - 1], nulls[*number as usize - 1]) =
-                        (value.unwrap_or(0.into()), value.is_none());
-                }
-                pg_sys::ExecStoreVirtualTuple(*slot);
-                (**slot).tts_tableOid = table;
-            }
-            let slots = &mut slots[..count];
-            catch(|| {
-                for slot in slots.iter().filter(|_| !(*(*relation).rd_att).constr.is_null()) {
-                    ExecConstraints(target, *slot, state);
-                }
-                store(relation, slots.as_mut_ptr(), count as i32, command, 0, null_mut());
-                for slot in slots.iter().filter(|_| (*target).ri_NumIndices > 0) {
-                    #[cfg(feature = "pg15")]
-                    ExecInsertIndexTuples(target, *slot, state, false, false, null_mut(), null_mut());
-                    #[cfg(not(feature = "pg15"))]
-                    ExecInsertIndexTuples(target, *slot, state, false, false, null_mut(), null_mut(), false);
-                }
-            })?;
-            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
-            Ok(())
-        });
-        pg_sys::CurrentMemoryContext = outer;
-        result?;
-        pg_sys::ExecResetTupleTable((*state).es_tupleTable, false);
-        pg_sys::ExecCloseIndices(target);
-        pg_sys::table_close(relation, pg_sys::NoLock as _);
-        pg_sys::FreeExecutorState(state);
-    }
-    snapshot::next_command();
-    Ok(())
 }
 
 /// Has the AFTER INSERT row triggers of a table without columns fire as the current user, and leaves no row in it.

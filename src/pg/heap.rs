@@ -33,8 +33,6 @@ pub struct Heap {
     snapshot: pg_sys::Snapshot,
     /// Open scans, each for an index and a number of bounds.
     scans: SmallVec<[((usize, usize), pg_sys::IndexScanDesc); 4]>,
-    /// The scan key for each index, column and strategy that was used, but for its value.
-    keys: Vec<((usize, usize, u32), pg_sys::ScanKeyData)>,
     memory: pg_sys::MemoryContext,
 }
 
@@ -77,7 +75,6 @@ impl Heap {
                 slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
                 snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
                 scans: SmallVec::new(),
-                keys: Vec::new(),
                 memory: pg_sys::CurrentMemoryContext,
             })
         }
@@ -106,24 +103,23 @@ impl Heap {
         }
     }
 
-    fn key(&mut self, index: usize, column: usize, bound: Bound) -> pg_sys::ScanKeyData {
-        let (strategy, value) = match bound {
-            Bound::Is(value) => (pg_sys::BTEqualStrategyNumber, value),
-            Bound::From(value) => (pg_sys::BTGreaterEqualStrategyNumber, value),
+    fn key(&self, index: usize, column: usize, bound: Bound) -> pg_sys::ScanKeyData {
+        // SAFETY: the index has this column.
+        let [equal, at_least] = match unsafe { *(*self.indexes[index]).rd_opcintype.add(column) } {
+            pg_sys::INT2OID => [pg_sys::F_INT2EQ, pg_sys::F_INT2GE],
+            pg_sys::INT4OID => [pg_sys::F_INT4EQ, pg_sys::F_INT4GE],
+            pg_sys::INT8OID => [pg_sys::F_INT8EQ, pg_sys::F_INT8GE],
+            pg_sys::BYTEAOID => [pg_sys::F_BYTEAEQ, pg_sys::F_BYTEAGE],
+            other => unreachable!("no index of ours has type {other:?}"),
         };
-        let (name, relation) = ((index, column, strategy), self.indexes[index]);
-        let key = self.keys.iter().find(|(other, _)| *other == name).map(|(_, key)| *key).unwrap_or_else(|| {
-            let mut key = pg_sys::ScanKeyData::default();
-            // SAFETY: the index has this column, and its b-tree family has these operators.
-            self.in_own_memory(|| unsafe {
-                let (family, input) = (*(*relation).rd_opfamily.add(column), *(*relation).rd_opcintype.add(column));
-                let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, input, input, strategy as i16));
-                pg_sys::ScanKeyInit(&raw mut key, column as i16 + 1, strategy as u16, function, value);
-            });
-            self.keys.push((name, key));
-            key
-        });
-        pg_sys::ScanKeyData { sk_argument: value, ..key }
+        let (strategy, function, value) = match bound {
+            Bound::Is(value) => (pg_sys::BTEqualStrategyNumber, equal, value),
+            Bound::From(value) => (pg_sys::BTGreaterEqualStrategyNumber, at_least, value),
+        };
+        let mut key = pg_sys::ScanKeyData::default();
+        // SAFETY: the function is built in, so the key allocates nothing.
+        unsafe { pg_sys::ScanKeyInit(&raw mut key, column as i16 + 1, strategy as u16, function.into(), value) };
+        key
     }
 
     /// The bounds must be of the types of the index's leading columns, and outlive the scan's use.

@@ -66,6 +66,17 @@ pub fn find_in(schema: Oid, name: &str) -> Option<Oid> {
     (cut(name) == name).then(|| unsafe { pg_sys::get_relname_relid(c_string(name), schema) }).and_then(valid)
 }
 
+/// A function of `pg_catalog`; invalid if there is none.
+pub fn catalog_function(name: &CStr, arguments: &[Oid]) -> Oid {
+    let (cache, schema) = (pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as _, Oid::from(pg_sys::PG_CATALOG_NAMESPACE));
+    // SAFETY: a catalog lookup, with the keys of that cache.
+    unsafe {
+        let arguments = pg_sys::buildoidvector(arguments.as_ptr(), arguments.len() as i32);
+        let (name, column) = (name.as_ptr().into(), pg_sys::Anum_pg_proc_oid as i16);
+        pg_sys::GetSysCacheOid(cache, column, name, arguments.into(), schema.into(), 0.into())
+    }
+}
+
 /// Finds a relation as SQL would, except that temporary tables hide nothing.
 pub fn find(name: &Name) -> Option<Oid> {
     let Some(schema) = &name.schema else { return schemas().find_map(|schema| find_in(schema, &name.name)) };

@@ -234,6 +234,24 @@ thread_local! {
     static LIFTED: Cell<bool> = const { Cell::new(false) };
 }
 
+/// Dropping it puts back who was lent before.
+struct Lent((Oid, bool));
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        LENT.set(self.0);
+    }
+}
+
+/// Runs `work` as [`Actor::adopter_of`] the table, but under the caller's search path. It must run no code that a
+/// user wrote, and no query but such as [`as_key_check`] allows.
+pub fn as_adopter<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let owner = owner(table);
+    let _caller = Restore::switch(owner, |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
+    let _lent = Lent(LENT.replace((owner, true)));
+    work().map_err(Error::without_detail)
+}
+
 /// Whether the current user is a table's owner whose rights a foreign key's action has lent to someone.
 pub fn is_lent() -> bool {
     LENT.get().0 == current_user()
@@ -312,12 +330,6 @@ impl Actor {
     }
 
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        struct Lent((Oid, bool));
-        impl Drop for Lent {
-            fn drop(&mut self) {
-                LENT.set(self.0);
-            }
-        }
         let now = Self::current(None);
         if *self == now && (!self.adopted || self.search_path == now.search_path) {
             return work();

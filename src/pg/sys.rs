@@ -9,7 +9,7 @@ pub use pgrx::pg_sys::*;
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 
-/// Functions that raise no error.
+/// Functions that raise no error, given valid arguments.
 macro_rules! infallible {
     ($($name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
         const _: unsafe fn($($type),*) $(-> $result)? = pgrx::pg_sys::$name;
@@ -58,6 +58,10 @@ infallible! {
     tuplestore_tuple_count(state: *mut Tuplestorestate) -> int64;
     heap_deform_tuple(tuple: HeapTuple, tuple_desc: TupleDesc, values: *mut Datum, isnull: *mut bool);
     index_deform_tuple(tup: IndexTuple, tuple_descriptor: TupleDesc, values: *mut Datum, isnull: *mut bool);
+    ScanKeyInit(entry: ScanKey, attribute_number: AttrNumber, strategy: StrategyNumber, procedure: RegProcedure, argument: Datum);
+    table_close(relation: Relation, lockmode: LOCKMODE);
+    index_close(relation: Relation, lockmode: LOCKMODE);
+    ExecStoreVirtualTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
     heap_freetuple(htup: HeapTuple);
     pfree(pointer: *mut c_void);
 }
@@ -73,6 +77,7 @@ guarded! {
     AllocSetContextCreateInternal(parent: MemoryContext, name: *const c_char, min_context_size: Size, init_block_size: Size, max_block_size: Size) -> MemoryContext;
     MemoryContextDelete(context: MemoryContext);
     MemoryContextReset(context: MemoryContext);
+    int64_to_numeric(val: int64) -> Numeric;
     palloc0(size: Size) -> *mut c_void;
     pg_detoast_datum_packed(datum: *mut varlena) -> *mut varlena;
     CopyErrorData() -> *mut ErrorData;
@@ -100,10 +105,8 @@ guarded! {
     ExecCloseResultRelations(estate: *mut EState);
     ExecResetTupleTable(tuple_table: *mut List, should_free: bool);
     table_open(relation_id: Oid, lockmode: LOCKMODE) -> Relation;
-    table_close(relation: Relation, lockmode: LOCKMODE);
     table_slot_create(rel: Relation, reglist: *mut *mut List) -> *mut TupleTableSlot;
     MakeSingleTupleTableSlot(tupdesc: TupleDesc, tts_ops: *const TupleTableSlotOps) -> *mut TupleTableSlot;
-    ExecStoreVirtualTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
     ExecDropSingleTupleTableSlot(slot: *mut TupleTableSlot);
     slot_getsomeattrs_int(slot: *mut TupleTableSlot, attnum: c_int);
     tuplestore_alloc_read_pointer(state: *mut Tuplestorestate, eflags: c_int) -> c_int;
@@ -111,14 +114,10 @@ guarded! {
     tuplestore_rescan(state: *mut Tuplestorestate);
     RelationGetIndexList(relation: Relation) -> *mut List;
     index_open(relation_id: Oid, lockmode: LOCKMODE) -> Relation;
-    index_close(relation: Relation, lockmode: LOCKMODE);
     index_rescan(scan: IndexScanDesc, keys: ScanKey, nkeys: c_int, orderbys: ScanKey, norderbys: c_int);
     index_endscan(scan: IndexScanDesc);
     index_getnext_slot(scan: IndexScanDesc, direction: ScanDirection::Type, slot: *mut TupleTableSlot) -> bool;
     index_getnext_tid(scan: IndexScanDesc, direction: ScanDirection::Type) -> ItemPointer;
     index_insert(index_relation: Relation, values: *mut Datum, isnull: *mut bool, heap_t_ctid: ItemPointer, heap_relation: Relation, check_unique: IndexUniqueCheck::Type, index_unchanged: bool, index_info: *mut IndexInfo) -> bool;
-    ScanKeyInit(entry: ScanKey, attribute_number: AttrNumber, strategy: StrategyNumber, procedure: RegProcedure, argument: Datum);
-    get_opcode(opno: Oid) -> RegProcedure;
-    get_opfamily_member(opfamily: Oid, lefttype: Oid, righttype: Oid, strategy: int16) -> Oid;
     simple_heap_insert(relation: Relation, tup: HeapTuple);
 }

@@ -13,7 +13,7 @@ use crate::run::with_fresh_engine;
 use crate::store::placeholders::Placeholders;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
 use crate::store::{Engine, Labels, claims, joins, locks};
-use chase_engine::{Atom, Change, NullId, RelationId, Rule};
+use chase_engine::{Atom, Change, NullId, RelationId, Rule, Seed};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -77,8 +77,16 @@ fn in_fresh_batches(
 }
 
 /// A round for each batch of the streams' atoms.
-pub fn in_rounds(rounds: &mut Rounds, streams: impl IntoIterator<Item = Result<Stream>>, work: Work) -> Result<()> {
+fn in_rounds(rounds: &mut Rounds, streams: impl IntoIterator<Item = Result<Stream>>, work: Work) -> Result<()> {
     in_fresh_batches(streams, |Batch { constants, atoms }| rounds.batch(&constants, &atoms, work))
+}
+
+/// Takes the streams' stored atoms in as new ones, a batch at a time.
+pub fn insert_in_rounds(rounds: &mut Rounds, streams: impl IntoIterator<Item = Result<Stream>>) -> Result<()> {
+    in_fresh_batches(streams, |Batch { constants, atoms }| {
+        let is_done = rounds.report.is_none() && rounds.stamp(&constants, Seed::Written, &atoms)?;
+        if is_done { Ok(()) } else { rounds.batch(&constants, &atoms, &insert) }
+    })
 }
 
 /// Whether atoms of these relations can end otherwise in batches than all at once.
@@ -242,7 +250,7 @@ pub fn fold(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
 }
 
 /// Takes stored atoms in as new ones.
-pub fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
+fn insert(engine: &mut Engine, inserted: Vec<Atom>) -> Result<()> {
     let change = Change { inserted, written: true, ..Change::default() };
     claims::note_written(engine.store(), &change);
     Ok(engine.apply(change)?)

@@ -60,8 +60,14 @@ pub fn forget_changed(
         while more {
             let constants = if catalog.program.is_inert(table.id) { Rc::default() } else { shared.clone() };
             let (mut old, mut new) = (Vec::new(), Vec::new());
-            more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?
-                | new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
+            more = old_rows.fetch(ROWS_AT_A_TIME, &constants, &mut old)?;
+            // One row that was no placeholder is the usual case, and its new values do not matter.
+            if let ([atom], false) = (&old[..], is_owned)
+                && !placeholders.has(atom, &constants)
+            {
+                break;
+            }
+            more |= new_rows.fetch(ROWS_AT_A_TIME, &constants, &mut new)?;
             for (at, atom) in old.iter().enumerate() {
                 if !is_cascade && new.get(at).is_some_and(|new| new != atom) {
                     placeholders.forget_atom(atom, &constants)?;

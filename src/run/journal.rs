@@ -201,16 +201,29 @@ pub fn in_statement() -> bool {
     JOURNALS.with_borrow(|journals| !journals.is_empty())
 }
 
+/// Whether no other statement's journal, with rows that no update has met, lies under this one.
+pub fn is_outermost() -> bool {
+    JOURNALS.with_borrow(|journals| journals.len() == 1)
+}
+
 /// Tells the statements in progress that an update runs in their midst, and returns the relations
 /// that they write, whose labels the null index may not know yet.
 pub fn disturb() -> Vec<RelationId> {
     JOURNALS.with_borrow_mut(|journals| {
+        if journals.is_empty() {
+            return Vec::new();
+        }
         journals.iter_mut().for_each(|journal| journal.disturbed = true);
         let open = journals.iter().flat_map(|journal| &journal.open).filter_map(|open| Some(open.table.as_ref()?.id));
         let loads = journals.iter().filter_map(|journal| Some(journal.load.as_ref()?.table.id));
         let recorded = journals.iter().flat_map(|journal| journal.relations.iter().copied());
         Vec::from_iter(open.chain(loads).chain(recorded).collect::<BTreeSet<_>>())
     })
+}
+
+/// The same for an update that draws no label.
+pub fn disturb_only() {
+    JOURNALS.with_borrow_mut(|journals| journals.iter_mut().for_each(|journal| journal.disturbed = true));
 }
 
 /// Opens the write of a BEFORE trigger.

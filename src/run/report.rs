@@ -1,37 +1,38 @@
 //! The net change of a call, over all its rounds.
 
 use crate::catalog::Catalog;
-use crate::format::printer::{Printer, json_object};
+use crate::format::printer::Printer;
+use crate::pg::jsonb::Json;
 use crate::pg::{rights, settings};
 use chase_engine::{Atom, Constants, RelationId, Stats};
 use rustc_hash::FxHashSet;
-use std::collections::BTreeMap;
 
 #[derive(Clone, Default)]
 struct Side {
     /// Atoms by relation and fingerprint: rounds do not share constants.
     atoms: FxHashSet<(RelationId, u64)>,
-    listed: Vec<((RelationId, u64), String)>,
+    listed: Vec<((RelationId, u64), Json)>,
 }
 
 impl Side {
-    /// A trigger that runs as another role can write tables that the caller may not read.
-    fn rows(&self, catalog: &Catalog) -> impl Iterator<Item = (RelationId, &str)> {
-        let (mut seen, mut open) = (FxHashSet::default(), BTreeMap::new());
-        let is_open = |id| catalog.tables.get(&id).is_some_and(|table| table.is_open_to(rights::current_user()));
-        self.listed
-            .iter()
-            .filter(move |(key, _)| self.atoms.contains(key) && seen.insert(*key))
-            .filter(move |((id, _), _)| *open.entry(*id).or_insert_with(|| is_open(*id)))
-            .map(|(key, row)| (key.0, row.as_str()))
-    }
-
-    fn json(&self, catalog: &Catalog) -> String {
-        let mut rows: BTreeMap<RelationId, Vec<&str>> = BTreeMap::new();
-        self.rows(catalog).for_each(|(relation, row)| rows.entry(relation).or_default().push(row));
-        json_object(
-            rows.into_iter().map(|(relation, rows)| (catalog.table(relation).name(), format!("[{}]", rows.join(",")))),
-        )
+    /// Its rows by relation, and whether they are all. A trigger that runs as another role can write tables that
+    /// the caller may not read.
+    fn listing(mut self, catalog: &Catalog) -> (Json, bool) {
+        let (mut relations, mut is_whole) = (Vec::<(RelationId, Vec<Json>)>::new(), true);
+        for (key, row) in self.listed.into_iter().filter(|(key, _)| self.atoms.remove(key)) {
+            match relations.binary_search_by_key(&key.0, |(relation, _)| *relation) {
+                Ok(at) => relations[at].1.push(row),
+                Err(at) => relations.insert(at, (key.0, vec![row])),
+            }
+        }
+        let mut members = Vec::with_capacity(relations.len());
+        for (relation, rows) in relations {
+            match catalog.tables.get(&relation).filter(|table| table.is_open_to(rights::current_user())) {
+                Some(table) => members.push((table.name().into(), Json::List(rows))),
+                None => is_whole = false,
+            }
+        }
+        (Json::Object(members), is_whole && self.atoms.is_empty())
     }
 }
 
@@ -39,8 +40,8 @@ impl Side {
 pub struct Report {
     inserted: Side,
     deleted: Side,
-    /// Each named null of the request, and the JSON of what it became.
-    pub nulls: Vec<(String, String)>,
+    /// Each named null of the request, and what it became.
+    pub nulls: Vec<(String, Json)>,
     stats: Stats,
 }
 
@@ -53,7 +54,7 @@ impl Report {
             && side.atoms.insert(key)
             && side.atoms.len() <= settings::REPORT_LIMIT.get() as usize
         {
-            side.listed.push((key, printer.json_row(atom)));
+            side.listed.push((key, printer.row(atom)));
         }
     }
 
@@ -83,17 +84,20 @@ impl Report {
         self.stats.blocks_tried += stats.blocks_tried;
     }
 
-    pub fn json(self, catalog: &Catalog) -> String {
-        let Stats { probes, matches_fired, blocks_tried } = self.stats;
-        format!(
-            r#"{{"inserted":{},"deleted":{},"counts":{{"inserted":{},"deleted":{}}},"truncated":{},"nulls":{},"stats":{}}}"#,
-            self.inserted.json(catalog),
-            self.deleted.json(catalog),
-            self.inserted.atoms.len(),
-            self.deleted.atoms.len(),
-            [&self.inserted, &self.deleted].iter().any(|side| side.rows(catalog).count() < side.atoms.len()),
-            json_object(self.nulls),
-            format_args!(r#"{{"probes":{probes},"matches_fired":{matches_fired},"blocks_tried":{blocks_tried}}}"#),
-        )
+    pub fn json(self, catalog: &Catalog) -> Json {
+        let (Stats { probes, matches_fired, blocks_tried }, number) =
+            (self.stats, |count: u64| Json::Int(count as i64));
+        let [added, removed] = [&self.inserted, &self.deleted].map(|side| number(side.atoms.len() as u64));
+        let [(inserted, has_added), (deleted, has_removed)] =
+            [self.inserted, self.deleted].map(|it| it.listing(catalog));
+        let stats = [("probes", probes), ("blocks_tried", blocks_tried), ("matches_fired", matches_fired)];
+        Json::object([
+            ("nulls", Json::Object(self.nulls.into_iter().map(|(name, value)| (name.into(), value)).collect())),
+            ("stats", Json::object(stats.map(|(name, count)| (name, number(count))))),
+            ("counts", Json::object([("deleted", removed), ("inserted", added)])),
+            ("deleted", deleted),
+            ("inserted", inserted),
+            ("truncated", Json::Bool(!(has_added && has_removed))),
+        ])
     }
 }

@@ -12,9 +12,11 @@ use crate::pg::{guard, memory, progress, snapshot};
 use crate::store::making::Made;
 use crate::store::placeholders::Placeholders;
 use crate::store::write::Writes;
-use crate::store::{Engine, Labels, Tables, claims};
-use chase_engine::{Atom, Change, Constants, NullId, Outcome, Rejection, RelationId, Term};
+use crate::store::write::stamp::{Stamp, Stamped};
+use crate::store::{Engine, Labels, Tables, claims, locks};
+use chase_engine::{Atom, Change, Constants, NullId, Outcome, Rejection, RelationId, Seed, Term};
 use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -70,7 +72,7 @@ impl Rounds {
     }
 
     pub fn report(self) -> Result<Reply> {
-        Ok(Reply::Json(self.report.unwrap_or_default().json(&*catalog::current()?)))
+        Ok(Reply::Tree(self.report.unwrap_or_default().json(&*catalog::current()?)))
     }
 
     /// For a plain statement, which has no report.
@@ -108,6 +110,26 @@ impl Rounds {
                 }
             }
             work(engine, left)
+        })
+    }
+
+    /// Inserts atoms of one relation by its stencil, if they meet nothing. False leaves them to a round.
+    pub fn stamp(&mut self, constants: &Constants, seed: fn(RelationId) -> Seed, atoms: &[Atom]) -> Result<bool> {
+        let is_sure = self.unindexed.is_empty() && !(self.tentative || self.removed_nulls || self.removed_any);
+        let Some(first) = atoms.first().filter(|first| is_sure && atoms.iter().all(|it| it.relation == first.relation))
+        else {
+            return Ok(false);
+        };
+        let rows = SmallVec::<[_; 1]>::from_iter(atoms.iter().map(|atom| &atom.terms[..]));
+        let stamp = Stamp { seed: seed(first.relation), rows: &rows, constants, missed: None };
+        locks::in_step(|catalog, step| {
+            let Some(Stamped { atoms, stats }) = stamp.apply(catalog, step)? else { return Ok(false) };
+            if let Some(report) = &mut self.report {
+                report.count(stats);
+                let printer = Printer::new(catalog, constants);
+                atoms.iter().try_for_each(|atom| progress::tick().map(|()| report.note(printer, atom, true)))?;
+            }
+            Ok(true)
         })
     }
 
@@ -255,7 +277,7 @@ impl Rounds {
         }
         report.nulls.extend(self.names.drain(..).map(|(name, null)| {
             let image = outcome.folded.get(&null).copied().unwrap_or(Term::Null(null));
-            (name, printer.json_term(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))
+            (name, printer.value(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))
         }));
         Ok(())
     }

@@ -3,22 +3,21 @@
 //! This is for a statement that writes one relation once, whose rows neither fold nor are folded onto unless they hold labels.
 
 use super::gate;
-use super::journal::Event;
+use super::journal::{self, Event};
+use crate::catalog::Catalog;
 use crate::catalog::table::Table;
-use crate::catalog::{self, Catalog};
-use crate::pg::error::{Error, Result};
+use crate::pg::error::Result;
 use crate::pg::rights::{Actor, Right};
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{snapshot, spi};
-use crate::store::locks::{self, Sides, Topic};
+use crate::store::locks::{self, Sides, Step, Topic};
 use crate::store::stream::{Stream, batch_size, if_few};
 use crate::store::survey::Survey;
+use crate::store::write::stamp::Stamp;
 use crate::store::{joins, reading};
-use chase_engine::{Atom, Constants, Probe, Reference, Term};
+use chase_engine::{Atom, Constants, Probe, Reference, Seed, Term, Terms};
+use smallvec::SmallVec;
 use std::rc::Rc;
-
-const MISSES_BEFORE_SPARING: u64 = 2;
-const TRY_ONE_IN: u64 = 16;
 
 pub fn is_idle_update(survey: &Survey, catalog: &Catalog, table: &Table) -> bool {
     !survey.has_labels && !survey.changes(|column| catalog.program.access(table.id).reads(column))
@@ -58,58 +57,70 @@ pub fn doubtful_rows(
     }
     let rows = actor.run(|| match trigger.new_rows().count() > locks::largest_budget() {
         true => unsatisfied(trigger, table, constants),
-        false => Ok(is_satisfied(trigger, &catalog, table, constants)?.then(Vec::new)),
+        false if catalog.program.access(table.id).references.is_none() => Ok(None),
+        false => Ok(table.sieving.attempt(|| settle_by_keys(trigger, table, constants))?.map(|()| Vec::new())),
     })?;
     Ok(rows.map(|new| Event { new, ..Event::new(table.id, Operation::Insert, actor) }))
 }
 
-/// Whether all rows of a small insertion are without labels, and find their heads by their keys. If so, this takes its locks.
-fn is_satisfied(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>, constants: &Constants) -> Result<bool> {
-    let Some(references) = &catalog.program.access(table.id).references else { return Ok(false) };
-    // A look that fails is made again by the engine, so after several in a row only a few statements try.
-    let misses = table.misses.replace(table.misses.get() + 1);
-    if misses > MISSES_BEFORE_SPARING && !misses.is_multiple_of(TRY_ONE_IN) {
-        return Ok(false);
-    }
-    let (mut rows, mut wanted) = (Vec::new(), Vec::new());
+/// Sees to a small insertion whose rows are without labels and find their heads by their keys, or to one row that lacks
+/// just one head. `None` leaves it to the engine, with no lock taken.
+fn settle_by_keys(trigger: &Trigger, table: &Rc<Table>, constants: &Constants) -> Result<Option<()>> {
+    let mut rows = Vec::new();
     Stream::transition(table, trigger.new_rows()).fetch(usize::MAX, constants, &mut rows)?;
-    for reference in references {
-        let parent = catalog.table(reference.parent);
-        let Some(probes) = keys_asked_for(reference, parent, &rows) else { return Ok(false) };
-        match catalog.reach(parent, Right::Select) {
-            Err(Error::Own(_) | Error::Stale) => return Ok(false),
-            reached => wanted.push(reached.map(|()| (parent, probes))?),
-        }
-    }
     if rows.iter().any(|row| row.nulls().next().is_some()) {
-        return Ok(false);
+        return Ok(None);
     }
-    let taken = locks::take(|needs| {
-        rows.iter().for_each(|row| needs.over(catalog, constants).addition(row));
-        for (parent, probe) in
-            wanted.iter().flat_map(|(parent, probes)| probes.iter().map(move |probe| (parent, probe)))
-        {
-            let key = probe.iter().enumerate().filter_map(|(at, term)| Some((at, (*term)?)));
-            needs.cells((Topic::Removed, Sides::READ), parent, constants, key);
+    locks::in_step(|catalog, step| {
+        let is_settled = catalog.tables.get(&table.id).is_some_and(|now| Rc::ptr_eq(now, table))
+            && settle_in_step(catalog, step, &rows, constants)?;
+        if !is_settled {
+            step.abandon();
         }
-    });
-    let holds = |all: bool, (parent, probes): &(&Table, Vec<Probe>)| {
-        Ok(all && reading::all_fit(catalog, parent, probes, constants)?)
-    };
-    let is_current = Rc::ptr_eq(catalog, &catalog::current()?);
-    let is_satisfied =
-        is_current && snapshot::latest(|| wanted.iter().try_fold(true, holds))? && !snapshot::is_behind();
-    if is_satisfied {
-        table.misses.set(0)
-    } else {
-        taken.retreat()
+        Ok(is_settled.then_some(()))
+    })
+}
+
+fn settle_in_step(catalog: &Catalog, step: &Step, rows: &[Atom], constants: &Constants) -> Result<bool> {
+    let mut wanted = SmallVec::<[_; 2]>::new();
+    for reference in catalog.program.access(rows[0].relation).references.iter().flatten() {
+        let parent = catalog.table(reference.parent);
+        match keys_asked_for(reference, parent, rows) {
+            Some(probes) if catalog.can_reach(parent, Right::Select)? => wanted.push((reference, parent, probes)),
+            _ => return Ok(false),
+        }
     }
-    Ok(is_satisfied)
+    let rely_on = |parent: &Table, probes: &[Probe]| {
+        for probe in probes {
+            let key = probe.iter().enumerate().filter_map(|(at, term)| Some((at, (*term)?)));
+            step.needs.cells((Topic::Removed, Sides::READ), parent, constants, key);
+        }
+    };
+    rows.iter().for_each(|row| step.needs.over(catalog, constants).addition(row));
+    // Somebody is likely to commit during many probes, so their locks come first.
+    if rows.len() > 1 {
+        wanted.iter().for_each(|(_, parent, probes)| rely_on(parent, probes));
+        step.secure()?;
+    }
+    let mut lacking = None;
+    for (reference, parent, probes) in &wanted {
+        match reading::count_answers(catalog, parent, probes, true, constants)? {
+            Some(found) if found == probes.len() && rows.len() == 1 => rely_on(parent, probes),
+            Some(found) if found == probes.len() => {}
+            Some(_) if rows.len() == 1 && lacking.is_none() => lacking = Some((reference, &probes[0])),
+            _ => return Ok(false),
+        }
+    }
+    let Some((reference, probe)) = lacking else { return step.secure().map(|()| !snapshot::is_behind()) };
+    let Some(columns) = reference.frontier.as_ref().filter(|_| journal::is_outermost()) else { return Ok(false) };
+    let (frontier, missed) = (Terms::from_iter(columns.iter().map(|at| rows[0].terms[*at])), (reference.parent, probe));
+    let stamp = Stamp { seed: Seed::Match(reference.rule), rows: &[&frontier], constants, missed: Some(missed) };
+    Ok(stamp.apply(catalog, step)?.is_some())
 }
 
 /// `None` if a row's SQL NULL would be copied.
-fn keys_asked_for(reference: &Reference, parent: &Table, rows: &[Atom]) -> Option<Vec<Probe>> {
-    let mut probes = Vec::new();
+fn keys_asked_for(reference: &Reference, parent: &Table, rows: &[Atom]) -> Option<SmallVec<[Probe; 1]>> {
+    let mut probes = SmallVec::new();
     for row in rows {
         let mut blanks = reference.places.iter().filter(|(_, from)| row.terms[*from] == Term::Blank).peekable();
         if blanks.peek().is_none() {

@@ -7,7 +7,7 @@ use super::{bulk, idle};
 use crate::pg::error::{Code, Result};
 use crate::pg::trigger::Operation;
 use crate::store::stream::{Stream, in_one_batch};
-use chase_engine::Atom;
+use chase_engine::{Atom, Seed};
 
 /// `doer` is what a notice calls the work that the journal is of.
 pub fn finish(mut journal: Journal, doer: &str) -> Result<()> {
@@ -32,7 +32,19 @@ fn update(journal: Journal) -> Result<Rounds> {
             )?;
         }
     }
+    if let Some(Event { actor, new, .. }) = sole_insertion(&journal)
+        && actor.run(|| rounds.stamp(&journal.constants, Seed::Written, new))?
+    {
+        return Ok(rounds);
+    }
     follow(&mut rounds, journal).map(|()| rounds)
+}
+
+/// The one event, if the statement has only inserted rows, and they are as it left them.
+fn sole_insertion(journal: &Journal) -> Option<&Event> {
+    let mut events = journal.events();
+    let event = events.next().filter(|_| events.next().is_none() && journal.load.is_none() && !journal.disturbed)?;
+    (event.operation == Operation::Insert && event.old.is_empty() && event.pairs.is_empty()).then_some(event)
 }
 
 pub fn follow(rounds: &mut Rounds, mut journal: Journal) -> Result<()> {
@@ -82,7 +94,7 @@ fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()
                     .error(message)
                     .hint("Delete in a statement of its own, or raise chase_update.max_memory."));
             }
-            actor.run(|| bulk::in_rounds(rounds, rows(), &bulk::insert))
+            actor.run(|| bulk::insert_in_rounds(rounds, rows()))
         })
     })
 }

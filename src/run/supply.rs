@@ -15,9 +15,11 @@ use crate::pg::trigger::{Operation, Trigger};
 use crate::store::parents::{Parents, find_lacking, parent_columns, wanted};
 use crate::store::stream::{Batch, Stream, batch_size, in_batches};
 use crate::store::survey::Survey;
+use crate::store::write::stamp::Stamp;
 use crate::store::{locks, making};
-use chase_engine::{Atom, Change, Constants, RuleId, Term, Terms};
+use chase_engine::{Atom, Change, Constants, RuleId, Seed, Term, Terms};
 use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
 use std::rc::Rc;
 
 const ROWS_AT_A_TIME: usize = 10_000;
@@ -50,7 +52,7 @@ fn make(
     constants: &Rc<Constants>,
     reporting: bool,
 ) -> Result<Report> {
-    if lacking.keys.is_empty() {
+    if lacking.keys.is_empty() || (!reporting && stamp(catalog, id, lacking, constants)?) {
         return Ok(Report::default());
     }
     let rule = catalog.program.rule(id);
@@ -67,6 +69,25 @@ fn make(
             return Err(Code::Rejected.error(message).hint(making::HINT));
         }
         Ok(rounds.report.unwrap_or_default())
+    })
+}
+
+/// The same by a stencil, for a parent that no other constraint is about. False leaves it to the engine.
+fn stamp(catalog: &Catalog, id: RuleId, lacking: &Parents, constants: &Constants) -> Result<bool> {
+    let parent = catalog.table(catalog.program.rule(id).head[0].relation);
+    if !catalog.program.is_inert(parent.id) {
+        return Ok(false);
+    }
+    gate::writer()?;
+    journal::disturb_only();
+    let rows = SmallVec::<[_; 1]>::from_iter(lacking.keys.iter().map(|key| &key[..]));
+    locks::in_step(|catalog, step| {
+        let missed = lacking.still_missed(catalog, step);
+        let missed = missed.as_ref().map(|probe| (parent.id, probe));
+        lacking.note(&step.needs, catalog, constants);
+        let stamp = Stamp { seed: Seed::Match(id), rows: &rows, constants, missed };
+        let stamped = rights::as_adopter(parent.oid, || stamp.apply(catalog, step));
+        Ok(stamped.map_err(|error| error.hint_refusal(making::HINT))?.is_some())
     })
 }
 

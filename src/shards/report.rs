@@ -65,7 +65,11 @@ pub struct Report {
 impl Report {
     /// `None` for the reply of a function that has no report.
     pub fn of(reply: &Reply) -> Result<Option<Self>> {
-        if let Reply::Json(json) = reply { decode(json).map(Some) } else { Ok(None) }
+        match reply {
+            Reply::Json(json) => decode(json).map(Some),
+            Reply::Tree(json) => decode(&json.to_string()).map(Some),
+            _ => Ok(None),
+        }
     }
 
     pub fn for_coordinator(self, catalog: &Catalog) -> Self {

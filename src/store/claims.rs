@@ -44,6 +44,26 @@ pub fn note_lost(tables: &Tables, atom: &Atom) {
     tables.needs().inspect(|needs| needs.row(Topic::Removed, Sides::WRITE, atom.relation, &atom.terms));
 }
 
+/// Notes an atom that is about to be written.
+pub fn note_added(tables: &Tables, atom: &Atom, is_asked: bool) {
+    let (catalog, Some(needs)) = (tables.catalog, tables.needs()) else { return };
+    let table = catalog.table(atom.relation);
+    needs.addition(atom);
+    needs.parents(atom);
+    // Where constraints make no rows, only a label's value can bring a key that nobody asked for.
+    let is_entering = is_asked || !catalog.makes_placeholders(table);
+    if is_entering {
+        needs.keys(Topic::Entering, Sides::BOTH, atom);
+    }
+    if catalog.makes_placeholders(table) {
+        needs.keys(Topic::Made, if is_entering { Sides::READ } else { Sides::BOTH }, atom);
+    }
+    if is_asked && catalog.program.is_definite(atom) && !yields_to_twins(table, atom, tables) {
+        needs.row(Topic::Asked, Sides::BOTH, atom.relation, &atom.terms);
+        needs.keys(Topic::Asked, Sides::BOTH, atom);
+    }
+}
+
 /// Notes the values that the outcome writes. `rekeyed` are the stored atoms whose keys in the null index change.
 pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<()> {
     let (catalog, Some(needs)) = (engine.store().catalog, engine.store().needs()) else { return Ok(()) };
@@ -58,21 +78,7 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<
     let tables = engine.store();
     for (atom, is_asked) in outcome.added.iter().zip(&outcome.asked) {
         progress::tick()?;
-        let table = catalog.table(atom.relation);
-        needs.addition(atom);
-        needs.parents(atom);
-        // Where constraints make no rows, only a label's value can bring a key that nobody asked for.
-        let is_entering = *is_asked || !catalog.makes_placeholders(table);
-        if is_entering {
-            needs.keys(Topic::Entering, Sides::BOTH, atom);
-        }
-        if catalog.makes_placeholders(table) {
-            needs.keys(Topic::Made, if is_entering { Sides::READ } else { Sides::BOTH }, atom);
-        }
-        if *is_asked && catalog.program.is_definite(atom) && !yields_to_twins(table, atom, tables) {
-            needs.row(Topic::Asked, Sides::BOTH, atom.relation, &atom.terms);
-            needs.keys(Topic::Asked, Sides::BOTH, atom);
-        }
+        note_added(tables, atom, *is_asked);
     }
     for atom in outcome.removed.iter().chain(rekeyed) {
         progress::tick()?;

@@ -6,7 +6,7 @@ use crate::pg::error::{Code, Error, Result};
 use crate::pg::lock::{self, Lock, Mode};
 use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, NullId, Probe, RelationId, Store, Term};
-use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 /// The furthest that imported labels move the sequence at once. One beyond this is stepped over
 /// when its turn comes, so that it cannot use up the numbers that fit an integer column.
@@ -15,9 +15,9 @@ pub const LONGEST_JUMP: u64 = 100_000_000;
 const LAST: &str = "SELECT (last_value - (NOT is_called)::int)::text FROM @schema@.chase_labels";
 const ADVANCE: &str = "SELECT setval($1::regclass, $2)::text";
 
-/// The label of each new null.
+/// The label of each new null, by its number.
 #[derive(Default)]
-pub struct Labels(FxHashMap<NullId, NullId>);
+pub struct Labels(SmallVec<[Option<NullId>; 2]>);
 
 fn is_held(tables: &mut Tables, label: NullId, relations: &[RelationId]) -> Result<bool> {
     let (catalog, mut rows) = (tables.catalog, Vec::new());
@@ -76,44 +76,58 @@ impl Labels {
     /// Draws a label for each of the nulls, and writes the engine's changes to the null index. That may
     /// not know the labels in the `unindexed` relations.
     pub fn give(engine: &mut Engine, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
-        let is_needed = !nulls.is_empty() && engine.store().is_shared();
-        let latch = is_needed.then(|| latch(&engine.store().catalog.extension, Mode::WRITE));
-        latch.iter().for_each(|latch| _ = latch.take(true));
+        let latch = Self::latch_for(engine.store(), nulls);
         let labels = Self::draw(engine.store(), nulls, unindexed)?;
         engine.update_null_index(&|null| labels.get(null))?;
         latch.into_iter().for_each(Lock::release);
         Ok(labels)
     }
 
+    /// The same where it knows them all, and `index` writes the changes.
+    pub fn indexing(
+        tables: &mut Tables,
+        nulls: &[NullId],
+        index: impl FnOnce(&mut Tables, &Self) -> Result<()>,
+    ) -> Result<()> {
+        let latch = Self::latch_for(tables, nulls);
+        Self::draw(tables, nulls, &[]).and_then(|labels| index(tables, &labels))?;
+        latch.into_iter().for_each(Lock::release);
+        Ok(())
+    }
+
+    /// Takes the latch, if these nulls need it.
+    fn latch_for(tables: &Tables, nulls: &[NullId]) -> Option<Lock> {
+        let is_needed = !nulls.is_empty() && tables.is_shared();
+        is_needed.then(|| latch(&tables.catalog.extension, Mode::WRITE)).inspect(|latch| _ = latch.take(true))
+    }
+
     fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
-        let mut labels = FxHashMap::default();
-        let mut taken = Some(0);
+        let (mut labels, mut taken) = (Self::default(), Some(0));
         if nulls.is_empty() {
-            return Ok(Self(labels));
+            return Ok(labels);
         }
         let (node, nodes) = settings::share_of_labels(tables.catalog.node)?;
         let mut numbers = Numbers { extension: &tables.catalog.extension, node, nodes, reserved: 0..0 };
         for (at, null) in nulls.iter().enumerate() {
-            let number = loop {
+            let label = loop {
                 progress::tick()?;
-                let number = numbers.next(nulls.len() - at)?;
+                let label = NullId::label(numbers.next(nulls.len() - at)?);
+                let label = label.ok_or_else(|| Code::Limit.error("the sequence chase_labels is out of range"))?;
+                let (number, index) = (label.number(), tables.nulls()?);
                 if taken.is_some_and(|taken| taken < number) {
-                    taken = tables.nulls()?.first_label(number);
+                    taken = index.first_label(number);
                 }
-                let nulls = tables.nulls()?;
-                let Some(label) = NullId::label(number) else { break number };
                 let is_taken =
-                    taken == Some(number) && (nulls.introducer(label).is_some() || !nulls.places(label).is_empty());
-                if !is_taken && !is_held(tables, label, unindexed)? {
-                    break number;
+                    taken == Some(number) && (index.introducer(label).is_some() || !index.places(label).is_empty());
+                if !is_taken && (unindexed.is_empty() || !is_held(tables, label, unindexed)?) {
+                    break label;
                 }
             };
-            labels.insert(
-                *null,
-                NullId::label(number).ok_or_else(|| Code::Limit.error("the sequence chase_labels is out of range"))?,
-            );
+            let index = null.new_index().expect("the null is new");
+            labels.0.resize(labels.0.len().max(index + 1), None);
+            labels.0[index] = Some(label);
         }
-        Ok(Self(labels))
+        Ok(labels)
     }
 
     /// Indexes stored atoms afresh, and reserves their labels. False if their keys may gain from a second round.
@@ -156,7 +170,7 @@ impl Labels {
     }
 
     pub fn get(&self, null: NullId) -> Option<Term> {
-        self.0.get(&null).copied().map(Term::Null)
+        self.0.get(null.new_index()?)?.map(Term::Null)
     }
 
     pub fn apply(&self, atom: &mut Atom) {

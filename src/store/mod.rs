@@ -34,7 +34,7 @@ use crate::pg::heap::Visibility;
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::Address;
 use crate::pg::{object, progress};
-use chase_engine::{Atom, Constants, Entry, Kind, NullId, NullIndex, Place, RelationId, Store, Term, Update};
+use chase_engine::{Atom, Constants, Entry, Kind, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Update};
 use locks::{AtomNeeds, Sides, Step, Topic};
 use null_index::NullTable;
 use placeholders::Placeholders;
@@ -191,6 +191,12 @@ impl Store for Tables<'_> {
             Err(Error::Stale) if self.written => Ok(true),
             result => Ok(result?),
         }
+    }
+
+    /// The table is reached.
+    fn finds_none(&mut self, relation: RelationId, probes: &[Probe]) -> chase_engine::Result<bool> {
+        let count = reading::count_answers(self.catalog, self.catalog.table(relation), probes, false, self.constants)?;
+        Ok(count == Some(probes.len()))
     }
 
     fn is_shared(&self) -> bool {

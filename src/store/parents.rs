@@ -1,6 +1,6 @@
 //! The parents that a statement's rows refer to, found and locked as their foreign keys' checks will.
 
-use super::locks::{self, Needs, Sides, Topic};
+use super::locks::{self, Needs, Sides, Step, Topic};
 use super::rows;
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
@@ -9,8 +9,9 @@ use crate::catalog::value::Type;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::spi::Mode;
-use crate::pg::{memory, progress, rights};
-use chase_engine::{Atom, Constants, RelationId, Rule, RuleId, Term, Terms};
+use crate::pg::{memory, progress, rights, snapshot};
+use chase_engine::{Atom, Constants, Probe, RelationId, Rule, RuleId, Term, Terms};
+use pgrx::pg_sys::CommandId;
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
@@ -57,6 +58,8 @@ pub struct Parents {
     relation: RelationId,
     columns: Vec<usize>,
     pub keys: Vec<Terms>,
+    /// If they have been found lacking, the transactions that had ended before that, and the command after it.
+    lacked_at: Option<(u64, CommandId)>,
 }
 
 impl Parents {
@@ -65,7 +68,16 @@ impl Parents {
             let mut seen = FxHashSet::default();
             keys.retain(|key| seen.insert(key.clone()));
         }
-        Self { relation, columns: columns.collect(), keys }
+        Self { relation, columns: columns.collect(), keys, lacked_at: None }
+    }
+
+    /// The probe for the first key, if nothing can have been written between the look for it and this step.
+    pub fn still_missed(&self, catalog: &Catalog, step: &Step) -> Option<Probe> {
+        self.lacked_at
+            .filter(|(ended, command)| step.follows_at_once(*ended) && *command == snapshot::command_number())?;
+        let mut probe = Probe::from_elem(None, catalog.table(self.relation).columns.len());
+        self.columns.iter().zip(self.keys.first()?).for_each(|(at, term)| probe[*at] = Some(*term));
+        Some(probe)
     }
 
     pub fn note(&self, needs: &Needs, catalog: &Catalog, constants: &Constants) {
@@ -101,13 +113,15 @@ impl Parents {
 pub fn find_lacking(catalog: &Catalog, wanted: &mut [Parents], constants: &Constants) -> Result<bool> {
     // A wait for the row of a placeholder that gives way would end in 40001.
     let taken = locks::take(|needs| wanted.iter().for_each(|parents| parents.note(needs, catalog, constants)));
-    let mut found = Vec::new();
+    let (ended, mut found) = (snapshot::ended_transactions(), Vec::new());
     for parents in wanted.iter_mut().filter(|parents| !parents.keys.is_empty()) {
         let table = catalog.table(parents.relation);
         found.push(rights::as_key_check(table.oid, || parents.take_found(table, constants))?);
     }
     let lacks_any = wanted.iter().any(|parents| !parents.keys.is_empty());
     if lacks_any {
+        let command = snapshot::command_number();
+        wanted.iter_mut().for_each(|parents| parents.lacked_at = Some((ended, command)));
         taken.keep_only(|needs| found.iter().for_each(|parents| parents.note(needs, catalog, constants)));
     }
     Ok(lacks_any)

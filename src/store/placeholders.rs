@@ -108,6 +108,10 @@ impl Placeholders {
         Ok(found)
     }
 
+    pub fn has(&mut self, atom: &Atom, constants: &Constants) -> bool {
+        self.scan(atom.relation, Some(constants.fingerprint(&atom.terms))).next_row()
+    }
+
     pub fn get(&mut self, atom: &Atom, constants: &Constants) -> Result<Option<Facts>> {
         let mut scan = self.scan(atom.relation, Some(constants.fingerprint(&atom.terms)));
         scan.next_row().then(|| facts(&scan)).transpose()

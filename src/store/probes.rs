@@ -10,7 +10,7 @@ use crate::pg::datum::{self, Typed};
 use crate::pg::error::Result;
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{object, types};
-use chase_engine::Term;
+use chase_engine::{Probe, Term};
 use pgrx::pg_sys::{BYTEAOID, Datum, Oid, TEXTOID};
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
@@ -20,6 +20,7 @@ use std::mem::ManuallyDrop;
 use std::rc::{Rc, Weak};
 
 const MOST_PLANS: usize = 256;
+const MOST_TESTS: usize = 16;
 const YOUNG: &str = "SELECT indexrelid::text FROM pg_index WHERE indrelid = ANY ($1) AND indcheckxmin";
 
 /// A row of `indexes.sql`.
@@ -66,6 +67,16 @@ impl Key {
             _ => Form::Plain,
         };
         Self { column, form }
+    }
+
+    /// A user's index may hold the key of a cast of the column, which is no key of its values.
+    fn suits(self, table: &Table) -> bool {
+        let column = &table.columns[self.column];
+        match self.form {
+            Form::Plain => true,
+            Form::Short(_) => column.type_ == Type::Text,
+            Form::Hash(_) => column.type_ == Type::Text || column.hash_function.is_some(),
+        }
     }
 
     /// The indexed expression over `value`.
@@ -120,6 +131,13 @@ thread_local! {
     static KNOWN: ManuallyDrop<RefCell<FxHashMap<Oid, Rc<Probes>>>> = ManuallyDrop::default();
 }
 
+/// The lookup and the plan that tell whether a row may fit a probe like this one.
+struct Test {
+    probe: Probe,
+    lookup: Lookup,
+    plan: Rc<Plan>,
+}
+
 /// A table's indexes and the plans that use them, found when it is first read.
 pub struct Probes {
     stamp: Weak<()>,
@@ -127,6 +145,7 @@ pub struct Probes {
     /// The indexes, of any partition, that the planner may hold to be too young to use.
     pub young: Vec<Oid>,
     plans: RefCell<FxHashMap<(Lookup, Output), Rc<Plan>>>,
+    tests: RefCell<Vec<Test>>,
 }
 
 impl Probes {
@@ -141,8 +160,9 @@ impl Probes {
         let later: Vec<IndexKey> =
             indexes.iter().flat_map(|index| index.keys.iter().skip(1).flatten().copied()).collect();
         let key = |key: &Option<IndexKey>| {
-            let key = (*key)?;
-            Some(Key { column: table.columns.iter().position(|column| column.number == key.number)?, form: key.form })
+            let IndexKey { number, form } = (*key)?;
+            let column = table.columns.iter().position(|column| column.number == number)?;
+            Some(Key { column, form }).filter(|key| key.suits(table))
         };
         let prefix = |index: Index| {
             let keys: Vec<Key> = index.keys.iter().map_while(key).collect();
@@ -155,6 +175,7 @@ impl Probes {
             young,
             prefixes: indexes.into_iter().map(prefix).collect(),
             plans: RefCell::default(),
+            tests: RefCell::default(),
         });
         KNOWN.with(|known| {
             let mut known = known.borrow_mut();
@@ -191,6 +212,20 @@ impl Probes {
             return ([Lookup { keys, ordered: false, for_labels: false }].into_iter().collect(), true);
         }
         (lookups, false)
+    }
+
+    /// The first of those for a probe without labels, and its plan that gives nothing of the rows.
+    pub fn test(&self, table: &Table, probe: &Probe) -> Result<(Rc<Plan>, Lookup)> {
+        let sort = |term: &Option<Term>| term.map(Term::is_constant);
+        let is_alike = |test: &&Test| test.probe.iter().map(sort).eq(probe.iter().map(sort));
+        if let Some(test) = self.tests.borrow().iter().find(is_alike) {
+            return Ok((test.plan.clone(), test.lookup.clone()));
+        }
+        let lookup = self.lookups(probe).0.swap_remove(0);
+        let (plan, mut tests) = (self.plan(table, &lookup, Output::Nothing)?, self.tests.borrow_mut());
+        tests.truncate(MOST_TESTS - 1);
+        tests.push(Test { probe: probe.clone(), lookup: lookup.clone(), plan: plan.clone() });
+        Ok((plan, lookup))
     }
 
     /// The column's key in the index that starts with most of the `known` columns, and whether the planner has statistics on it.

@@ -32,27 +32,41 @@ fn values_of(
     }
 }
 
-/// True only if each of the probes fits a row, under an active snapshot that misses no commit. They bind the same
-/// columns, to constants. The table must be reached.
-pub fn all_fit(catalog: &Catalog, table: &Table, wanted: &[Probe], constants: &Constants) -> Result<bool> {
-    let (probes, Some(first)) = (Probes::of(&catalog.extension, table)?, wanted.first()) else { return Ok(true) };
-    let lookup = &probes.lookups(first).0[0];
+/// How many of the probes, from the first on, have the answer that is hoped for: that a row fits, or that none does.
+/// `None` if it takes the rows to tell. They bind the same columns, to constants. The table must be reached, and the
+/// active snapshot miss no commit.
+pub fn count_answers(
+    catalog: &Catalog,
+    table: &Table,
+    wanted: &[Probe],
+    hope: bool,
+    constants: &Constants,
+) -> Result<Option<usize>> {
+    let (probes, Some(first)) = (Probes::of(&catalog.extension, table)?, wanted.first()) else { return Ok(Some(0)) };
+    let (plan, lookup) = probes.test(table, first)?;
     let is_exact = |(key, _): &&(Key, bool)| !matches!(key.form, Form::Hash(_));
-    if lookup.keys.iter().filter(is_exact).count() < first.iter().flatten().count() {
-        return Ok(false);
+    if hope && lookup.keys.iter().filter(is_exact).count() < first.iter().flatten().count() {
+        return Ok(None);
     }
-    relcache::with_young_indexes(&probes.young, true, || {
-        let (mut plan, mut fits) = (Repeated::new(probes.plan(table, lookup, Output::Nothing)?), true);
-        for probe in wanted {
-            fits = fits
-                && match values_of(table, probe, constants)? {
-                    Some(values) => plan.run(&lookup.arguments(&values), 1, &mut |_| Ok(()))? > 0,
-                    None => false,
-                };
+    let count = || {
+        let (mut plan, mut count) = (Repeated::new(plan), Some(wanted.len()));
+        for (at, probe) in wanted.iter().enumerate() {
+            progress::tick()?;
+            let values = values_of(table, probe, constants)?;
+            let found = values.map(|values| plan.run(&lookup.arguments(&values), 1, &mut |_| Ok(()))).transpose()?;
+            if found != Some(usize::from(hope)) {
+                count = found.map(|_| at);
+                break;
+            }
         }
         plan.close();
-        Ok(fits)
-    })
+        Ok(count)
+    };
+    relcache::with_young_indexes(
+        &probes.young,
+        true,
+        || if wanted.len() > 1 { memory::scratch(count) } else { count() },
+    )
 }
 
 impl Tables<'_> {

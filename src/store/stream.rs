@@ -64,7 +64,7 @@ impl Stream {
     /// The condition that row `t` holds a label, if it can.
     pub fn labelled(table: &Table) -> Option<String> {
         let labels = table.columns.iter().filter(|column| column.holds_labels());
-        labels.map(|column| column.looks_like_label("t")).reduce(|all, next| format!("{all} OR {next}"))
+        labels.map(|column| column.sifts_labels("t")).reduce(|all, next| format!("{all} OR {next}"))
     }
 
     /// The rows that hold a label or SQL NULL.

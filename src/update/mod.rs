@@ -12,7 +12,7 @@ use crate::run::rounds::Rounds;
 use crate::run::row_changes::RowChanges;
 use crate::run::{self, bulk, gate, journal, members, supply};
 use crate::store::placeholders::{self, Placeholders};
-use chase_engine::{Change, Constants};
+use chase_engine::{Change, Constants, Seed};
 use std::rc::Rc;
 
 /// Reads the atoms to insert. Columns' defaults are users' code, and what they write comes first.
@@ -40,6 +40,9 @@ fn update(call: &Call, count: usize, work: fn(&mut Rounds, &[Request], &Rc<Const
 pub fn insert(call: &Call) -> Result<Reply> {
     update(call, 1, |rounds, requests, constants| {
         let insertion = insertion(rounds, &requests[0], Right::Insert, constants)?;
+        if rounds.stamp(constants, Seed::Asked, insertion.rows())? {
+            return Ok(());
+        }
         rounds.round(constants, &mut |engine| {
             let inserted = insertion.atoms(engine)?;
             Ok(engine.apply(Change { inserted, ..Change::default() })?)

@@ -136,8 +136,8 @@ impl Stencil {
             || rows.iter().all(|row| self.distinct.iter().all(|at| seen.insert(row[*at])))
     }
 
-    /// The new atoms of these rows, shape by shape, if they meet nothing. The store then hears what that rests on.
-    /// `missed` is a probe that is known to find nothing.
+    /// The new atoms of these rows, in the order of the engine's outcome, if they meet nothing. The store then hears
+    /// what that rests on. `missed` is a probe that is known to find nothing.
     pub fn print(
         &self,
         store: &mut impl Store,
@@ -147,10 +147,10 @@ impl Stencil {
     ) -> Result<Option<Vec<Atom>>> {
         let numbered = match rows {
             _ if !self.are_distinct(rows) => None,
-            [_] => Some(Default::default()),
+            [_] => Some(Vec::new()),
             _ => self.numbering.apply(constants, rows, self.nulls),
         };
-        let Some((numbers, order)) = numbered else { return Ok(None) };
+        let Some(numbers) = numbered else { return Ok(None) };
         for (relation, probe) in &self.misses {
             let mut probes = SmallVec::<[Probe; 1]>::new();
             if rows.len() > FEW_ROWS && store.size(*relation)? == 0 {
@@ -165,14 +165,16 @@ impl Stencil {
         let mut atoms = Vec::with_capacity(self.shapes.len() * rows.len());
         for shape in &self.shapes {
             let is_pinned = program.access(shape.atom.relation).is_pinned;
-            for at in if rows.len() > 1 { &order[..] } else { &[0] } {
+            for (at, row) in rows.iter().enumerate() {
                 store.tick()?;
-                let atom = shape.print(rows[*at], &numbers[at * self.nulls..]);
+                let atom = shape.print(row, &numbers[at * self.nulls..]);
                 if !is_pinned && may_be_image(store, constants, &atom, &shape.is_own)? {
                     return Ok(None);
                 }
                 atoms.push(atom);
             }
+            let first = atoms.len() - rows.len();
+            atoms[first..].sort_by_cached_key(|atom| constants.order_key(&atom.terms));
         }
         for (relation, probe) in &self.relied_on {
             rows.iter().for_each(|row| store.rely_on_no_more(*relation, &filled(probe, row)));

@@ -40,11 +40,11 @@ impl Numbering {
         }
     }
 
-    /// The numbers of each row's `nulls`, row after row, and the order in which to store the rows.
-    pub fn apply(&self, constants: &Constants, rows: &[&[Term]], nulls: usize) -> Option<(Vec<usize>, Vec<usize>)> {
+    /// The numbers of each row's `nulls`, row after row.
+    pub fn apply(&self, constants: &Constants, rows: &[&[Term]], nulls: usize) -> Option<Vec<usize>> {
         let (mut numbers, mut order) = (Vec::from_iter(0..rows.len() * nulls), Vec::from_iter(0..rows.len()));
         let firings = match self {
-            Self::ByRow => return Some((numbers, order)),
+            Self::ByRow => return Some(numbers),
             Self::ByFiring(firings) => firings,
             Self::OneRowOnly => return None,
         };
@@ -57,6 +57,6 @@ impl Numbering {
             let places = order.iter().flat_map(|at| ranks.clone().map(move |rank| at * nulls + rank));
             places.zip(&mut next).for_each(|(place, number)| numbers[place] = number);
         }
-        Some((numbers, order))
+        Some(numbers)
     }
 }

@@ -10,6 +10,7 @@ use pgrx::pg_sys::SubTransactionId;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::collections::hash_map::Entry::Occupied;
 
 /// Each ticket adds a share of the lock table to a transaction's budget, which has one of its own.
 const MOST_TICKETS: usize = 3;
@@ -67,12 +68,17 @@ impl Claim {
     }
 }
 
+/// For reading, writing and both, the subtransaction that took such a lock, or 0.
+type Takers = [SubTransactionId; 3];
+
 /// Each part is stamped with its subtransaction, and goes if that rolls back, as its lock does.
 #[derive(Default)]
 struct Held {
-    claims: FxHashMap<Claim, SubTransactionId>,
+    claims: FxHashMap<(Subject, Scope), Takers>,
     /// How many of them are for one value.
     values: usize,
+    /// Those that end with their statement. Some may be gone already.
+    brief: Vec<Claim>,
     tickets: Vec<SubTransactionId>,
     alone: Option<SubTransactionId>,
     first_statement: Option<SubTransactionId>,
@@ -83,9 +89,21 @@ thread_local! {
 }
 
 impl Held {
+    /// The subtransaction that took it.
+    fn taker(&self, claim: Claim) -> Option<SubTransactionId> {
+        self.claims.get(&(claim.subject, claim.scope)).map(|takers| takers[claim.sides.number()]).filter(|it| *it != 0)
+    }
+
+    fn each(&self) -> impl Iterator<Item = (Claim, SubTransactionId)> {
+        self.claims.iter().flat_map(|(&(subject, scope), takers)| {
+            let taken = Sides::ALL.into_iter().zip(*takers).filter(|(_, taker)| *taker != 0);
+            taken.map(move |(sides, taker)| (Claim { subject, scope, sides }, taker))
+        })
+    }
+
     fn sides(&self, subject: Subject, scope: Scope) -> Sides {
-        let has = |sides: &Sides| self.claims.contains_key(&Claim { subject, scope, sides: *sides });
-        [Sides::READ, Sides::WRITE, Sides::BOTH].into_iter().filter(has).fold(Sides::NONE, Sides::with)
+        let takers = self.claims.get(&(subject, scope)).copied().unwrap_or_default();
+        Sides::ALL.into_iter().filter(|sides| takers[sides.number()] != 0).fold(Sides::NONE, Sides::with)
     }
 
     /// The sides of which it holds all values.
@@ -97,7 +115,7 @@ impl Held {
     /// The locks on values that can be given back: those of an outer savepoint must outlive this one.
     fn returnable(&self) -> impl Iterator<Item = Claim> {
         let now = now();
-        self.claims.iter().filter(move |(claim, taken)| claim.is_for_value() && **taken >= now).map(|(claim, _)| *claim)
+        self.each().filter(move |(claim, taken)| claim.is_for_value() && *taken >= now).map(|(claim, _)| claim)
     }
 
     fn missing_values(&self, noted: &Noted) -> Vec<Claim> {
@@ -117,6 +135,11 @@ fn needed(noted: &Noted, subject: Subject, scope: Scope) -> Sides {
         Scope::ReadsAll => tally.all.without(Sides::WRITE).with(tally.any.without(Sides::READ)),
         Scope::WritesAll => tally.all.without(Sides::READ).with(tally.any.without(Sides::WRITE)),
     }
+}
+
+/// The sides of the subject of which the transaction holds all values.
+pub fn whole_sides(subject: Subject) -> Sides {
+    HELD.with_borrow(|held| held.all(subject))
 }
 
 pub fn largest_budget() -> usize {
@@ -158,6 +181,7 @@ fn lacking(held: &mut Held, noted: &mut Noted) -> Vec<Claim> {
         let Some(((subject, sides), _)) = counts.into_iter().max_by_key(|(_, count)| *count) else { break };
         let tally = noted.subjects.entry(subject).or_default();
         (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
+        noted.values.retain(|(other, _), noted| *other != subject || noted.without(sides) != Sides::NONE);
         claims = held.missing_values(noted);
         kept = held.values - held.returnable().filter(|claim| open(noted, claim) == Sides::NONE).count();
     }
@@ -175,8 +199,9 @@ pub fn take(claim: Claim, wait: bool) -> bool {
     let is_taken = claim.lock().take(wait) != Taken::Busy;
     if is_taken {
         HELD.with_borrow_mut(|held| {
-            held.claims.insert(claim, now());
+            held.claims.entry((claim.subject, claim.scope)).or_default()[claim.sides.number()] = now();
             held.values += usize::from(claim.is_for_value());
+            held.brief.extend((claim.subject.0 == Topic::Entering).then_some(claim));
         });
     }
     is_taken
@@ -184,8 +209,16 @@ pub fn take(claim: Claim, wait: bool) -> bool {
 
 /// It may be gone already: a user's default can run an update, which escalates, in the midst of a step.
 pub fn release(claim: Claim) {
-    if HELD.with_borrow_mut(|held| held.claims.remove(&claim).is_some()) {
-        HELD.with_borrow_mut(|held| held.values -= usize::from(claim.is_for_value()));
+    let forget = |held: &mut Held| {
+        let Occupied(mut takers) = held.claims.entry((claim.subject, claim.scope)) else { return false };
+        let was_held = std::mem::take(&mut takers.get_mut()[claim.sides.number()]) != 0;
+        if *takers.get() == Takers::default() {
+            takers.remove();
+        }
+        held.values -= usize::from(was_held && claim.is_for_value());
+        was_held
+    };
+    if HELD.with_borrow_mut(forget) {
         claim.lock().release();
     }
 }
@@ -196,7 +229,7 @@ pub fn narrow(claim: Claim, needs: &Needs) -> Option<Claim> {
     let rest = Some(Claim { sides: claim.sides.without(spare), ..claim }).filter(|rest| rest.sides != Sides::NONE);
     if spare != Sides::NONE {
         // Whoever could be in its way is waiting for the stronger lock.
-        let is_held = |rest: &Claim| HELD.with_borrow(|held| held.claims.contains_key(rest));
+        let is_held = |rest: &Claim| HELD.with_borrow(|held| held.taker(*rest).is_some());
         let rest = rest.filter(|rest| !is_held(rest) && take(*rest, true));
         release(claim);
         return rest;
@@ -217,13 +250,16 @@ pub fn drop_covered(new: &[Claim]) {
 /// After the outermost statement or call.
 pub fn statement_ends() {
     let now = now();
-    let brief: Vec<Claim> = HELD.with_borrow_mut(|held| {
+    let brief = HELD.with_borrow_mut(|held| {
         held.first_statement.get_or_insert(now);
-        let is_brief =
-            |(claim, taken): &(&Claim, &SubTransactionId)| claim.subject.0 == Topic::Entering && **taken >= now;
-        held.claims.iter().filter(is_brief).map(|(claim, _)| *claim).collect()
+        std::mem::take(&mut held.brief)
     });
-    brief.into_iter().for_each(release);
+    for claim in brief {
+        match HELD.with_borrow(|held| held.taker(claim)) {
+            Some(taken) if taken < now => HELD.with_borrow_mut(|held| held.brief.push(claim)),
+            _ => release(claim),
+        }
+    }
 }
 
 /// Whether no earlier statement of the transaction has written. Only then can foresight rule out a deadlock.
@@ -251,8 +287,11 @@ pub fn transaction_ends() {
 pub fn subtransaction_aborts(id: SubTransactionId) {
     _ = HELD.try_with(|held| {
         let held = &mut *held.borrow_mut();
-        held.claims.retain(|_, taken| *taken < id);
-        held.values = held.claims.keys().filter(|claim| claim.is_for_value()).count();
+        held.claims.retain(|_, takers| {
+            *takers = takers.map(|taker| if taker < id { taker } else { 0 });
+            *takers != Takers::default()
+        });
+        held.values = held.each().filter(|(claim, _)| claim.is_for_value()).count();
         held.tickets.retain(|taken| *taken < id);
         held.alone.take_if(|taken| *taken >= id);
         held.first_statement.take_if(|ended| *ended >= id);

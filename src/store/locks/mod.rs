@@ -104,6 +104,17 @@ impl Step {
         self.taken.replace(kept);
     }
 
+    /// Gives back the step's locks and forgets its needs, when it turns out to write nothing.
+    pub fn abandon(&self) {
+        self.needs.clear();
+        self.retreat();
+    }
+
+    /// Whether no transaction has ended since so many had.
+    pub fn follows_at_once(&self, ended: u64) -> bool {
+        self.ended.get() == ended
+    }
+
     /// Gives back the step's locks, before a wait.
     pub fn retreat(&self) {
         self.taken.take().into_iter().for_each(held::release);

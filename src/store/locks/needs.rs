@@ -1,5 +1,6 @@
 //! What a step relies on and what it writes, as the names of locks.
 
+use super::held;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
@@ -8,8 +9,10 @@ use crate::store::rows::Values;
 use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Term, Terms};
 use rustc_hash::FxHashMap;
 use siphasher::sip::SipHasher13;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::hash::{Hash, Hasher};
+
+const SPARE_VALUES: usize = 64;
 
 /// What a lock is about. Readers wait for writers and writers for readers, but neither for their like.
 /// Locks are taken in this order, and those that a statement takes before it writes a row come first.
@@ -38,6 +41,12 @@ impl Sides {
     pub const READ: Self = Self(1);
     pub const WRITE: Self = Self(2);
     pub const BOTH: Self = Self(3);
+    pub(super) const ALL: [Self; 3] = [Self::READ, Self::WRITE, Self::BOTH];
+
+    /// Its place in [`Self::ALL`].
+    pub(super) fn number(self) -> usize {
+        usize::from(self.0) - 1
+    }
 
     pub(super) fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -72,8 +81,27 @@ pub(super) struct Tally {
     counts: [usize; 2],
 }
 
-#[derive(Default)]
 pub struct Needs(pub(super) RefCell<Noted>);
+
+thread_local! {
+    /// The emptied tables of the last small step, which the next one need not grow again.
+    static SPARE: Cell<Noted> = Cell::default();
+}
+
+impl Default for Needs {
+    fn default() -> Self {
+        Self(SPARE.take().into())
+    }
+}
+
+impl Drop for Needs {
+    fn drop(&mut self) {
+        if self.0.get_mut().values.capacity() <= SPARE_VALUES {
+            self.clear();
+            _ = SPARE.try_with(|spare| spare.set(self.0.take()));
+        }
+    }
+}
 
 /// `None` if a term is a null without a label, which no other writer can name. Anyone can read
 /// `pg_locks`, so a key keeps them from guessing the values.
@@ -89,7 +117,9 @@ fn hash(subject: Subject, constants: &Constants, cells: impl Iterator<Item = (us
 
 impl Needs {
     pub(super) fn clear(&self) {
-        self.0.take();
+        let Noted { values, subjects } = &mut *self.0.borrow_mut();
+        values.clear();
+        subjects.clear();
     }
 
     /// Every value of the topic.
@@ -115,7 +145,8 @@ impl Needs {
         cells: impl Iterator<Item = (usize, Term)>,
     ) {
         let (subject, Noted { values, subjects }) = ((topic, table.oid.to_u32()), &mut *self.0.borrow_mut());
-        let tally = subjects.entry(subject).or_default();
+        let tally =
+            subjects.entry(subject).or_insert_with(|| Tally { all: held::whole_sides(subject), ..Tally::default() });
         tally.any = tally.any.with(sides);
         let sides = sides.without(tally.all);
         let Some(hash) = (sides != Sides::NONE).then(|| hash(subject, constants, cells)).flatten() else { return };
@@ -123,7 +154,7 @@ impl Needs {
         for side in sides.without(*known).each() {
             let count = &mut tally.counts[usize::from(side == Sides::WRITE)];
             *count += 1;
-            if *count > super::held::largest_budget() {
+            if *count > held::largest_budget() {
                 tally.all = tally.all.with(side);
             }
         }

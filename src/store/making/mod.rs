@@ -86,7 +86,7 @@ pub struct Maker<'a> {
 }
 
 /// What is to be remembered of the atom, if it has a unique key to be found by.
-fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Facts>> {
+pub fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Facts>> {
     let is_known = |at: &usize| atom.terms[*at] != Term::Blank;
     let keys = table.relation.keys.iter().filter(|key| key.iter().all(is_known));
     let Some(key) = keys.min_by_key(|key| key.iter().any(|at| !atom.terms[*at].is_constant())) else { return Ok(None) };
@@ -99,6 +99,22 @@ fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> R
         (0..atom.terms.len()).filter(is_known).filter(is_own).map(|at| table.columns[at].name.clone()).collect();
     let facts = |key| Facts { key, supplied, constraint: rule.name.clone(), member: false, made: object::now() };
     Ok(rows::values_of(table, atom, key.iter().copied(), constants)?.map(facts))
+}
+
+/// Whether the row for an atom that the constraint makes may hold more than the atom.
+pub fn needs_row(table: &Table, atom: &Atom, rule: &Rule) -> bool {
+    let has_blank = |test: fn(&Column) -> bool| {
+        table.columns.iter().zip(&atom.terms).any(|(it, term)| *term == Term::Blank && test(it))
+    };
+    // An adopted key's row takes defaults, and must meet other keys.
+    let has_more = || {
+        let Description { attributes, foreign_keys, unique, .. } = &table.description;
+        attributes.len() > table.columns.len()
+            || !foreign_keys.is_empty()
+            || unique.len() > 1
+            || has_blank(|it| it.has_default)
+    };
+    (rule.is_adopted() && has_more()) || !table.registration.stand_ins.is_empty() || has_blank(|it| !it.nullable)
 }
 
 fn given<'t>(table: &'t Table, column: &str) -> Option<&'t String> {
@@ -140,20 +156,7 @@ impl<'a> Maker<'a> {
         facts: Option<&Facts>,
         constants: &Constants,
     ) -> Result<Option<Row>> {
-        let lacks_value = |(column, term): (&Column, &Term)| *term == Term::Blank && !column.nullable;
-        // An adopted key's row takes defaults, and must meet other keys.
-        let has_more = || {
-            let Description { attributes, foreign_keys, unique, .. } = &table.description;
-            let has_default = |(column, term): (&Column, &Term)| *term == Term::Blank && column.has_default;
-            attributes.len() > table.columns.len()
-                || !foreign_keys.is_empty()
-                || unique.len() > 1
-                || table.columns.iter().zip(&atom.terms).any(has_default)
-        };
-        if !(rule.is_adopted() && has_more())
-            && table.registration.stand_ins.is_empty()
-            && !table.columns.iter().zip(&atom.terms).any(lacks_value)
-        {
+        if !needs_row(table, atom, rule) {
             return Ok(None);
         }
         let mut row = Row::new();

@@ -3,6 +3,7 @@
 mod made;
 mod quiet;
 mod run;
+pub mod stamp;
 
 pub use run::needed_steps;
 

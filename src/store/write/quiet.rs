@@ -1,8 +1,9 @@
 //! Writes to a table in which only our own triggers would notice them. They need no statement.
 
 use crate::catalog::table::Table;
-use crate::pg::direct::{self, Stored};
+use crate::pg::direct::Stored;
 use crate::pg::error::Result;
+use crate::pg::inserter::Inserter;
 use crate::pg::progress;
 use crate::pg::rights::{self, Right};
 use crate::store::Tables;
@@ -10,7 +11,7 @@ use crate::store::edit::Edit;
 use crate::store::making::{Fill, Row};
 use crate::store::placeholders::Placeholders;
 use crate::store::statement::Verb;
-use smallvec::SmallVec;
+use chase_engine::{Atom, Constants};
 
 /// Whether the statement would do nothing but store or delete its rows, and the caller may run it.
 pub fn allows(table: &Table, verb: Verb) -> bool {
@@ -52,12 +53,24 @@ pub fn write(tables: &Tables, table: &Table, edits: &[Edit], are_made: bool) -> 
         let rows: Vec<_> = edits.iter().filter_map(|edit| edit.address).collect();
         return Stored::with(|stored| stored.delete(&rows));
     }
-    let mut values = Vec::with_capacity(edits.len() * table.columns.len());
-    for atom in edits.iter().filter_map(|edit| edit.new) {
+    let inserter = Inserter::open(table.oid, tables.catalog.extension.key_function);
+    insert(inserter, table, &mut edits.iter().filter_map(|edit| edit.new), tables.constants)
+}
+
+pub fn insert(
+    inserter: Inserter,
+    table: &Table,
+    atoms: &mut dyn Iterator<Item = &Atom>,
+    constants: &Constants,
+) -> Result<()> {
+    let mut values = Vec::new();
+    for atom in atoms {
         progress::tick()?;
+        let start = values.len();
+        values.resize(start + inserter.width(), None);
         for (column, term) in table.columns.iter().zip(&atom.terms) {
-            values.push(column.store(*term, tables.constants)?);
+            values[start + column.number as usize - 1] = column.store(*term, constants)?;
         }
     }
-    direct::insert(table.oid, &table.columns.iter().map(|column| column.number).collect::<SmallVec<[_; 8]>>(), &values)
+    inserter.insert(&values)
 }

@@ -14,7 +14,7 @@ use crate::store::{Addresses, Tables};
 use chase_engine::{Constants, Term};
 use std::collections::BTreeMap;
 
-const ROWS_PER_STATEMENT: usize = 5000;
+pub(super) const ROWS_PER_STATEMENT: usize = 5000;
 const BYTES_PER_STATEMENT: usize = 32 << 20;
 
 impl<'a> Writes<'a> {
