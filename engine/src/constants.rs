@@ -8,6 +8,10 @@ use smallvec::SmallVec;
 use std::cell::RefCell;
 use xxhash_rust::xxh3::xxh3_64;
 
+/// Room for the constants of a typical row, so that a small update never grows its pool.
+const FIRST_CONSTANTS: usize = 14;
+const FIRST_BYTES: usize = 256;
+
 /// A family of types whose values can be equal. The store decides what the numbers mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Kind(pub u32);
@@ -92,6 +96,11 @@ impl Constants {
         let id = ids.find(hash, same).copied().unwrap_or_else(|| {
             let id = spans.len() as u32;
             let start = bytes.len();
+            if id == 0 {
+                bytes.reserve(FIRST_BYTES);
+                spans.reserve(FIRST_CONSTANTS);
+                *ids = HashTable::with_capacity(FIRST_CONSTANTS);
+            }
             spans.push(Span {
                 start,
                 key: key.len() as u32,

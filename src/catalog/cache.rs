@@ -6,9 +6,9 @@
 
 use super::Catalog;
 use super::extension::Extension;
-use crate::pg::callbacks;
 use crate::pg::error::{Error, Result};
 use crate::pg::snapshot::next_command;
+use crate::pg::{callbacks, spi};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -57,23 +57,27 @@ pub fn with_current<T>(mut work: impl FnMut(&Rc<Catalog>) -> Result<T>) -> Resul
     }
 }
 
-/// The catalog as it stands now, faults included.
+/// The catalog as it stands now, faults included. The caller need not be connected to SPI.
 pub fn current() -> Result<Rc<Catalog>> {
     next_command();
     loop {
         callbacks::accept_messages();
-        // Out of the cache while it is checked, so that an error cannot leave a stale one behind.
-        let cached = CACHED.with(|cached| cached.take());
-        let stale = STALE.take();
-        let settled = !stale.all && stale.relations.is_empty() && cached.is_some();
-        let catalog = match cached {
-            Some(catalog) if settled => catalog,
-            Some(catalog) if !stale.all && catalog.extension.is_current() => catalog.refreshed(&stale.relations)?,
-            _ => Rc::new(Catalog::load(Rc::new(Extension::find()?))?),
-        };
-        CACHED.with(|cached| cached.replace(Some(catalog.clone())));
-        if settled {
-            return Ok(catalog);
+        let is_settled = STALE.with_borrow(|stale| !stale.all && stale.relations.is_empty());
+        match CACHED.with(|cached| cached.borrow().clone()).filter(|_| is_settled) {
+            Some(catalog) => return Ok(catalog),
+            None => spi::connected(refresh)?,
         }
     }
+}
+
+#[cold]
+fn refresh() -> Result<()> {
+    // Out of the cache while it is checked, so that an error cannot leave a stale one behind.
+    let (cached, stale) = (CACHED.with(|cached| cached.take()), STALE.take());
+    let catalog = match cached {
+        Some(catalog) if !stale.all && catalog.extension.is_current() => catalog.refreshed(&stale.relations)?,
+        _ => Rc::new(Catalog::load(Rc::new(Extension::find()?))?),
+    };
+    CACHED.with(|cached| cached.replace(Some(catalog)));
+    Ok(())
 }

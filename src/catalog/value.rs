@@ -174,29 +174,28 @@ impl Type {
         let bits = datum.value();
         let value = datum::Typed { type_oid: self.carrier(), datum };
         let text = || value.output();
-        let (key, spelling): (Cow<[u8]>, Vec<u8>) = match self {
-            Self::Text | Self::Uuid => return value.with_bytes(|key| take(key, b"")),
-            Self::Integer { bits: 16 } => return take(&integer_key((bits as i16).into()), b""),
-            Self::Integer { bits: 32 } | Self::Date => return take(&integer_key((bits as i32).into()), b""),
-            Self::Integer { .. } | Self::Timestamp | Self::TimestampTz => return take(&integer_key(bits as i64), b""),
-            Self::Bool => return take(&integer_key((bits as u8 != 0).into()), b""),
+        match self {
+            Self::Text | Self::Uuid => value.with_bytes(|key| take(key, b"")),
+            Self::Integer { bits: 16 } => take(&integer_key((bits as i16).into()), b""),
+            Self::Integer { bits: 32 } | Self::Date => take(&integer_key((bits as i32).into()), b""),
+            Self::Integer { .. } | Self::Timestamp | Self::TimestampTz => take(&integer_key(bits as i64), b""),
+            Self::Bool => take(&integer_key((bits as u8 != 0).into()), b""),
             Self::Float4 | Self::Float8 => {
                 let value =
                     if self == Self::Float4 { f32::from_bits(bits as u32).into() } else { f64::from_bits(bits as u64) };
                 // All NaNs are equal, and so are both zeros.
                 let key = float_key(if value.is_nan() { f64::from_bits(0x7ff8 << 48) } else { value + 0.0 });
-                return if value == 0.0 { take(&key, &float_key(value)) } else { take(&key, b"") };
+                if value == 0.0 { take(&key, &float_key(value)) } else { take(&key, b"") }
             }
-            Self::Other(_) => (types::to_text(value).into_bytes().into(), Vec::new()),
-            Self::Enum(_) => (text().into_bytes().into(), Vec::new()),
+            Self::Other(_) => take(types::to_text(value).as_bytes(), b""),
+            Self::Enum(_) => take(text().as_bytes(), b""),
             Self::Numeric | Self::Jsonb => {
                 let text = text();
-                let key = if self == Self::Jsonb { trim_json_zeros(&text) } else { trim_zeros(&text).into() };
-                let spelling = if key.len() == text.len() { Vec::new() } else { text.into_bytes() };
-                (key.into_bytes().into(), spelling)
+                let key: Cow<str> =
+                    if self == Self::Jsonb { trim_json_zeros(&text).into() } else { trim_zeros(&text).into() };
+                take(key.as_bytes(), if key.len() == text.len() { b"" } else { text.as_bytes() })
             }
-        };
-        take(&key, &spelling)
+        }
     }
 
     /// A datum of the carrier type, from a constant's spelling.

@@ -16,6 +16,7 @@ use crate::pg::rights::Right;
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{datum, guard, snapshot, types};
 use crate::run::bulk;
+use crate::store::joins::Cell;
 use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
 use chase_engine::request::Json;
@@ -333,10 +334,12 @@ pub fn warn_of_folding(before: &Catalog, now: &Catalog, table: &Table) -> Result
             old.columns.iter().zip(before.program.blank_folds(old.id)).any(|(was, folds)| was.name == name && *folds)
         })
     };
-    for (column, folds) in table.columns.iter().zip(now.program.blank_folds(table.id)) {
-        let sql =
-            format!("SELECT ''::pg_catalog.text FROM {} t WHERE {} IS NULL LIMIT 1", table.sql(), column.sql("t"));
-        let stored = || snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
+    for (at, (column, folds)) in table.columns.iter().zip(now.program.blank_folds(table.id)).enumerate() {
+        let stored = || {
+            let is_blank = Cell::new("t", table, at).sought_by(now, &[at])?.is_blank();
+            let sql = format!("SELECT ''::pg_catalog.text FROM {} t WHERE {is_blank} LIMIT 1", table.sql());
+            snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))
+        };
         if *folds && !folded(&column.name) && !table.is_distributed() && !stored()?.is_empty() {
             guard::warn(
                 &format!("stored rows with SQL NULL in {} can now fold away", column.title),

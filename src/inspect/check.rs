@@ -62,8 +62,8 @@ pub fn problems(
         })?;
     }
 
-    let incomplete =
-        || tables.iter().copied().filter(|table| !catalog.program.is_inert(table.id)).map(Stream::incomplete);
+    let active = tables.iter().copied().filter(|table| !catalog.program.is_inert(table.id));
+    let incomplete = || active.clone().map(|table| Stream::incomplete(catalog, table));
     let mut census = Census::default();
     in_batches(incomplete(), |Batch { atoms, .. }| {
         for atom in &atoms {

@@ -57,7 +57,7 @@ pub fn count(call: &Call, catalog: &Catalog) -> Result<Reply> {
             tally.rows = row.count(0)?;
             Ok(())
         })?;
-        in_batches([Stream::incomplete(table)], |Batch { atoms, .. }| {
+        in_batches([Stream::incomplete(catalog, table)], |Batch { atoms, .. }| {
             for atom in &atoms {
                 progress::tick()?;
                 let labels: Vec<usize> =

@@ -4,10 +4,9 @@ use super::encoding::{c_string, decode, encode, string, to_server, to_utf8};
 use super::error::Result;
 use super::guard::catch;
 use super::sys as pg_sys;
-use pgrx::IntoDatum;
 use pgrx::pg_sys::{Datum, Oid};
 use sha2::{Digest, Sha256};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 use std::ffi::c_char;
 
 unsafe extern "C-unwind" {
@@ -84,12 +83,24 @@ impl Typed {
 }
 
 fn varlena(bytes: &[u8]) -> Datum {
-    bytes.into_datum().expect("bytes are not NULL")
+    let size = bytes.len().saturating_add(pg_sys::VARHDRSZ);
+    // SAFETY: there is room for the header and the bytes, and `palloc` refuses a size that the header could not hold.
+    unsafe {
+        let value = pg_sys::palloc(size).cast::<u8>();
+        pgrx::set_varsize_4b(value.cast(), size as i32);
+        value.add(pg_sys::VARHDRSZ).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        value.into()
+    }
 }
 
 /// The values and the null flags, as PostgreSQL takes them.
 pub(super) fn split(items: &[Option<Datum>]) -> (SmallVec<[Datum; 8]>, SmallVec<[bool; 8]>) {
-    items.iter().map(|item| (item.unwrap_or(Datum::from(0)), item.is_none())).unzip()
+    let (mut values, mut nulls): (SmallVec<_>, SmallVec<_>) =
+        (smallvec![Datum::from(0); items.len()], smallvec![true; items.len()]);
+    for ((value, is_null), item) in values.iter_mut().zip(&mut nulls).zip(items) {
+        (*value, *is_null) = (item.unwrap_or(*value), item.is_none());
+    }
+    (values, nulls)
 }
 
 /// Lends `work` the bytes as a bytea.
@@ -172,7 +183,13 @@ pub fn input(type_oid: Oid, typmod: i32, text: &str) -> Result<Datum> {
 pub(super) unsafe fn output(type_oid: Oid, datum: Datum) -> String {
     let (mut function, mut varlena) = (Oid::INVALID, false);
     unsafe {
-        pg_sys::getTypeOutputInfo(type_oid, &raw mut function, &raw mut varlena);
+        // Those that every update may need are spared the look at the catalog.
+        match type_oid {
+            pg_sys::NUMERICOID => function = pg_sys::F_NUMERIC_OUT.into(),
+            pg_sys::JSONBOID => function = pg_sys::F_JSONB_OUT.into(),
+            pg_sys::REGCLASSOID => function = pg_sys::F_REGCLASSOUT.into(),
+            _ => pg_sys::getTypeOutputInfo(type_oid, &raw mut function, &raw mut varlena),
+        }
         let text = pg_sys::OidOutputFunctionCall(function, datum);
         let copy = string(text).unwrap_or_default();
         pg_sys::pfree(text.cast());

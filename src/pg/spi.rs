@@ -3,7 +3,7 @@
 
 use super::datum::{self, Typed};
 use super::encoding::c_string;
-use super::error::{Code, Result};
+use super::error::{Code, Error, Result};
 use super::guard::catch;
 use super::memory::scratch;
 use super::sys as pg_sys;
@@ -36,12 +36,14 @@ unsafe extern "C-unwind" {
 
 /// Runs `work` connected to SPI. What it allocates in PostgreSQL's memory is freed after it.
 pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: the calls are paired; after an error the abort disconnects.
+    // SAFETY: the calls are paired; after PostgreSQL's error the abort disconnects.
     unsafe {
         pg_sys::SPI_connect();
-        let result = work()?;
-        pg_sys::SPI_finish();
-        Ok(result)
+        let result = work();
+        if !Error::needs_abort(&result) {
+            pg_sys::SPI_finish();
+        }
+        result
     }
 }
 

@@ -77,7 +77,9 @@ guarded! {
     AllocSetContextCreateInternal(parent: MemoryContext, name: *const c_char, min_context_size: Size, init_block_size: Size, max_block_size: Size) -> MemoryContext;
     MemoryContextDelete(context: MemoryContext);
     MemoryContextReset(context: MemoryContext);
+    OidOutputFunctionCall(function_id: Oid, val: Datum) -> *mut c_char;
     int64_to_numeric(val: int64) -> Numeric;
+    palloc(size: Size) -> *mut c_void;
     palloc0(size: Size) -> *mut c_void;
     pg_detoast_datum_packed(datum: *mut varlena) -> *mut varlena;
     CopyErrorData() -> *mut ErrorData;

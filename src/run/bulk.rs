@@ -18,6 +18,7 @@ use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+const EVERY_ROW: &str = "true";
 const FORGET_ALL: &str = "DELETE FROM @schema@.chase_nulls";
 /// A row that carries the atom of a third relation stays, and is found when its own atom is indexed again.
 const FORGET: &str = "DELETE FROM @schema@.chase_nulls WHERE relation = ANY ($1::int[])
@@ -161,7 +162,8 @@ fn claim(catalog: &Catalog, relations: &[RelationId]) {
 }
 
 fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {
-    index(tables.iter().map(Stream::incomplete))
+    let catalog = catalog::current()?;
+    index(tables.iter().map(|table| Stream::incomplete(&catalog, table)))
 }
 
 /// The labels of these relations that others hold too, or with `all` every label of theirs, each
@@ -214,18 +216,19 @@ fn doubts(table: &Table, chosen: &dyn Fn(&Rule) -> bool) -> Result<Vec<String>> 
     catalog::with_current(|catalog| {
         let firsts = catalog.program.in_bodies(table.id).iter().filter(|(_, index)| *index == 0);
         let rules = firsts.map(|(rule, _)| catalog.program.rule(*rule)).filter(|rule| chosen(rule));
-        Ok(joins::all_unsatisfied(catalog, rules, true)?.unwrap_or_else(|| vec!["true".into()]))
+        Ok(joins::all_unsatisfied(catalog, rules, true)?.unwrap_or_else(|| vec![EVERY_ROW.into()]))
     })
+}
+
+fn doubtful(table: &Rc<Table>, doubts: &[String]) -> impl Iterator<Item = Result<Stream>> {
+    doubts.iter().map(|condition| Stream::chosen(table, table.sql(), condition))
 }
 
 /// Brings the stored data up to the chosen constraints.
 pub fn enforce(rounds: &mut Rounds, chosen: &dyn Fn(&Rule) -> bool) -> Result<()> {
     let tables = reach(|catalog| first_relations(catalog, chosen))?;
     let doubts = tables.iter().map(|table| doubts(table, chosen)).collect::<Result<Vec<_>>>()?;
-    let streams = || {
-        let tables = tables.iter().zip(&doubts);
-        tables.flat_map(|(table, doubts)| doubts.iter().map(|condition| Stream::chosen(table, table.sql(), condition)))
-    };
+    let streams = || tables.iter().zip(&doubts).flat_map(|(table, doubts)| doubtful(table, doubts));
     let work = |engine: &mut Engine, atoms: Vec<Atom>| Ok(engine.enforce(&atoms, chosen)?);
     as_one_update(rounds, &tables, false, streams, &work)
 }
@@ -237,7 +240,16 @@ pub fn repair(rounds: &mut Rounds) -> Result<()> {
     if !indexed.selective {
         index_tables(&tables)?;
     }
-    as_one_update(rounds, &tables, indexed.with_unknowns, || tables.iter().map(Stream::all), &|engine, atoms| {
+    let doubts = tables.iter().map(|table| doubts(table, &|_| true)).collect::<Result<Vec<_>>>()?;
+    let catalog = &*catalog::current()?;
+    // Only a row in a broken match or with an unknown can change anything.
+    let streams = || {
+        tables.iter().zip(&doubts).flat_map(move |(table, doubts)| {
+            let rest = (!doubts.iter().any(|it| it == EVERY_ROW)).then_some(table).into_iter();
+            doubtful(table, doubts).chain(rest.map(move |table| Stream::incomplete(catalog, table)))
+        })
+    };
+    as_one_update(rounds, &tables, indexed.with_unknowns, streams, &|engine, atoms| {
         engine.enforce(&atoms, &|_| true)?;
         Ok(engine.suspect(&atoms)?)
     })
@@ -245,8 +257,9 @@ pub fn repair(rounds: &mut Rounds) -> Result<()> {
 
 /// Removes the redundant atoms of these relations, and what their going makes redundant.
 pub fn fold(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
-    let tables = reach(|now| active(now, relations))?;
-    in_rounds(rounds, tables.iter().map(Stream::incomplete), &|engine, atoms| Ok(engine.suspect(&atoms)?))
+    let (tables, catalog) = (reach(|now| active(now, relations))?, catalog::current()?);
+    let streams = tables.iter().map(|table| Stream::incomplete(&catalog, table));
+    in_rounds(rounds, streams, &|engine, atoms| Ok(engine.suspect(&atoms)?))
 }
 
 /// Takes stored atoms in as new ones.

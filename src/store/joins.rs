@@ -54,6 +54,27 @@ impl<'c> Cell<'c> {
         self.column().holds_labels().then(|| format!("NOT {}", self.column().looks_like_label(&self.alias)))
     }
 
+    /// That it holds SQL NULL.
+    pub fn is_blank(&self) -> String {
+        let (value, key) = (self.sql(), self.key.sql(self.table, &self.sql()));
+        if self.key.form == Form::Plain {
+            format!("{value} IS NULL")
+        } else {
+            format!("({value} IS NULL AND {key} IS NULL)")
+        }
+    }
+
+    /// That it holds a label. Labels are their own keys, and those are neighbours.
+    pub fn is_label(&self) -> String {
+        let (test, key) = (self.column().sifts_labels(&self.alias), self.key.sql(self.table, &self.sql()));
+        match self.key.form {
+            Form::Short(_) => {
+                format!("({test} AND {key} OPERATOR(pg_catalog.>) '_:' AND {key} OPERATOR(pg_catalog.<) '_;')")
+            }
+            _ => test,
+        }
+    }
+
     fn equals(&self, value: &str) -> String {
         let keys = [&self.sql(), value].map(|side| self.key.sql(self.table, side)).join(" OPERATOR(pg_catalog.=) ");
         let values = format!("{} {} {value}", self.sql(), self.column().equals);

@@ -1,5 +1,7 @@
 //! Reads whole tables, or transition tables, in batches of bounded size.
 
+use super::joins::Cell;
+use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::cursor::Cursor;
 use crate::pg::error::{Code, Error, Result};
@@ -68,10 +70,13 @@ impl Stream {
     }
 
     /// The rows that hold a label or SQL NULL.
-    pub fn incomplete(table: &Rc<Table>) -> Result<Self> {
-        let blanks =
-            table.columns.iter().filter(|column| column.holds_blanks).map(|it| format!("{} IS NULL", it.sql("t")));
-        let tests: Vec<String> = blanks.chain(Self::labelled(table)).chain(["false".into()]).collect();
+    pub fn incomplete(catalog: &Catalog, table: &Rc<Table>) -> Result<Self> {
+        let mut tests = vec!["false".into()];
+        for (at, column) in table.columns.iter().enumerate() {
+            let cell = Cell::new("t", table, at).sought_by(catalog, &[at])?;
+            tests.extend(column.holds_blanks.then(|| cell.is_blank()));
+            tests.extend(column.holds_labels().then(|| cell.is_label()));
+        }
         Self::chosen(table, table.sql(), &tests.join(" OR "))
     }
 

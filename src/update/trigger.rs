@@ -20,12 +20,12 @@ pub fn fired(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
     if trigger.is_for_row() || (trigger.is_before() && is_spare(&trigger)) {
         return Ok(Reply::Nothing);
+    } else if trigger.is_before() {
+        return before(&trigger, &catalog::current()?).map(|()| Reply::Nothing);
     }
     call.connected(|call| {
         let (trigger, catalog) = (call.trigger()?, catalog::current()?);
-        if trigger.is_before() {
-            before(&trigger, &catalog)?;
-        } else if trigger.table() != catalog.extension.turns {
+        if trigger.table() != catalog.extension.turns {
             after(&trigger, &catalog)?;
         } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
             deferred::statement_ends(journal::take())?;
@@ -101,6 +101,7 @@ pub fn fired_on_shard(call: &Call) -> Result<Reply> {
     }
 }
 
+/// It runs no query, so it does without SPI.
 fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     let Some(root) = catalog.root(trigger.table()) else {
         let name = object::table_name(trigger.table());
@@ -219,7 +220,9 @@ impl Write<'_> {
             Operation::Insert if is_sieved => sieve::doubtful_rows(trigger, table, &actor, &constants)?,
             _ => None,
         };
-        if event.is_none()
+        if !is_owned && event.as_ref().is_some_and(Event::is_empty) {
+            return Ok(());
+        } else if event.is_none()
             && self.is_last
             && !is_deferred
             && trigger.operation() == Operation::Insert
