@@ -157,6 +157,39 @@ def test_rows_that_satisfy_a_new_constraint_never_reach_the_engine(db):
     assert (report["inserted"], report["stats"]["probes"]) == ({"customers": [[2001, "_:1", None]]}, 1)
 
 
+PAPERS = """
+    CREATE TABLE authors AS SELECT 'R' || i AS c1, 'P' || i AS c2 FROM generate_series(1, 20000) i;
+    CREATE TABLE publication AS SELECT c2 AS c1 FROM authors"""
+PUBLISHED = "SELECT chase_add_constraints('authors(_, P) -> publication(P)')"
+
+
+def rows_scanned(db, table, sql):
+    read = "SELECT seq_tup_read FROM pg_stat_xact_user_tables WHERE relid = %s::regclass"
+    with db.transaction():
+        before = db.one(read, table)
+        db.execute(sql)
+        return db.one(read, table) - before
+
+
+@pytest.mark.parametrize("analysis", ["", "ANALYZE"])
+def test_a_new_constraint_finds_the_rows_with_unknowns_by_index(db, analysis):
+    db.execute(f"{PAPERS}; {analysis}; SET max_parallel_maintenance_workers = 0")
+    # Once for values that look like labels, once for the index, and at most once for the join.
+    assert rows_scanned(db, "publication", PUBLISHED) in (2 * 20_000, 3 * 20_000)
+
+
+@pytest.mark.parametrize("analysis", ["", "ANALYZE"])
+def test_a_repair_gives_the_engine_only_broken_matches_and_rows_with_unknowns(db, analysis):
+    db.execute(f"""{PAPERS}; {PUBLISHED}; SET session_replication_role = replica;
+        INSERT INTO authors VALUES ('Ann', 'new'), ('R7', '_:900'), ('R8', NULL), ('Bo', '_:' || repeat('1', 99));
+        INSERT INTO publication VALUES ('_:900'), ('_:' || repeat('1', 99)); RESET session_replication_role; {analysis}""")
+    report = db.one("SELECT chase_repair()")
+    assert report["inserted"] == {"publication": [["new"]]}
+    assert report["deleted"] == {"authors": [["R7", "_:900"]], "publication": [["_:900"]]}
+    assert report["stats"]["probes"] < 50
+    assert db.problems() == []
+
+
 @pytest.mark.parametrize("analysis", ["", "ANALYZE"])
 def test_a_selective_query_reads_about_the_rows_that_it_joins(db, analysis):
     db.constrain(UNIVERSITY)

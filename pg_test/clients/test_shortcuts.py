@@ -233,3 +233,31 @@ def test_what_is_left_of_riders_in_dropped_tables_misleads_no_later_one(db):
     register(None)
     db.execute("INSERT INTO a VALUES ('k'); INSERT INTO b VALUES ('k'); INSERT INTO c VALUES ('k')")
     assert db.tables() == {"a": [("k",)], "b": [("k",)], "c": [("k",)]}
+
+
+PLAIN = "SELECT chase_drop_constraint(name) FROM chase_constraints; SELECT chase_add_constraints('orders(customer_id: C) -> customers(id: C)')"
+PAID = "INSERT INTO orders (customer_id, status) VALUES (1, 'paid')"
+
+
+def test_one_row_after_a_load_that_locked_the_whole_table_still_brings_its_labels(db):
+    db.execute(f"{SHOP}; {PLAIN}")
+    db.execute(
+        f"{LOAD}; INSERT INTO orders (customer_id, note) VALUES (1, '_:50'); INSERT INTO orders VALUES (0, 1001)"
+    )
+    assert db.rows("SELECT relation::text FROM chase_linked_nulls('_:50')") == [("orders",)]
+    assert (db.rows("SELECT * FROM customers WHERE id > 1000"), db.problems()) == ([(1001, "_:51")], [])
+
+
+def test_one_row_after_a_load_that_was_rolled_back_locks_its_own_values(db, other):
+    db.execute(f"{SHOP}; {PLAIN}; ALTER TABLE orders ADD total numeric")
+    db.execute("SELECT chase_register('orders', ARRAY['id', 'customer_id', 'total'])")
+    first = f"SAVEPOINT s; {LOAD}; ROLLBACK TO s; INSERT INTO orders (customer_id, total) VALUES (1, 19.90)"
+    report = db.after(first, other, """SELECT chase_delete('{"orders": {"total": 19.9}}')""").fetchone()[0]
+    assert report["counts"] == {"inserted": 0, "deleted": 1}
+
+
+@pytest.mark.parametrize("savepoint", ["SAVEPOINT s; {}", "SAVEPOINT s; SAVEPOINT t; {}; RELEASE t"])
+def test_a_writer_passes_the_gate_again_after_a_rollback_to_a_savepoint(db, other, savepoint):
+    db.execute(f"{SHOP}; CREATE TABLE a (x int); CREATE TABLE b (x int)")
+    db.after(f"{savepoint.format(PAID)}; ROLLBACK TO s; {PAID}", other, "SELECT chase_add_constraints('a(X) -> b(X)')")
+    assert db.one("SELECT count(*) FROM orders") == 1

@@ -6,9 +6,10 @@
 
 use super::Catalog;
 use super::extension::Extension;
+use crate::pg::callbacks;
 use crate::pg::error::{Error, Result};
+use crate::pg::global::Global;
 use crate::pg::snapshot::next_command;
-use crate::pg::{callbacks, spi};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -23,15 +24,11 @@ struct Stale {
     relations: FxHashSet<Oid>,
 }
 
-thread_local! {
-    // Never dropped: at process exit PostgreSQL is in no state to free plans.
-    static CACHED: std::mem::ManuallyDrop<RefCell<Option<Rc<Catalog>>>> = const { std::mem::ManuallyDrop::new(RefCell::new(None)) };
-    static STALE: RefCell<Stale> = RefCell::default();
-}
+static CACHED: Global<RefCell<Option<Rc<Catalog>>>> = Global::new();
+static STALE: Global<RefCell<Stale>> = Global::new();
 
 pub fn relation_changed(relation: Oid) {
-    _ = STALE.try_with(|stale| {
-        let mut stale = stale.borrow_mut();
+    STALE.with_borrow_mut(|stale| {
         if relation == Oid::INVALID || stale.relations.len() >= MOST_MESSAGES {
             stale.all = true;
         } else {
@@ -57,15 +54,15 @@ pub fn with_current<T>(mut work: impl FnMut(&Rc<Catalog>) -> Result<T>) -> Resul
     }
 }
 
-/// The catalog as it stands now, faults included. The caller need not be connected to SPI.
+/// The catalog as it stands now, faults included.
 pub fn current() -> Result<Rc<Catalog>> {
     next_command();
     loop {
         callbacks::accept_messages();
         let is_settled = STALE.with_borrow(|stale| !stale.all && stale.relations.is_empty());
-        match CACHED.with(|cached| cached.borrow().clone()).filter(|_| is_settled) {
+        match CACHED.with_borrow(Clone::clone).filter(|_| is_settled) {
             Some(catalog) => return Ok(catalog),
-            None => spi::connected(refresh)?,
+            None => refresh()?,
         }
     }
 }
@@ -73,11 +70,11 @@ pub fn current() -> Result<Rc<Catalog>> {
 #[cold]
 fn refresh() -> Result<()> {
     // Out of the cache while it is checked, so that an error cannot leave a stale one behind.
-    let (cached, stale) = (CACHED.with(|cached| cached.take()), STALE.take());
+    let (cached, stale) = (CACHED.take(), STALE.take());
     let catalog = match cached {
         Some(catalog) if !stale.all && catalog.extension.is_current() => catalog.refreshed(&stale.relations)?,
         _ => Rc::new(Catalog::load(Rc::new(Extension::find()?))?),
     };
-    CACHED.with(|cached| cached.replace(Some(catalog)));
+    CACHED.replace(Some(catalog));
     Ok(())
 }

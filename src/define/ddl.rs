@@ -9,13 +9,13 @@ use crate::catalog::{self, Catalog, citus};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::event::{Alteration, Command, Event};
+use crate::pg::global::Global;
 use crate::pg::lock::{Lock, Mode, Taken};
 use crate::pg::{callbacks, object, rights, snapshot, types};
 use follow::Change;
 use pgrx::pg_sys::{CommandId, Oid};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
-use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
 /// Deeper than users' own event triggers plausibly nest DDL.
@@ -30,10 +30,8 @@ struct Start {
     messages: FxHashMap<Oid, u64>,
 }
 
-thread_local! {
-    /// A failed command's entry ages out.
-    static RUNNING: ManuallyDrop<RefCell<Vec<Start>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
-}
+/// A failed command's entry ages out.
+static RUNNING: Global<RefCell<Vec<Start>>> = Global::new();
 
 /// `prepare` runs before each command that may concern a relation.
 pub fn fired(call: &Call, prepare: fn(&Catalog) -> Result<()>) -> Result<Reply> {
@@ -45,7 +43,7 @@ pub fn fired(call: &Call, prepare: fn(&Catalog) -> Result<()>) -> Result<Reply> 
     if matches!(command, Command::Other) || matches!(event, Event::Other) {
         return Ok(Reply::Nothing);
     }
-    let start = RUNNING.with(|running| running.borrow_mut().extract_if(.., |start| start.command == number).last());
+    let start = RUNNING.with_borrow_mut(|running| running.extract_if(.., |start| start.command == number).last());
     match (event, start) {
         (Event::Start, _) => match catalog::current() {
             // A damaged catalog must not stand in the way of dropping the extension.
@@ -57,9 +55,9 @@ pub fn fired(call: &Call, prepare: fn(&Catalog) -> Result<()>) -> Result<Reply> 
                 let catalog = catalog::current()?;
                 let messages = catalog.messages.borrow().clone();
                 let start = Start { command: number, first_write: snapshot::command_number(), catalog, messages };
-                RUNNING.with(|running| {
-                    running.borrow_mut().insert(0, start);
-                    running.borrow_mut().truncate(MOST_COMMANDS);
+                RUNNING.with_borrow_mut(|running| {
+                    running.insert(0, start);
+                    running.truncate(MOST_COMMANDS);
                 });
             }
         },

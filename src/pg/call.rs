@@ -2,16 +2,15 @@
 
 use super::datum::{self, Typed};
 use super::error::{Code, Result};
+use super::global::Global;
 use super::jsonb::Json;
 use super::memory::scratch;
 use super::{encoding, guard, progress, spi};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use std::cell::Cell;
 
-thread_local! {
-    /// The function of ours that is running.
-    static FUNCTION: Cell<Option<Oid>> = const { Cell::new(None) };
-}
+/// The function of ours that is running.
+static FUNCTION: Global<Cell<Option<Oid>>> = Global::new();
 
 /// The schema that the extension is installed in.
 pub fn extension_schema() -> Oid {
@@ -75,7 +74,7 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
             if outer.0.is_none() {
                 progress::start();
             }
-            let datum = body(&Call(info))?.datum()?;
+            let datum = spi::connecting(|| body(&Call(info)))?.datum()?;
             (*info).isnull = datum.is_none();
             Ok(datum.unwrap_or(Datum::from(0)))
         })
@@ -92,8 +91,8 @@ pub unsafe fn own_key(info: FunctionCallInfo) -> Option<Datum> {
     Typed { type_oid: pg_sys::TEXTOID, datum: text }.with_short_text(datum::is_own_key)?.then_some(text)
 }
 
-/// Declares C functions for `sql/functions.sql`, whose bodies run connected to SPI unless `bare`. A bare one
-/// may have a shortcut, which raises no error.
+/// Declares C functions for `sql/functions.sql`, whose bodies run in memory of their own unless `bare`. A bare
+/// one connects to SPI only for a query, and may have a shortcut, which raises no error.
 /// `#[pg_extern]` would rebuild users' errors on their way out, and read all text as UTF-8.
 #[macro_export]
 macro_rules! entry_points {

@@ -5,7 +5,7 @@ use super::error::Result;
 use super::guard::catch;
 use super::memory::scratch;
 use super::rights::with_settings;
-use super::spi::{IndexesOnly, Mode, Plan, Visit, parameters, visit_result};
+use super::spi::{IndexesOnly, Mode, Plan, Visit, connect, parameters, visit_result};
 use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, MemoryContextCallback, NodeTag, Portal};
 use std::cell::Cell;
@@ -42,6 +42,7 @@ impl Cursor {
         let options =
             pg_sys::SPIParseOpenOptions { params: null_mut(), cursorOptions: cursor_options, read_only: true };
         let sql = c_string(sql);
+        connect();
         // SAFETY: the query has no parameters, and SPI copies what it needs.
         unsafe { catch(|| SPI_cursor_parse_open(null(), sql, &raw const options)).map(Self) }
     }
@@ -54,6 +55,7 @@ impl Cursor {
 
     /// Shows up to `count` more rows to `visit`; false once there are none left.
     pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
+        connect();
         // SAFETY: the portal is open.
         unsafe { catch(|| SPI_cursor_fetch(self.0, true, count as c_long))? };
         Ok(scratch(|| visit_result(visit))? == count)
@@ -133,6 +135,7 @@ impl Repeated {
     pub fn rerun(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<Option<usize>> {
         let Some(portal) = self.portal() else { return Ok(None) };
         let count = c_long::try_from(limit).ok().filter(|limit| *limit > 0).unwrap_or(c_long::MAX);
+        connect();
         // SAFETY: the portal has its own list of parameters, one for each argument, which a plain scan reads when it is
         // rewound. That also lets go of pages that are pinned in the portal's name.
         unsafe {
@@ -160,6 +163,7 @@ impl Repeated {
         let (values, nulls, reads) = (values.as_mut_ptr(), nulls.as_ptr().cast(), self.plan.mode != Mode::Lock);
         // A plan for these very arguments would ignore later ones.
         let _planner = (!arguments.is_empty() || self.plan.mode != Mode::Read).then(IndexesOnly::begin);
+        connect();
         // SAFETY: the plan is kept, SPI copies the arguments, and the closure owns nothing. The callback lives in the
         // portal's memory, and runs once, as that goes.
         unsafe {

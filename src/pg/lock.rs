@@ -149,6 +149,10 @@ pub fn wait_for(transaction: pg_sys::TransactionId) {
 
 /// Raises PostgreSQL's error in a read-only transaction, and so on a standby.
 pub fn require_writable() {
-    // SAFETY: the name is a static string.
-    unsafe { pg_sys::PreventCommandIfReadOnly(c"a chase_update write".as_ptr()) }
+    // SAFETY: a plain read, and the name is a static string.
+    unsafe {
+        if pg_sys::XactReadOnly {
+            pg_sys::PreventCommandIfReadOnly(c"a chase_update write".as_ptr());
+        }
+    }
 }

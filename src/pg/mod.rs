@@ -13,6 +13,7 @@ pub mod direct;
 pub mod encoding;
 pub mod error;
 pub mod event;
+pub mod global;
 pub mod guard;
 pub mod heap;
 mod indexes;

@@ -1,6 +1,7 @@
 //! Long work answers a cancel, keeps to its memory, and says how far it is.
 
 use super::error::Result;
+use super::global::Global;
 use super::{guard, memory, settings, sys};
 use std::cell::Cell;
 use std::time::Instant;
@@ -9,11 +10,9 @@ const TICKS_PER_LOOK_AT_THE_CLOCK: isize = 1 << 12;
 
 static TICKS: memory::Counter = memory::Counter::new(0);
 
-thread_local! {
-    /// When the work began, and when it last gave notice.
-    static CLOCK: Cell<Option<(Instant, Instant)>> = const { Cell::new(None) };
-    static ROWS: Cell<(u64, u64)> = const { Cell::new((0, 0)) };
-}
+/// When the work began, and when it last gave notice.
+static CLOCK: Global<Cell<Option<(Instant, Instant)>>> = Global::new();
+static ROWS: Global<Cell<(u64, u64)>> = Global::new();
 
 /// Starts the counts for an outermost call.
 pub fn start() {

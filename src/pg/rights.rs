@@ -1,6 +1,7 @@
 //! What a role may do, and working as another role.
 
 use super::error::{Error, Result};
+use super::global::Global;
 use super::sys as pg_sys;
 use super::{encoding, object};
 use pgrx::PgRelation;
@@ -33,6 +34,21 @@ pub fn client() -> Oid {
 pub fn owner(table: Oid) -> Oid {
     // SAFETY: the relation is open and locked.
     unsafe { (*PgRelation::with_lock(table, pg_sys::AccessShareLock as _).rd_rel).relowner }
+}
+
+/// The same for a foreign key's parent, which it locks as the key's check does.
+fn owner_of_parent(table: Oid) -> Oid {
+    // SAFETY: a catalog lookup, whose row is read before it is released.
+    unsafe {
+        pg_sys::LockRelationOid(table, pg_sys::RowShareLock as _);
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as _, table.into());
+        if row.is_null() {
+            return owner(table);
+        }
+        let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relowner;
+        pg_sys::ReleaseSysCache(row);
+        owner
+    }
 }
 
 pub fn owns(table: Oid) -> bool {
@@ -179,14 +195,18 @@ pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
         (c"standard_conforming_strings", c"on"),
         (c"jit", c"off"),
     ];
-    as_key_check(table, || with_settings(&safe, work))
+    as_reader(owner(table), table, || with_settings(&safe, work))
 }
 
 /// The same under the caller's settings. It is only for a query that names everything with its schema,
 /// and that a foreign key's own check is about to run too.
 pub fn as_key_check<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    as_reader(owner_of_parent(table), table, work)
+}
+
+fn as_reader<T>(owner: Oid, table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
     // An owner who may not use the table's schema could not name it.
-    let user = Some(owner(table)).filter(|owner| may_on_schema(*owner, schema_of(table), pg_sys::ACL_USAGE as _));
+    let user = Some(owner).filter(|owner| may_on_schema(*owner, schema_of(table), pg_sys::ACL_USAGE as _));
     let _caller = Restore::switch(user.unwrap_or_else(current_user), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
     work()
 }
@@ -227,12 +247,10 @@ impl PartialEq for Actor {
     }
 }
 
-thread_local! {
-    /// The role that the update in progress runs as, if a foreign key lent it, and whether that key is adopted.
-    static LENT: Cell<(Oid, bool)> = const { Cell::new((Oid::INVALID, false)) };
-    /// The restriction is lifted until the next of our triggers fires.
-    static LIFTED: Cell<bool> = const { Cell::new(false) };
-}
+/// The role that the update in progress runs as, if a foreign key lent it, and whether that key is adopted.
+static LENT: Global<Cell<(Oid, bool)>> = Global::new();
+/// The restriction is lifted until the next of our triggers fires.
+static LIFTED: Global<Cell<bool>> = Global::new();
 
 /// Dropping it puts back who was lent before.
 struct Lent((Oid, bool));
@@ -246,7 +264,7 @@ impl Drop for Lent {
 /// Runs `work` as [`Actor::adopter_of`] the table, but under the caller's search path. It must run no code that a
 /// user wrote, and no query but such as [`as_key_check`] allows.
 pub fn as_adopter<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let owner = owner(table);
+    let owner = owner_of_parent(table);
     let _caller = Restore::switch(owner, |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
     let _lent = Lent(LENT.replace((owner, true)));
     work().map_err(Error::without_detail)

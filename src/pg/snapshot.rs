@@ -1,6 +1,7 @@
 //! The snapshots that queries run under.
 
 use super::error::{Error, Result};
+use super::global::Global;
 use super::sys as pg_sys;
 use pgrx::pg_sys::Snapshot;
 use std::cell::Cell;
@@ -96,9 +97,7 @@ pub fn ended_transactions() -> u64 {
     unsafe { (*pg_sys::GetLatestSnapshot()).snapXactCompletionCount }
 }
 
-thread_local! {
-    static OWN_ENDED: Cell<u64> = const { Cell::new(0) };
-}
+static OWN_ENDED: Global<Cell<u64>> = Global::new();
 
 /// To be called when a transaction of this backend commits. [`ended_transactions`] counts it if it wrote.
 pub(super) fn note_own_end() {
@@ -110,7 +109,7 @@ pub(super) fn note_own_end() {
 
 /// To be called when a table's definition may have changed, or SQL has written our bookkeeping, as a restore does.
 pub(super) fn note_surprise() {
-    _ = OWN_ENDED.try_with(|own| own.set(own.get().wrapping_sub(1)));
+    OWN_ENDED.set(OWN_ENDED.get().wrapping_sub(1));
 }
 
 /// Such a count without this backend's own transactions. While it stays, only this library writes our bookkeeping.

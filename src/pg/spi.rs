@@ -4,6 +4,7 @@
 use super::datum::{self, Typed};
 use super::encoding::c_string;
 use super::error::{Code, Error, Result};
+use super::global::Global;
 use super::guard::catch;
 use super::memory::scratch;
 use super::sys as pg_sys;
@@ -12,9 +13,8 @@ use pgrx::pg_sys::{Datum, Oid, SPIPlanPtr, Snapshot};
 use pgrx::{IntoDatum, PgTupleDesc};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_long};
-use std::mem::ManuallyDrop;
 use std::ptr::null_mut;
 use std::rc::Rc;
 
@@ -34,17 +34,55 @@ unsafe extern "C-unwind" {
     fn AfterTriggerEndQuery(state: *mut pg_sys::EState);
 }
 
-/// Runs `work` connected to SPI. What it allocates in PostgreSQL's memory is freed after it.
-pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: the calls are paired; after PostgreSQL's error the abort disconnects.
-    unsafe {
-        pg_sys::SPI_connect();
-        let result = work();
-        if !Error::needs_abort(&result) {
-            pg_sys::SPI_finish();
-        }
-        result
+/// Whether the latest connection to SPI is that of the innermost [`connecting`].
+static IS_CONNECTED: Global<Cell<bool>> = Global::new();
+
+/// Dropping it puts back whether the work around was connected.
+struct Outer(bool);
+
+impl Drop for Outer {
+    fn drop(&mut self) {
+        IS_CONNECTED.set(self.0);
     }
+}
+
+/// Runs `work`, whose first query connects it to SPI.
+#[inline]
+pub(super) fn connecting<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _outer = Outer(IS_CONNECTED.replace(false));
+    // SAFETY: a plain read.
+    let (memory, result) = (unsafe { pg_sys::CurrentMemoryContext }, work());
+    if IS_CONNECTED.get() && !Error::needs_abort(&result) {
+        // SAFETY: the connection is that of `work`. After PostgreSQL's error the abort disconnects.
+        unsafe {
+            pg_sys::SPI_finish();
+            pg_sys::CurrentMemoryContext = memory;
+        }
+    }
+    result
+}
+
+/// Must come before each call that needs a connection.
+pub(super) fn connect() {
+    if !IS_CONNECTED.get() {
+        // SAFETY: `connecting` disconnects. SPI goes back to the context that it finds, which must last until then.
+        unsafe {
+            let memory = (&raw mut pg_sys::CurrentMemoryContext).replace(pg_sys::TopMemoryContext);
+            pg_sys::SPI_connect();
+            pg_sys::CurrentMemoryContext = memory;
+        }
+        IS_CONNECTED.set(true);
+    }
+}
+
+/// Runs `work` with a connection to SPI of its own. What it allocates in PostgreSQL's memory is freed after it.
+pub fn connected<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    connecting(|| {
+        // SAFETY: `connecting` disconnects.
+        unsafe { pg_sys::SPI_connect() };
+        IS_CONNECTED.set(true);
+        work()
+    })
 }
 
 /// Runs `work` as a statement: the AFTER triggers that plans leave to it fire when it ends.
@@ -258,21 +296,17 @@ type Query = (String, Vec<Oid>, Mode);
 
 const MOST_PLANS: usize = 4096;
 
-thread_local! {
-    // Never dropped: at process exit PostgreSQL is in no state to free plans.
-    static PLANS: ManuallyDrop<RefCell<FxHashMap<Query, Rc<Plan>>>> = ManuallyDrop::default();
-}
+static PLANS: Global<RefCell<FxHashMap<Query, Rc<Plan>>>> = Global::new();
 
 impl Plan {
     /// The backend's one plan for this query. PostgreSQL makes it again when its tables change.
     pub fn shared(sql: String, types: Vec<Oid>, mode: Mode) -> Result<Rc<Self>> {
         let query = (sql, types, mode);
-        if let Some(plan) = PLANS.with(|plans| plans.borrow().get(&query).cloned()) {
+        if let Some(plan) = PLANS.with_borrow(|plans| plans.get(&query).cloned()) {
             return Ok(plan);
         }
         let plan = Rc::new(Self::new(&query.0, &query.1, mode)?);
-        PLANS.with(|plans| {
-            let mut plans = plans.borrow_mut();
+        PLANS.with_borrow_mut(|plans| {
             if plans.len() >= MOST_PLANS {
                 plans.clear();
             }
@@ -283,6 +317,7 @@ impl Plan {
 
     pub fn new(sql: &str, types: &[Oid], mode: Mode) -> Result<Self> {
         let (sql, count, types) = (c_string(sql), types.len() as i32, types.as_ptr().cast_mut());
+        connect();
         // SAFETY: SPI copies the text and the types, and the closure owns nothing.
         unsafe {
             let plan = catch(|| SPI_prepare_cursor(sql, count, types, pg_sys::CURSOR_OPT_GENERIC_PLAN as i32))?;
@@ -320,6 +355,7 @@ impl Plan {
         if self.mode == Mode::WriteByAddress {
             self.optimise()?;
         }
+        connect();
         // SAFETY: the plan is kept, the buffers outlive the call, and the closure owns nothing.
         let status = unsafe {
             let _planner = matches!(self.mode, Mode::Probe | Mode::Lock).then(IndexesOnly::begin);

@@ -62,6 +62,7 @@ infallible! {
     table_close(relation: Relation, lockmode: LOCKMODE);
     index_close(relation: Relation, lockmode: LOCKMODE);
     ExecStoreVirtualTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
+    ReleaseSysCache(tuple: HeapTuple);
     heap_freetuple(htup: HeapTuple);
     pfree(pointer: *mut c_void);
 }
@@ -93,6 +94,8 @@ guarded! {
     fetch_search_path_array(sarray: *mut Oid, sarray_len: c_int) -> c_int;
     PreventCommandIfReadOnly(cmdname: *const c_char);
     LockAcquire(locktag: *const LOCKTAG, lockmode: LOCKMODE, session_lock: bool, dont_wait: bool) -> LockAcquireResult::Type;
+    LockRelationOid(relid: Oid, lockmode: LOCKMODE);
+    SearchSysCache1(cache_id: c_int, key1: Datum) -> HeapTuple;
     LockRelease(locktag: *const LOCKTAG, lockmode: LOCKMODE, session_lock: bool) -> bool;
     SPI_connect() -> c_int;
     SPI_finish() -> c_int;

@@ -121,7 +121,8 @@ impl Transition {
                 scratch(|| unsafe { spi::visit_tuples(self.descriptor, &[row], visit) }).map(|()| false)
             });
         }
-        scratch(|| {
+        let is_single = self.count() == 1;
+        let mut read = || {
             let (mut reader, mut seen) = (self.reader(), 0);
             while seen < count
                 && let Some(row) = reader.next()?
@@ -131,7 +132,9 @@ impl Transition {
             }
             reader.close();
             Ok(seen == count)
-        })
+        };
+        // What one row leaves behind goes with its trigger's call.
+        if is_single { read() } else { scratch(read) }
     }
 
     /// Shows all old and new rows of an update to `visit`, and says of each column whether its bytes changed in any.

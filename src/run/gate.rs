@@ -18,16 +18,21 @@ const POLL: Duration = Duration::from_millis(2);
 /// Waits until no transaction is alone, or becomes the only writer if the setting says so. Returns the
 /// catalog, whose constraints then stay as they are.
 pub fn writer() -> Result<Rc<Catalog>> {
+    pass(catalog::current()?)
+}
+
+/// The same for a caller who has just read the catalog.
+pub fn pass(mut catalog: Rc<Catalog>) -> Result<Rc<Catalog>> {
     if settings::SERIAL_WRITERS.get() {
         return alone(&[]);
     }
     lock::require_writable();
     loop {
-        let catalog = catalog::current()?;
         catalog.require_updated()?;
-        if Lock::Token(catalog.extension.turns, Mode::WRITE).take(true) == Taken::Before {
+        if !locks::share_gate(catalog.extension.turns) {
             return Ok(catalog);
         }
+        catalog = catalog::current()?;
     }
 }
 

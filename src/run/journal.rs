@@ -9,6 +9,7 @@ use super::report::Report;
 use crate::catalog::table::Table;
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Result};
+use crate::pg::global::Global;
 use crate::pg::rights::Actor;
 use crate::pg::settings;
 use crate::pg::transition::Transition;
@@ -143,9 +144,7 @@ pub struct Journal {
     pub edited: FxHashSet<(RelationId, u64)>,
 }
 
-thread_local! {
-    static JOURNALS: RefCell<Vec<Journal>> = const { RefCell::new(Vec::new()) };
-}
+static JOURNALS: Global<RefCell<Vec<Journal>>> = Global::new();
 
 /// `work` must not call into PostgreSQL.
 pub fn with_top<T>(work: impl FnOnce(&mut Journal) -> T) -> T {
@@ -342,12 +341,11 @@ fn unfinished() -> crate::pg::error::Error {
 }
 
 pub fn transaction_ends() -> Result<()> {
-    if JOURNALS.try_with(|journals| journals.take().is_empty()).unwrap_or(true) { Ok(()) } else { Err(unfinished()) }
+    if JOURNALS.with_borrow_mut(|journals| journals.drain(..).count() == 0) { Ok(()) } else { Err(unfinished()) }
 }
 
 pub fn subtransaction_aborts(id: SubTransactionId) {
-    _ = JOURNALS.try_with(|journals| {
-        let mut journals = journals.borrow_mut();
+    JOURNALS.with_borrow_mut(|journals| {
         journals.retain(|journal| journal.began < id);
         if let Some(journal) = journals.last_mut() {
             journal.open.retain(|open| open.began < id);

@@ -6,6 +6,7 @@ use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Error, Result};
+use crate::pg::global::Global;
 use crate::pg::trigger::Operation;
 use crate::pg::{memory, settings};
 use crate::store::placeholders::Facts;
@@ -45,9 +46,7 @@ struct Pending {
     armed: Option<SubTransactionId>,
 }
 
-thread_local! {
-    static PENDING: RefCell<Option<Pending>> = const { RefCell::new(None) };
-}
+static PENDING: Global<RefCell<Option<Pending>>> = Global::new();
 
 impl Pending {
     fn first_due(&self) -> usize {
@@ -166,7 +165,7 @@ pub fn require_same_tables(catalog: &Catalog) -> Result<()> {
 }
 
 pub fn transaction_ends() -> Result<()> {
-    let pending = PENDING.try_with(RefCell::take).ok().flatten();
+    let pending = PENDING.take();
     if pending.is_some_and(|pending| pending.entries.len() > pending.first_due()) {
         let error = Code::BadState.error("the update of the transaction's statements has not run");
         return Err(error.hint("The trigger on chase_pending is disabled or missing."));
@@ -175,8 +174,8 @@ pub fn transaction_ends() -> Result<()> {
 }
 
 pub fn subtransaction_aborts(id: SubTransactionId) {
-    _ = PENDING.try_with(|pending| {
-        let Some(pending) = &mut *pending.borrow_mut() else { return };
+    PENDING.with_borrow_mut(|pending| {
+        let Some(pending) = pending else { return };
         let kept = pending.entries.partition_point(|entry| entry.recorded < id);
         if kept < pending.entries.len() {
             pending.entries.truncate(kept);

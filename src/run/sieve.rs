@@ -43,6 +43,7 @@ pub fn passes_deletion(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) 
 /// The event for those rows of an insertion that may hold a label or lack a head, unless it takes the engine to tell.
 pub fn doubtful_rows(
     trigger: &Trigger,
+    catalog: &Rc<Catalog>,
     table: &Rc<Table>,
     actor: &Rc<Actor>,
     constants: &Rc<Constants>,
@@ -51,23 +52,33 @@ pub fn doubtful_rows(
     if trigger.new_rows().count() == 0 || snapshot::is_behind() {
         return Ok(None);
     }
-    let catalog = gate::writer()?;
+    let catalog = gate::pass(catalog.clone())?;
     if !catalog.tables.get(&table.id).is_some_and(|now| Rc::ptr_eq(now, table)) {
         return Ok(None);
     }
     let rows = actor.run(|| match trigger.new_rows().count() > locks::largest_budget() {
         true => unsatisfied(trigger, table, constants),
         false if catalog.program.access(table.id).references.is_none() => Ok(None),
-        false => Ok(table.sieving.attempt(|| settle_by_keys(trigger, table, constants))?.map(|()| Vec::new())),
+        false => {
+            Ok(table.sieving.attempt(|| settle_by_keys(trigger, &catalog, table, constants))?.map(|()| Vec::new()))
+        }
     })?;
     Ok(rows.map(|new| Event { new, ..Event::new(table.id, Operation::Insert, actor) }))
 }
 
 /// Sees to a small insertion whose rows are without labels and find their heads by their keys, or to one row that lacks
 /// just one head. `None` leaves it to the engine, with no lock taken.
-fn settle_by_keys(trigger: &Trigger, table: &Rc<Table>, constants: &Constants) -> Result<Option<()>> {
+fn settle_by_keys(
+    trigger: &Trigger,
+    catalog: &Catalog,
+    table: &Rc<Table>,
+    constants: &Constants,
+) -> Result<Option<()>> {
+    // The values of other columns are only for their locks.
+    let (access, is_locked) = (catalog.program.access(table.id), locks::writes_all(Topic::Added, table.oid));
+    let matters = |at: usize| !is_locked || access.reads(at) || table.columns[at].holds_labels();
     let mut rows = Vec::new();
-    Stream::transition(table, trigger.new_rows()).fetch(usize::MAX, constants, &mut rows)?;
+    Stream::transition(table, trigger.new_rows()).only_at(matters).fetch(usize::MAX, constants, &mut rows)?;
     if rows.iter().any(|row| row.nulls().next().is_some()) {
         return Ok(None);
     }

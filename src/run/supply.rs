@@ -135,7 +135,7 @@ fn is_in_key(table: &Table, column: &String) -> bool {
 }
 
 /// The first AFTER ROW trigger of a write. It sees all its rows at once, except on a partition.
-pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
+pub fn before_checks(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>) -> Result<()> {
     let rows = trigger.new_rows().identity();
     let claim = |open: &mut journal::Open| {
         open.supplied = rows;
@@ -151,7 +151,7 @@ pub fn before_checks(trigger: &Trigger, table: &Rc<Table>) -> Result<()> {
     if trigger.operation() == Operation::Update && !Survey::of(trigger, table)?.changes(is_key) {
         return Ok(());
     }
-    let catalog = &*gate::writer()?;
+    let catalog = &*gate::pass(catalog.clone())?;
     let reached = (!catalog.program.in_bodies(table.id).is_empty()).then(|| catalog.program.reach(&[table.id]).0);
     let is_chased = |key: &&ForeignKey| {
         let is_reached =

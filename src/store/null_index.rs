@@ -6,6 +6,7 @@ use super::gaps::Gaps;
 use crate::catalog::extension::Extension;
 use crate::pg::datum;
 use crate::pg::error::Result;
+use crate::pg::global::Global;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility};
 use chase_engine::{Entry, NullId, Place, RelationId};
 use pgrx::pg_sys::{Datum, TransactionId};
@@ -38,16 +39,14 @@ struct Known {
     carriers: FxHashMap<RelationId, Vec<Place>>,
 }
 
-thread_local! {
-    static KNOWN_TO_WRITERS: Rc<RefCell<Known>> = Rc::default();
-    /// The transactions of others that had ended before any of that was found.
-    static ENDED: Cell<u64> = const { Cell::new(0) };
-}
+static KNOWN_TO_WRITERS: Global<Rc<RefCell<Known>>> = Global::new();
+/// The transactions of others that had ended before any of that was found.
+static ENDED: Global<Cell<u64>> = Global::new();
 
 /// Forgets what was found before so many transactions of others had ended.
 pub fn forget_answers_before(ended: u64) {
     if ENDED.replace(ended) != ended {
-        KNOWN_TO_WRITERS.with(|known| known.take());
+        KNOWN_TO_WRITERS.take();
     }
 }
 
@@ -81,7 +80,7 @@ fn columns(entry: Entry, carries: bool) -> [Datum; 4] {
 
 impl NullTable {
     pub fn open(extension: &Extension, visibility: Visibility) -> Result<Self> {
-        let known = if visibility == Visibility::Current { KNOWN_TO_WRITERS.with(Rc::clone) } else { Rc::default() };
+        let known = if visibility == Visibility::Current { Rc::clone(&KNOWN_TO_WRITERS) } else { Rc::default() };
         let has_riders = extension.waiting.is_some();
         let heap = Heap::open(extension.nulls, &FIRST_COLUMNS[..BY_RIDER + usize::from(has_riders)], visibility)?;
         Ok(Self { heap, has_riders, known, seeks: 0 })

@@ -8,6 +8,7 @@ use crate::catalog::Catalog;
 use crate::catalog::extension::Extension;
 use crate::catalog::table::Table;
 use crate::pg::error::{Code, Error, Result};
+use crate::pg::global::Global;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility};
 use crate::pg::spi::Address;
 use crate::pg::{datum, memory, progress, snapshot};
@@ -51,10 +52,8 @@ impl Facts {
 
 pub struct Placeholders(Heap);
 
-thread_local! {
-    /// How many this backend has recorded.
-    static REMEMBERED: Cell<u64> = const { Cell::new(0) };
-}
+/// How many this backend has recorded.
+static REMEMBERED: Global<Cell<u64>> = Global::new();
 
 pub type Stamp = (u64, u64);
 

@@ -8,6 +8,7 @@ use crate::catalog::table::Table;
 use crate::catalog::value::Type;
 use crate::pg::datum::{self, Typed};
 use crate::pg::error::Result;
+use crate::pg::global::Global;
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{object, types};
 use chase_engine::{Probe, Term};
@@ -16,7 +17,6 @@ use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use smallvec::SmallVec;
 use std::cell::RefCell;
-use std::mem::ManuallyDrop;
 use std::rc::{Rc, Weak};
 
 const MOST_PLANS: usize = 256;
@@ -126,10 +126,7 @@ pub enum Output {
     Addresses,
 }
 
-thread_local! {
-    // Never dropped: at process exit PostgreSQL is in no state to free plans.
-    static KNOWN: ManuallyDrop<RefCell<FxHashMap<Oid, Rc<Probes>>>> = ManuallyDrop::default();
-}
+static KNOWN: Global<RefCell<FxHashMap<Oid, Rc<Probes>>>> = Global::new();
 
 /// The lookup and the plan that tell whether a row may fit a probe like this one.
 struct Test {
@@ -152,7 +149,7 @@ impl Probes {
     pub fn of(extension: &Extension, table: &Table) -> Result<Rc<Self>> {
         let stamp = Rc::downgrade(&table.stamp.borrow());
         if let Some(known) =
-            KNOWN.with(|known| known.borrow().get(&table.oid).filter(|known| known.stamp.ptr_eq(&stamp)).cloned())
+            KNOWN.with_borrow(|known| known.get(&table.oid).filter(|known| known.stamp.ptr_eq(&stamp)).cloned())
         {
             return Ok(known);
         }
@@ -177,8 +174,7 @@ impl Probes {
             plans: RefCell::default(),
             tests: RefCell::default(),
         });
-        KNOWN.with(|known| {
-            let mut known = known.borrow_mut();
+        KNOWN.with_borrow_mut(|known| {
             if known.len() == known.capacity() {
                 known.retain(|_, known| known.stamp.strong_count() > 0);
             }

@@ -86,11 +86,14 @@ impl Stream {
     }
 
     /// Reads only the chosen columns, and gives SQL NULL for the others.
-    pub fn only(mut self, chosen: impl Fn(&String) -> bool) -> Self {
-        self.places
-            .iter_mut()
-            .zip(&self.table.columns)
-            .for_each(|(place, column)| *place = place.filter(|_| chosen(&column.name)));
+    pub fn only(self, chosen: impl Fn(&String) -> bool) -> Self {
+        let table = self.table.clone();
+        self.only_at(|at| chosen(&table.columns[at].name))
+    }
+
+    /// The same by their places.
+    pub fn only_at(mut self, chosen: impl Fn(usize) -> bool) -> Self {
+        self.places.iter_mut().enumerate().for_each(|(at, place)| *place = place.filter(|_| chosen(at)));
         self
     }
 

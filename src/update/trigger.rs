@@ -20,18 +20,16 @@ pub fn fired(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
     if trigger.is_for_row() || (trigger.is_before() && is_spare(&trigger)) {
         return Ok(Reply::Nothing);
-    } else if trigger.is_before() {
-        return before(&trigger, &catalog::current()?).map(|()| Reply::Nothing);
     }
-    call.connected(|call| {
-        let (trigger, catalog) = (call.trigger()?, catalog::current()?);
-        if trigger.table() != catalog.extension.turns {
-            after(&trigger, &catalog)?;
-        } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
-            deferred::statement_ends(journal::take())?;
-        }
-        Ok(Reply::Nothing)
-    })
+    let catalog = catalog::current()?;
+    if trigger.is_before() {
+        before(&trigger, catalog)?;
+    } else if trigger.table() != catalog.extension.turns {
+        after(&trigger, &catalog)?;
+    } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
+        deferred::statement_ends(journal::take())?;
+    }
+    Ok(Reply::Nothing)
 }
 
 /// Of our two BEFORE triggers the earlier acts, unless the later is off.
@@ -57,18 +55,15 @@ pub fn fired_for_row(call: &Call) -> Result<Reply> {
     {
         return Ok(unchanged);
     }
-    call.connected(|call| {
-        let (trigger, catalog) = (call.trigger()?, catalog::current()?);
-        let Some(root) = catalog.root(trigger.table()) else { return Ok(Reply::Nothing) };
-        let table = registered(&catalog, root)?;
-        match (trigger.is_before(), trigger.operation()) {
-            (true, Operation::Insert) => arrival::make_room(&trigger, &catalog, table)?,
-            (false, Operation::Delete) => members::require_unneeded(&trigger, &catalog, table)?,
-            (false, _) => supply::before_checks(&trigger, table)?,
-            (true, _) => {}
-        }
-        Ok(Reply::Nothing)
-    })?;
+    let catalog = catalog::current()?;
+    let Some(root) = catalog.root(trigger.table()) else { return Ok(unchanged) };
+    let table = registered(&catalog, root)?;
+    match (trigger.is_before(), trigger.operation()) {
+        (true, Operation::Insert) => arrival::make_room(&trigger, &catalog, table)?,
+        (false, Operation::Delete) => members::require_unneeded(&trigger, &catalog, table)?,
+        (false, _) => supply::before_checks(&trigger, &catalog, table)?,
+        (true, _) => {}
+    }
     Ok(unchanged)
 }
 
@@ -101,8 +96,7 @@ pub fn fired_on_shard(call: &Call) -> Result<Reply> {
     }
 }
 
-/// It runs no query, so it does without SPI.
-fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
+fn before(trigger: &Trigger, catalog: Rc<Catalog>) -> Result<()> {
     let Some(root) = catalog.root(trigger.table()) else {
         let name = object::table_name(trigger.table());
         // The copy that a shard has of its table's trigger has a longer name.
@@ -118,7 +112,7 @@ fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     };
     // The gate comes before any lock on a row, which the only writer might need. Most updates never have to pass it.
     let may_be_idle = trigger.operation() == Operation::Update && !settings::SERIAL_WRITERS.get();
-    let catalog = if may_be_idle { catalog.clone() } else { gate::writer()? };
+    let catalog = if may_be_idle { catalog } else { gate::pass(catalog)? };
     catalog.require_updated()?;
     let table = registered(&catalog, root)?.clone();
     if !catalog.program.is_inert(table.id) {
@@ -133,7 +127,7 @@ fn before(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     Ok(())
 }
 
-fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
+fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     let mut open = journal::close_write((trigger.table(), trigger.operation()));
     open.iter_mut().for_each(|open| open.lookout.close());
     let table = match (catalog.root(trigger.table()), &open) {
@@ -186,7 +180,7 @@ fn after(trigger: &Trigger, catalog: &Catalog) -> Result<()> {
 /// A write whose AFTER trigger is firing.
 struct Write<'a> {
     trigger: &'a Trigger<'a>,
-    catalog: &'a Catalog,
+    catalog: &'a Rc<Catalog>,
     table: &'a Rc<Table>,
     actor: Rc<Actor>,
     survey: Option<Survey>,
@@ -217,7 +211,7 @@ impl Write<'_> {
                 return Ok(());
             }
             Operation::Delete if is_sieved && sieve::passes_deletion(trigger, catalog, table)? => return Ok(()),
-            Operation::Insert if is_sieved => sieve::doubtful_rows(trigger, table, &actor, &constants)?,
+            Operation::Insert if is_sieved => sieve::doubtful_rows(trigger, catalog, table, &actor, &constants)?,
             _ => None,
         };
         if !is_owned && event.as_ref().is_some_and(Event::is_empty) {

@@ -5,8 +5,9 @@
 
 use super::needs::{Needs, Noted, Sides, Subject, Topic};
 use crate::pg::callbacks::subtransaction_id as now;
+use crate::pg::global::Global;
 use crate::pg::lock::{self, Lock, Mode, Taken};
-use pgrx::pg_sys::SubTransactionId;
+use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -80,13 +81,13 @@ struct Held {
     /// Those that end with their statement. Some may be gone already.
     brief: Vec<Claim>,
     tickets: Vec<SubTransactionId>,
+    /// The table that the gate is named after.
+    gate: Option<(Oid, SubTransactionId)>,
     alone: Option<SubTransactionId>,
     first_statement: Option<SubTransactionId>,
 }
 
-thread_local! {
-    static HELD: RefCell<Held> = RefCell::default();
-}
+static HELD: Global<RefCell<Held>> = Global::new();
 
 impl Held {
     /// The subtransaction that took it.
@@ -140,6 +141,11 @@ fn needed(noted: &Noted, subject: Subject, scope: Scope) -> Sides {
 /// The sides of the subject of which the transaction holds all values.
 pub fn whole_sides(subject: Subject) -> Sides {
     HELD.with_borrow(|held| held.all(subject))
+}
+
+/// Whether a write of any value under the topic needs no further lock.
+pub fn writes_all(topic: Topic, table: Oid) -> bool {
+    is_alone() || Sides::WRITE.without(whole_sides((topic, table.to_u32()))) == Sides::NONE
 }
 
 pub fn largest_budget() -> usize {
@@ -267,6 +273,16 @@ pub fn is_first_statement() -> bool {
     HELD.with_borrow(|held| held.first_statement.is_none() && held.alone.is_none())
 }
 
+/// Takes the writers' gate, which is named after this table, beside other writers. False if it was in hand.
+pub fn share_gate(table: Oid) -> bool {
+    if HELD.borrow().gate.is_some_and(|(held, _)| held == table) {
+        return false;
+    }
+    let is_new = Lock::Token(table, Mode::WRITE).take(true) != Taken::Before;
+    HELD.borrow_mut().gate = Some((table, now()));
+    is_new
+}
+
 /// Whether the transaction is the only writer, and needs none of these locks.
 pub fn is_alone() -> bool {
     HELD.with_borrow(|held| held.alone.is_some())
@@ -277,22 +293,20 @@ pub fn note_alone() {
 }
 
 pub fn transaction_ends() {
-    _ = HELD.try_with(|held| {
-        let mut claims = held.take().claims;
-        claims.clear();
-        held.borrow_mut().claims = claims;
-    });
+    let mut claims = HELD.take().claims;
+    claims.clear();
+    HELD.borrow_mut().claims = claims;
 }
 
 pub fn subtransaction_aborts(id: SubTransactionId) {
-    _ = HELD.try_with(|held| {
-        let held = &mut *held.borrow_mut();
+    HELD.with_borrow_mut(|held| {
         held.claims.retain(|_, takers| {
             *takers = takers.map(|taker| if taker < id { taker } else { 0 });
             *takers != Takers::default()
         });
         held.values = held.each().filter(|(claim, _)| claim.is_for_value()).count();
         held.tickets.retain(|taken| *taken < id);
+        held.gate.take_if(|(_, taken)| *taken >= id);
         held.alone.take_if(|taken| *taken >= id);
         held.first_statement.take_if(|ended| *ended >= id);
     });

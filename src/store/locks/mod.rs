@@ -8,7 +8,8 @@ mod held;
 mod needs;
 
 pub use held::{
-    is_alone, is_first_statement, largest_budget, note_alone, statement_ends, subtransaction_aborts, transaction_ends,
+    is_alone, is_first_statement, largest_budget, note_alone, share_gate, statement_ends, subtransaction_aborts,
+    transaction_ends, writes_all,
 };
 pub use needs::{AtomNeeds, Needs, Sides, Topic};
 

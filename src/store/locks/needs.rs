@@ -4,6 +4,7 @@ use super::held;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
+use crate::pg::global::Global;
 use crate::pg::{lock, memory, types};
 use crate::store::rows::Values;
 use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Term, Terms};
@@ -83,10 +84,8 @@ pub(super) struct Tally {
 
 pub struct Needs(pub(super) RefCell<Noted>);
 
-thread_local! {
-    /// The emptied tables of the last small step, which the next one need not grow again.
-    static SPARE: Cell<Noted> = Cell::default();
-}
+/// The emptied tables of the last small step, which the next one need not grow again.
+static SPARE: Global<Cell<Noted>> = Global::new();
 
 impl Default for Needs {
     fn default() -> Self {
@@ -98,7 +97,7 @@ impl Drop for Needs {
     fn drop(&mut self) {
         if self.0.get_mut().values.capacity() <= SPARE_VALUES {
             self.clear();
-            _ = SPARE.try_with(|spare| spare.set(self.0.take()));
+            SPARE.set(self.0.take());
         }
     }
 }
