@@ -151,13 +151,13 @@ COMMENT ON FUNCTION chase_count IS
 
 -- Indexes and triggers
 
-CREATE FUNCTION chase_hash(value anyelement, seed bigint)
+-- Every writer's lookups name these two, whatever their rights on the extension's schema.
+CREATE FUNCTION pg_catalog.chase_hash(value anyelement, seed bigint)
 RETURNS bigint
 LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION chase_hash IS
+COMMENT ON FUNCTION pg_catalog.chase_hash IS
 'Internal: what the indexes of chase_update hold of a value that may be too long for a b-tree.';
 
--- Every writer's lookups name it, whatever their rights on the extension's schema.
 CREATE FUNCTION pg_catalog.chase_key(value text, seed bigint)
 RETURNS bytea
 LANGUAGE c IMMUTABLE STRICT LEAKPROOF PARALLEL SAFE AS 'MODULE_PATHNAME';

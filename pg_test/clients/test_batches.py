@@ -119,3 +119,13 @@ def test_a_foreign_key_sees_no_placeholder_that_a_later_row_makes_needless(db):
     db.constrain("said(W, _) -> home(W, T). said(W, T), town(T) -> home(W, T)")
     db.execute("SET chase_update.batch_size = 1; INSERT INTO said VALUES ('Ann', 'Oz'), ('Ann', 'Oslo')")
     assert db.rows("TABLE home") == [("Ann", "Oslo")]
+
+
+def test_a_row_that_is_doubtful_in_several_ways_counts_once_against_the_limit(db):
+    db.execute("CREATE TABLE a (x text, n int); CREATE TABLE c (LIKE a); CREATE TABLE b (x text, y text)")
+    db.constrain("a(X, _) -> b(X, Z). c(X, _) -> b(X, X). b(X, Y) -> b(Y, Z)")
+    db.execute("""SET session_replication_role = replica;
+        INSERT INTO a SELECT i FROM generate_series(1, 20) i; INSERT INTO c TABLE a; RESET session_replication_role;
+        SET chase_update.batch_size = 10; SET chase_update.max_changes = 70""")
+    assert db.hears("SELECT chase_repair()") == []
+    assert db.rows("SELECT count(*), bool_and(x = y) FROM b") == [(20, True)]

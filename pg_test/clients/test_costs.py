@@ -198,6 +198,23 @@ def test_a_selective_query_reads_about_the_rows_that_it_joins(db, analysis):
     assert query.rows_read(db) <= 2 * query.JOINED
 
 
+def test_a_load_of_a_partitioned_parent_keeps_no_copy_of_its_rows(db):
+    db.execute("""
+        CREATE TABLE d (id int PRIMARY KEY, big text) PARTITION BY HASH (id); CREATE TABLE e (id int REFERENCES d);
+        CREATE TABLE d0 PARTITION OF d FOR VALUES WITH (modulus 1, remainder 0); SELECT chase_adopt('e')""")
+    held = "(SELECT sum(total_bytes) FROM pg_backend_memory_contexts WHERE name IN ('PortalContext', 'ExecutorState'))"
+    db.trigger(
+        "last",
+        "BEFORE INSERT ON d",
+        f"PERFORM set_config('my.held', {held}::text, false); RETURN NULL;",
+        "ROW WHEN (NEW.id = 0)",
+    )
+    with db.cursor().copy("COPY d FROM STDIN") as copy:
+        copy.write("".join(f"{number}\t{'x' * 5000}\n" for number in range(2000, -1, -1)))
+    assert db.one("SELECT count(*) FROM d") == 2000
+    assert int(db.one("SHOW my.held")) < 2000 * 5000 / 4
+
+
 def test_long_values_that_start_alike_are_told_apart_by_their_index(db):
     db.constrain("a(X) -> b(X)")
     long = "repeat(md5('x'), 400) || i"

@@ -173,6 +173,15 @@ def test_a_writer_needs_no_right_on_the_extensions_schema(db, clerk):
     assert db.rows("TABLE b") == [("k", "v")]
 
 
+def test_a_writer_of_hashed_values_needs_no_right_on_the_extensions_schema(db, clerk):
+    db.execute("""
+        DROP EXTENSION chase_update; CREATE SCHEMA hidden; CREATE EXTENSION chase_update SCHEMA hidden;
+        CREATE TABLE a (tags int[]); CREATE TABLE b (tags int[], n int); GRANT ALL ON a, b TO PUBLIC;
+        SELECT hidden.chase_add_constraints('a(X) -> b(X, _)')""")
+    clerk.execute("INSERT INTO a VALUES ('{1}'), ('{2}'); INSERT INTO b VALUES ('{1}', 5); TRUNCATE a")
+    assert db.rows("SELECT * FROM b ORDER BY 1") == [([1], 5), ([2], None)]
+
+
 def test_lookups_take_new_arguments_whatever_the_plan_cache_mode(shop):
     shop.constrain("s(X) -> t(X)")
     shop.execute("""

@@ -5,7 +5,7 @@
 //! Keys are hashed into the null index, so their form is fixed.
 
 use crate::pg::error::{Code, Result};
-use crate::pg::{call, datum, encoding, memory, object, types};
+use crate::pg::{datum, encoding, memory, types};
 use chase_engine::{Kind, Loose, Value};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -146,8 +146,7 @@ impl Type {
             Self::Text => Some("pg_catalog.hashtextextended".into()),
             Self::Numeric => Some("pg_catalog.hash_numeric_extended".into()),
             Self::Jsonb => Some("pg_catalog.jsonb_hash_extended".into()),
-            Self::Other(oid) if !types::fits_btree(oid) => object::schema_name(call::extension_schema())
-                .map(|schema| format!("{}.chase_hash", object::quote(&schema))),
+            Self::Other(oid) if !types::fits_btree(oid) => Some("pg_catalog.chase_hash".into()),
             _ => None,
         }
     }

@@ -124,7 +124,12 @@ impl Trigger<'_> {
 
     /// What a row trigger returns to let the row be written as it is.
     pub fn unchanged_row(&self) -> Datum {
-        self.row().into()
+        // For a partition PostgreSQL frees its own copy of the row only if it gets another back.
+        // SAFETY: the relation is open, and a row trigger has a row.
+        unsafe {
+            if (*(*self.0.tg_relation).rd_rel).relispartition { pg_sys::heap_copytuple(self.row()) } else { self.row() }
+        }
+        .into()
     }
 
     /// The row that a row trigger is about to write.

@@ -11,7 +11,7 @@ use crate::pg::spi::{Mode, Plan};
 use crate::pg::{guard, object, settings, snapshot};
 use crate::run::with_fresh_engine;
 use crate::store::placeholders::Placeholders;
-use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch};
+use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch, without_repeats};
 use crate::store::{Engine, Labels, claims, joins, locks};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule, Seed};
 use pgrx::pg_sys::Oid;
@@ -126,7 +126,7 @@ fn as_one_update<S: IntoIterator<Item = Result<Stream>>>(
 ) -> Result<()> {
     let whole = |rounds: &mut Rounds| {
         let constants = Rc::default();
-        let atoms = snapshot::latest(|| in_one_batch(streams(), &constants))?;
+        let atoms = snapshot::latest(|| in_one_batch(without_repeats(streams()), &constants))?;
         rounds.tentative = atoms.len() > batch_size();
         rounds.batch(&constants, &atoms, work)
     };

@@ -14,7 +14,7 @@ SELECT json_build_object(
                 'number', a.attnum, 'form', json_build_object(CASE hashed[1] WHEN 'chase_key' THEN 'short' ELSE 'hash' END, hashed[3]::int8))
              FROM pg_attribute a, regexp_match(
                  pg_get_indexdef(i.indexrelid, k + 1, false),
-                 '^(chase_key|.*\.chase_hash|hashtextextended|hash_numeric_extended|jsonb_hash_extended)\(\(*("(?:[^"]|"")+"|[^"():,]+)(?:\)::[^(),]+)*\)*, \((\d+)\)::bigint\)$'
+                 '^(chase_key|chase_hash|hashtextextended|hash_numeric_extended|jsonb_hash_extended)\(\(*("(?:[^"]|"")+"|[^"():,]+)(?:\)::[^(),]+)*\)*, \((\d+)\)::bigint\)$'
              ) AS hashed
              WHERE i.indkey[k] = 0 AND a.attrelid = i.indrelid AND quote_ident(a.attname) = hashed[2]),
             'null')

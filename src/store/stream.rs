@@ -10,7 +10,9 @@ use crate::pg::transition::Transition;
 use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, Constants, Term};
 use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
+use std::cell::RefCell;
 use std::rc::Rc;
 
 const ROWS_PER_FETCH: usize = 256;
@@ -40,6 +42,8 @@ pub struct Stream {
     source: Source,
     /// Where each column of the relation is in a row.
     places: SmallVec<[Option<usize>; 8]>,
+    /// Atoms to leave out, which each one that is read joins.
+    seen: Option<Rc<RefCell<FxHashSet<Atom>>>>,
 }
 
 impl Stream {
@@ -55,6 +59,7 @@ impl Stream {
             table: table.clone(),
             source: Source::Cursor(cursor),
             places: (0..table.columns.len()).map(Some).collect(),
+            seen: None,
         })
     }
 
@@ -82,7 +87,7 @@ impl Stream {
 
     pub fn transition(table: &Rc<Table>, rows: Transition) -> Self {
         let places = table.places_in(&rows).map(Some).collect();
-        Self { table: table.clone(), source: Source::Transition(rows), places }
+        Self { table: table.clone(), source: Source::Transition(rows), places, seen: None }
     }
 
     /// Reads only the chosen columns, and gives SQL NULL for the others.
@@ -99,14 +104,17 @@ impl Stream {
 
     /// Appends up to `count` atoms; false once there are none left.
     pub fn fetch(&mut self, count: usize, constants: &Constants, atoms: &mut Vec<Atom>) -> Result<bool> {
-        let (table, places, before) = (&self.table, &self.places, atoms.len());
+        let (table, places, seen, before) = (&self.table, &self.places, &self.seen, atoms.len());
         let mut take = |row: Row| {
             let terms = table
                 .columns
                 .iter()
                 .zip(places)
                 .map(|(column, at)| at.map_or(Ok(Term::Blank), |at| column.read(&row, at, constants)));
-            atoms.push(Atom { relation: table.id, terms: terms.collect::<Result<_>>()? });
+            let atom = Atom { relation: table.id, terms: terms.collect::<Result<_>>()? };
+            if seen.as_ref().is_none_or(|seen| seen.borrow_mut().insert(atom.clone())) {
+                atoms.push(atom);
+            }
             Ok(())
         };
         let more = match &mut self.source {
@@ -116,6 +124,12 @@ impl Stream {
         progress::count_rows(atoms.len() - before, 0);
         Ok(more)
     }
+}
+
+/// The streams with each atom once, if they are all read with the same constants.
+pub fn without_repeats(streams: impl IntoIterator<Item = Result<Stream>>) -> impl Iterator<Item = Result<Stream>> {
+    let seen = Rc::default();
+    streams.into_iter().map(move |stream| Ok(Stream { seen: Some(Rc::clone(&seen)), ..stream? }))
 }
 
 /// Hands all atoms of the streams to `work`. Small tables share a batch.
