@@ -15,6 +15,7 @@ ORDERS = "INSERT INTO orders (customer_id, total) SELECT {} + i, 1 FROM generate
 FILL_IN = """INSERT INTO customers SELECT i, 'Late' FROM generate_series(2001, 4100) i
     ON CONFLICT (id) DO UPDATE SET name = excluded.name"""
 SCANS = "SELECT seq_scan + coalesce(idx_scan, 0) FROM pg_stat_xact_user_tables WHERE relid = %s::regclass"
+ROWS_SCANNED = "SELECT seq_tup_read FROM pg_stat_xact_user_tables WHERE relid = %s::regclass"
 FETCHED = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'customers'"
 LOCKS = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
 
@@ -30,11 +31,11 @@ def queries(db, sql):
     return [text for text in texts if " public." in text and "chase_labels" not in text and "chase_nulls" not in text]
 
 
-def scans(db, table, sql):
+def scans(db, table, sql, counter=SCANS):
     with db.transaction():
-        before = db.one(SCANS, table)
+        before = db.one(counter, table)
         db.execute(sql)
-        return db.one(SCANS, table) - before
+        return db.one(counter, table) - before
 
 
 @pytest.fixture
@@ -163,19 +164,11 @@ PAPERS = """
 PUBLISHED = "SELECT chase_add_constraints('authors(_, P) -> publication(P)')"
 
 
-def rows_scanned(db, table, sql):
-    read = "SELECT seq_tup_read FROM pg_stat_xact_user_tables WHERE relid = %s::regclass"
-    with db.transaction():
-        before = db.one(read, table)
-        db.execute(sql)
-        return db.one(read, table) - before
-
-
 @pytest.mark.parametrize("analysis", ["", "ANALYZE"])
 def test_a_new_constraint_finds_the_rows_with_unknowns_by_index(db, analysis):
     db.execute(f"{PAPERS}; {analysis}; SET max_parallel_maintenance_workers = 0")
     # Once for values that look like labels, once for the index, and at most once for the join.
-    assert rows_scanned(db, "publication", PUBLISHED) in (2 * 20_000, 3 * 20_000)
+    assert scans(db, "publication", PUBLISHED, ROWS_SCANNED) in (2 * 20_000, 3 * 20_000)
 
 
 @pytest.mark.parametrize("analysis", ["", "ANALYZE"])

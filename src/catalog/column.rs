@@ -45,7 +45,7 @@ pub struct Column {
     pub equals: String,
     pub collation: Option<Collation>,
     /// For SQL text, if our indexes hold a hash of the value.
-    pub hash_function: Option<String>,
+    pub hash_function: Option<&'static str>,
 }
 
 impl Column {

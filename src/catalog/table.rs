@@ -208,8 +208,8 @@ impl Table {
     }
 
     /// Whether the column is in a unique key of the relation.
-    pub fn has_in_key(&self, column: &str) -> bool {
-        self.relation.keys.iter().flatten().any(|at| self.columns[*at].name == column)
+    pub fn has_in_key(&self, column: usize) -> bool {
+        self.relation.keys.iter().any(|key| key.contains(&column))
     }
 
     /// The place of each column of the foreign key here and in its parent, if both relations have them all.

@@ -141,12 +141,12 @@ impl Type {
     }
 
     /// For types whose values can be too long for a b-tree, the function whose result is indexed.
-    pub fn hash_function(self) -> Option<String> {
+    pub fn hash_function(self) -> Option<&'static str> {
         match self {
-            Self::Text => Some("pg_catalog.hashtextextended".into()),
-            Self::Numeric => Some("pg_catalog.hash_numeric_extended".into()),
-            Self::Jsonb => Some("pg_catalog.jsonb_hash_extended".into()),
-            Self::Other(oid) if !types::fits_btree(oid) => Some("pg_catalog.chase_hash".into()),
+            Self::Text => Some("pg_catalog.hashtextextended"),
+            Self::Numeric => Some("pg_catalog.hash_numeric_extended"),
+            Self::Jsonb => Some("pg_catalog.jsonb_hash_extended"),
+            Self::Other(oid) if !types::fits_btree(oid) => Some("pg_catalog.chase_hash"),
             _ => None,
         }
     }

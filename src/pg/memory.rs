@@ -1,10 +1,11 @@
 //! Scratch memory of PostgreSQL's, and the limit on Rust's.
 
 use super::error::{Code, Error, Result};
+use super::global::Global;
 use super::settings;
 use super::sys as pg_sys;
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::cell::Cell;
 
 /// Allocations inside `work` are freed after it. pgrx's transient context would be freed after
 /// PostgreSQL's error too, while the failed query still points into it.
@@ -30,25 +31,8 @@ struct Counting;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// A number that is read too often for a library's thread-local variables. A backend has one thread.
-pub(super) struct Counter(AtomicIsize);
-
-impl Counter {
-    pub const fn new(value: isize) -> Self {
-        Self(AtomicIsize::new(value))
-    }
-
-    pub fn get(&self) -> isize {
-        self.0.load(Relaxed)
-    }
-
-    pub fn set(&self, value: isize) {
-        self.0.store(value, Relaxed);
-    }
-}
-
-static ALLOCATED: Counter = Counter::new(0);
-static CEILING: Counter = Counter::new(isize::MAX);
+static ALLOCATED: Global<Cell<isize>> = Global::new();
+static CEILING: Global<Cell<isize>> = Global::new();
 
 // SAFETY: every call goes to the system's allocator unchanged.
 unsafe impl GlobalAlloc for Counting {

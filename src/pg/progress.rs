@@ -8,8 +8,7 @@ use std::time::Instant;
 
 const TICKS_PER_LOOK_AT_THE_CLOCK: isize = 1 << 12;
 
-static TICKS: memory::Counter = memory::Counter::new(0);
-
+static TICKS: Global<Cell<isize>> = Global::new();
 /// When the work began, and when it last gave notice.
 static CLOCK: Global<Cell<Option<(Instant, Instant)>>> = Global::new();
 static ROWS: Global<Cell<(u64, u64)>> = Global::new();

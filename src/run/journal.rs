@@ -341,7 +341,7 @@ fn unfinished() -> crate::pg::error::Error {
 }
 
 pub fn transaction_ends() -> Result<()> {
-    if JOURNALS.with_borrow_mut(|journals| journals.drain(..).count() == 0) { Ok(()) } else { Err(unfinished()) }
+    if JOURNALS.take().is_empty() { Ok(()) } else { Err(unfinished()) }
 }
 
 pub fn subtransaction_aborts(id: SubTransactionId) {

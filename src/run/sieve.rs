@@ -78,7 +78,7 @@ fn settle_by_keys(
     let (access, is_locked) = (catalog.program.access(table.id), locks::writes_all(Topic::Added, table.oid));
     let matters = |at: usize| !is_locked || access.reads(at) || table.columns[at].holds_labels();
     let mut rows = Vec::new();
-    Stream::transition(table, trigger.new_rows()).only_at(matters).fetch(usize::MAX, constants, &mut rows)?;
+    Stream::transition(table, trigger.new_rows()).only(matters).fetch(usize::MAX, constants, &mut rows)?;
     if rows.iter().any(|row| row.nulls().next().is_some()) {
         return Ok(None);
     }

@@ -129,7 +129,8 @@ pub fn stored_orphans(rounds: &mut Rounds, catalog: &Catalog, rule: RuleId) -> R
     })
 }
 
-fn is_in_key(table: &Table, column: &String) -> bool {
+fn is_in_key(table: &Table, column: usize) -> bool {
+    let column = &table.columns[column].name;
     table.description.referenced.contains(column)
         || table.description.foreign_keys.iter().any(|key| key.columns.contains(column))
 }
@@ -147,7 +148,7 @@ pub fn before_checks(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>
         .find_map(|write| journal::with_open(table.id, write, claim));
     // What a foreign key's action writes needs no more than it did before.
     let Some((actor, false)) = open else { return Ok(()) };
-    let is_key = |at: usize| is_in_key(table, &table.columns[at].name);
+    let is_key = |column| is_in_key(table, column);
     if trigger.operation() == Operation::Update && !Survey::of(trigger, table)?.changes(is_key) {
         return Ok(());
     }
@@ -165,7 +166,7 @@ pub fn before_checks(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>
     };
     let adopted: Vec<&RuleId> = catalog.program.adopted_on(table.id).iter().filter(is_safe).collect();
 
-    let stream = |rows| Stream::transition(table, rows).only(|column| is_in_key(table, column));
+    let stream = |rows| Stream::transition(table, rows).only(is_key);
     let (mut old_rows, mut new_rows) = (stream(trigger.old_rows()), stream(trigger.new_rows()));
     let (mut more, mut for_the_chase) = (!adopted.is_empty() || !chased.is_empty(), None);
     while more {

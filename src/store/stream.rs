@@ -90,14 +90,8 @@ impl Stream {
         Self { table: table.clone(), source: Source::Transition(rows), places, seen: None }
     }
 
-    /// Reads only the chosen columns, and gives SQL NULL for the others.
-    pub fn only(self, chosen: impl Fn(&String) -> bool) -> Self {
-        let table = self.table.clone();
-        self.only_at(|at| chosen(&table.columns[at].name))
-    }
-
-    /// The same by their places.
-    pub fn only_at(mut self, chosen: impl Fn(usize) -> bool) -> Self {
+    /// Reads only the columns in the chosen places, and gives SQL NULL for the others.
+    pub fn only(mut self, chosen: impl Fn(usize) -> bool) -> Self {
         self.places.iter_mut().enumerate().for_each(|(at, place)| *place = place.filter(|_| chosen(at)));
         self
     }

@@ -156,7 +156,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
             journal::close_write((catalog.extension.turns, Operation::Insert));
         }
         (Operation::Update | Operation::Delete, open) if !table.relation.keys.is_empty() => {
-            let is_key = |at| table.relation.keys.iter().any(|key| key.contains(&at));
+            let is_key = |column| table.has_in_key(column);
             if catalog.makes_placeholders(table) && survey.as_ref().is_some_and(|survey| survey.changes(is_key)) {
                 edits::claim_new_keys(trigger, catalog, table)?;
             }
@@ -214,7 +214,7 @@ impl Write<'_> {
             Operation::Insert if is_sieved => sieve::doubtful_rows(trigger, catalog, table, &actor, &constants)?,
             _ => None,
         };
-        if !is_owned && event.as_ref().is_some_and(Event::is_empty) {
+        if event.as_ref().is_some_and(Event::is_empty) {
             return Ok(());
         } else if event.is_none()
             && self.is_last
