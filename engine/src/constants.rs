@@ -2,7 +2,7 @@
 //!
 //! Flat storage makes terms `Copy` and lets a cancelled update free its memory at once.
 
-use crate::{ConstantId, Term};
+use crate::{ConstantId, NullId, Term};
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 use std::cell::RefCell;
@@ -50,6 +50,53 @@ impl std::hash::Hash for Loose {
     }
 }
 
+/// All that hashes take of a term. It is the same in every process and release.
+#[derive(Clone, Copy)]
+pub enum Digest {
+    Constant(u64),
+    Null(NullId),
+    Blank,
+}
+
+fn hash_of(key: &[u8], loose: Option<Loose>) -> u64 {
+    loose.map_or_else(|| xxh3_64(key), |loose| loose.hash)
+}
+
+impl Digest {
+    pub fn of(term: Term, constant: impl FnOnce(ConstantId) -> Self) -> Self {
+        match term {
+            Term::Constant(id) => constant(id),
+            Term::Null(null) => Self::Null(null),
+            Term::Blank => Self::Blank,
+        }
+    }
+
+    /// That of the constant with this key, which need not be interned.
+    pub fn of_key(key: &[u8], loose: Option<Loose>) -> Self {
+        Self::Constant(hash_of(key, loose))
+    }
+}
+
+/// What [`Constants::fingerprint`] gives for the terms of these digests.
+pub fn fingerprint(digests: &[Digest]) -> u64 {
+    hash_all(digests.iter().copied())
+}
+
+fn hash_all(digests: impl ExactSizeIterator<Item = Digest>) -> u64 {
+    const WIDTH: usize = 9;
+    let mut bytes = SmallVec::<[u8; 128]>::from_elem(0, digests.len() * WIDTH);
+    for (bytes, digest) in bytes.chunks_exact_mut(WIDTH).zip(digests) {
+        let (tag, number) = match digest {
+            Digest::Constant(hash) => (0, hash),
+            Digest::Null(null) => (1, null.number()),
+            Digest::Blank => (2, 0),
+        };
+        bytes[0] = tag;
+        bytes[1..].copy_from_slice(&number.to_be_bytes());
+    }
+    xxh3_64(&bytes)
+}
+
 struct Span {
     start: usize,
     key: u32,
@@ -86,7 +133,7 @@ impl Constants {
 
     fn find_or_add(&self, kind: Kind, key: &[u8], spelling: &[u8], loose: Option<Loose>) -> Term {
         let Pool { bytes, spans, ids } = &mut *self.0.borrow_mut();
-        let hash = loose.map_or_else(|| xxh3_64(key), |loose| loose.hash);
+        let hash = hash_of(key, loose);
         let same = |id: &u32| {
             let (span, other) = (&spans[*id as usize], spans[*id as usize].key(bytes));
             span.kind == kind
@@ -143,50 +190,46 @@ impl Constants {
 
     /// A hash of the terms that is the same in every process and release.
     pub fn fingerprint(&self, terms: &[Term]) -> u64 {
-        self.hash_with(terms, |id| self.stable_hash(id))
+        hash_all(terms.iter().map(|term| self.digest(*term)))
     }
 
     /// The same from the keys themselves, which tells apart loose values whose own hashes collide.
     pub fn identity(&self, terms: &[Term]) -> u64 {
         let pool = self.0.borrow();
-        self.hash_with(terms, |id| match &pool.spans[id.0 as usize] {
-            span if span.is_loose => xxh3_64(span.key(&pool.bytes)),
-            span => span.hash,
-        })
+        let constant = |id: ConstantId| match &pool.spans[id.0 as usize] {
+            span if span.is_loose => Digest::of_key(span.key(&pool.bytes), None),
+            span => Digest::Constant(span.hash),
+        };
+        hash_all(terms.iter().map(|term| Digest::of(*term, constant)))
     }
 
-    fn hash_with(&self, terms: &[Term], constant: impl Fn(ConstantId) -> u64) -> u64 {
-        let mut bytes = SmallVec::<[u8; 128]>::new();
-        for term in terms {
-            let (tag, number) = match *term {
-                Term::Constant(id) => (0, constant(id)),
-                Term::Null(null) => (1, null.number()),
-                Term::Blank => (2, 0),
-            };
-            bytes.push(tag);
-            bytes.extend_from_slice(&number.to_be_bytes());
-        }
-        xxh3_64(&bytes)
+    pub fn digest(&self, term: Term) -> Digest {
+        Digest::of(term, |id| Digest::Constant(self.stable_hash(id)))
     }
 
     /// Sorts constants by key, then nulls by number, then SQL NULL.
     pub fn order_key(&self, terms: &[Term]) -> OrderKey {
-        let pool = self.0.borrow();
         let mut key = OrderKey::new();
+        self.spell_order(terms, |bytes| key.extend_from_slice(bytes));
+        key
+    }
+
+    /// Gives that key to `put`, in pieces.
+    pub(crate) fn spell_order(&self, terms: &[Term], mut put: impl FnMut(&[u8])) {
+        let pool = self.0.borrow();
         for term in terms {
             match *term {
                 Term::Constant(id) => {
-                    key.push(1);
-                    key.extend_from_slice(pool.spans[id.0 as usize].key(&pool.bytes));
-                    key.push(0);
+                    put(&[1]);
+                    put(pool.spans[id.0 as usize].key(&pool.bytes));
+                    put(&[0]);
                 }
                 Term::Null(null) => {
-                    key.push(2);
-                    key.extend_from_slice(&null.number().to_be_bytes());
+                    put(&[2]);
+                    put(&null.number().to_be_bytes());
                 }
-                Term::Blank => key.push(3),
+                Term::Blank => put(&[3]),
             }
         }
-        key
     }
 }

@@ -51,7 +51,7 @@ pub use access::{Access, Effect, Reference};
 pub use backoff::Backoff;
 pub use cause::{Cause, Match, Merge, Obstacle};
 pub use condition::{Condition, Test};
-pub use constants::{Constants, Kind, Loose, Value};
+pub use constants::{Constants, Digest, Kind, Loose, Value, fingerprint};
 pub use error::{Error, Limit, Rejection, Result, Violation};
 pub use instance::{Limits, Stats};
 pub use program::{Program, RuleId};

@@ -11,6 +11,13 @@ pub struct RelationId(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ConstantId(pub(crate) u32);
 
+impl ConstantId {
+    /// How many were interned before it.
+    pub fn number(self) -> usize {
+        self.0 as usize
+    }
+}
+
 /// A marked null: a stored label, or a null of the running update that has no label yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NullId(u64);

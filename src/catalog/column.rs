@@ -6,7 +6,7 @@ use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, literal};
 use crate::pg::rights;
 use crate::pg::spi::Row;
-use chase_engine::{Constants, NullId, Term, Unknowns};
+use chase_engine::{Constants, Digest, NullId, Term, Unknowns};
 use pgrx::pg_sys::{Datum, Oid};
 
 /// The first half of a uuid that is a label; the second half is the label's number.
@@ -94,6 +94,18 @@ impl Column {
         })
     }
 
+    /// That of its [term](Self::term), which is no label.
+    #[inline(never)]
+    pub fn digest(&self, datum: Option<Datum>) -> Digest {
+        datum.map_or(Digest::Blank, |datum| match self.type_ {
+            Type::Other(_) => {
+                let value = self.type_.value(datum);
+                Digest::of_key(&value.key, value.loose)
+            }
+            _ => self.type_.decode(datum, |key, _| Digest::of_key(key, None)),
+        })
+    }
+
     /// Refuses a constant that would not come back as itself.
     pub fn accepts(&self, key: &[u8]) -> Result<()> {
         let Some(label) = self.label(key) else { return Ok(()) };
@@ -153,7 +165,7 @@ impl Column {
         }
     }
 
-    fn write_label(&self, label: NullId) -> Result<Datum> {
+    pub fn write_label(&self, label: NullId) -> Result<Datum> {
         let number = label.number();
         let bytes = match self.type_ {
             _ if !self.holds_labels() => return Err(self.no_labels()),

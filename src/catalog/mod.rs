@@ -9,6 +9,7 @@ pub mod description;
 pub mod extension;
 pub mod locality;
 pub mod names;
+mod reach;
 pub mod stand_in;
 pub mod table;
 pub mod terms;
@@ -16,15 +17,13 @@ pub mod value;
 
 pub use cache::{current, relation_changed, with_current};
 
-use crate::pg::error::{Code, Error, Problem, Result, serialization_failure};
-use crate::pg::lock::{self, Lock};
-use crate::pg::rights::Actor;
-use crate::pg::rights::{self, Right};
-use crate::pg::{object, relcache, snapshot};
+use crate::pg::error::{Code, Error, Problem, Result};
+use crate::pg::rights::{self, Actor};
+use crate::pg::{object, snapshot};
 use chase_engine::syntax::{self, Name};
 use chase_engine::{Place, Program, RelationId, Rule};
 use constraint::Constraint;
-use description::Description;
+use description::{Description, ForeignKey};
 use extension::{Argument, Extension};
 use names::Names;
 use pgrx::pg_sys::Oid;
@@ -43,7 +42,6 @@ const TABLES: &str =
     "SELECT oid::text FROM pg_class WHERE relkind IN ('r', 'p') AND relpersistence = 'p' AND oid >= 16384";
 const VERSION: &str = "SELECT to_json(extversion)::text FROM pg_extension WHERE extname = 'chase_update'";
 const SHARDS: &str = "SELECT json_build_array(id, source::int8, turn)::text FROM @schema@.chase_shards";
-const STORAGE: &str = "SELECT relfilenode::text FROM pg_class WHERE oid = $1";
 
 /// A registration or constraint that does not fit the tables as they are.
 pub struct Fault {
@@ -279,48 +277,6 @@ impl Catalog {
         Err(Code::BadState.error(message).hint("Run ALTER EXTENSION chase_update UPDATE; as a superuser."))
     }
 
-    /// Checks the caller's right on the table, and [locks](Self::lock) it.
-    pub fn reach(&self, table: &Table, right: Right) -> Result<()> {
-        if cache::is_stale(&table.description.members) {
-            return Err(Error::Stale);
-        }
-        self.require_sound(table.oid)?;
-        table.require(right)?;
-        self.lock(table, if right == Right::Select { lock::Mode::READ } else { lock::Mode::WRITE })
-    }
-
-    /// The same for a shortcut, which leaves it to the long way to say why not.
-    pub fn can_reach(&self, table: &Table, right: Right) -> Result<bool> {
-        match self.reach(table, right) {
-            Err(Error::Own(_)) => Ok(false),
-            reached => reached.map(|()| true),
-        }
-    }
-
-    /// Once this succeeds, this catalog and the active snapshot are both true of the table.
-    /// [`with_current`] tries again if they may not be.
-    pub fn lock(&self, table: &Table, mode: lock::Mode) -> Result<()> {
-        let members = &table.description.members;
-        // The table before its partitions, as PostgreSQL takes them.
-        let partitions = members.iter().filter(|member| **member != table.oid);
-        [&table.oid].into_iter().chain(partitions).for_each(|member| _ = Lock::Table(*member, mode).take(true));
-        if cache::is_stale(members) {
-            return Err(Error::Stale);
-        }
-        for member in members {
-            table::require_trusted(*member)?;
-            if snapshot::is_fixed() && relcache::is_newer_than_snapshot(*member) {
-                // A table that was rewritten after the snapshot looks empty to it.
-                let storage = || self.extension.read_seen::<Oid>(STORAGE, &[Argument::Table(*member)]);
-                let (then, now) = (storage()?, snapshot::latest(storage)?);
-                if !then.is_empty() && then != now {
-                    return Err(serialization_failure(format_args!("table {}", table.name())));
-                }
-            }
-        }
-        Ok(())
-    }
-
     pub fn distributed(&self) -> impl Iterator<Item = &Rc<Table>> {
         self.node.iter().flat_map(|_| self.tables.values()).filter(|table| table.is_distributed())
     }
@@ -343,6 +299,16 @@ impl Catalog {
     pub fn makes_placeholders(&self, table: &Table) -> bool {
         !table.relation.keys.is_empty()
             && (!self.program.in_heads(table.id).is_empty() || self.adopted_parents().contains(&table.oid))
+    }
+
+    /// Those of the table's foreign keys that are checked at once, and whose parents the chase of its rows may make.
+    pub fn chased_keys<'t>(&self, table: &'t Table) -> Vec<&'t ForeignKey> {
+        if self.program.in_bodies(table.id).is_empty() {
+            return Vec::new();
+        }
+        let (reached, _) = self.program.reach(&[table.id]);
+        let is_reached = |key: &ForeignKey| self.registered(key.parent).is_ok_and(|it| reached.contains(&it.id));
+        table.description.foreign_keys.iter().filter(|key| !key.deferred && is_reached(key)).collect()
     }
 
     /// Whether a row that a constraint makes may get a default or a stand-in in the column.

@@ -6,6 +6,7 @@ use super::description::{Attribute, Description, ForeignKey};
 use super::names::Names;
 use crate::catalog::value::Type;
 use crate::pg::error::{Code, Error, Result, list};
+use crate::pg::permit::Permit;
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::transition::Transition;
@@ -42,6 +43,18 @@ pub struct Registration {
 /// The plan that looks a table's rows up by these columns.
 pub type KeptLookup = (Vec<usize>, Mode, Rc<Plan>);
 
+/// What the transaction has found out about its rights on a table.
+#[derive(Default)]
+pub struct Permits {
+    /// By right.
+    pub(super) reached: [Permit; Right::Write as usize + 1],
+    /// By right: whether it is granted on the whole table, and its schema may be used.
+    pub granted: [Permit<bool>; Right::Write as usize + 1],
+    /// The roles that check a foreign key to it, and that make its placeholders for an adopted one.
+    checker: Permit<Oid>,
+    adopter: Permit<Oid>,
+}
+
 pub struct Table {
     pub id: RelationId,
     pub oid: Oid,
@@ -56,6 +69,7 @@ pub struct Table {
     /// For the look at the parents of a small insertion.
     pub sieving: Backoff,
     pub lookups: RefCell<Vec<KeptLookup>>,
+    pub permits: Permits,
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
@@ -175,6 +189,7 @@ impl Table {
             had_placeholders: Cell::new(None),
             sieving: Backoff::default(),
             lookups: RefCell::default(),
+            permits: Permits::default(),
         })
     }
 
@@ -259,6 +274,17 @@ impl Table {
         self.grants(user, Right::Select) && !rights::row_security_applies(user, self.oid)
     }
 
+    /// Runs `work` as a foreign key's check of this table would, under the caller's settings. It is only for a query
+    /// that names everything with its schema, and that such a check is about to run too.
+    pub fn as_key_check<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        rights::as_reader(self.permits.checker.or_find(|| rights::key_checker(self.oid)), work)
+    }
+
+    /// See [`rights::as_adopter`].
+    pub fn as_adopter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        rights::as_adopter(self.permits.adopter.or_find(|| rights::owner_of_parent(self.oid)), work)
+    }
+
     pub fn require(&self, right: Right) -> Result<()> {
         if !self.may(right) {
             let name = if right == Right::Write {
@@ -279,16 +305,6 @@ pub fn require_all_rows(table: Oid) -> Result<()> {
         return Err(error.hint(
             "Constraints cannot be kept over rows that are hidden. Use a role that bypasses row-level security.",
         ));
-    }
-    Ok(())
-}
-
-/// Keeps the rights that a foreign key lends away from the triggers and defaults of any other role.
-pub fn require_trusted(table: Oid) -> Result<()> {
-    if rights::is_lent() && !rights::includes(rights::owner(table), rights::current_user()) {
-        let name = object::table_name(table);
-        let error = Code::Denied.error(format!("a foreign key's action reaches table {name}, which has another owner"));
-        return Err(error.hint("Register the table that the action starts from, so that it is chased as the caller."));
     }
     Ok(())
 }

@@ -131,6 +131,15 @@ impl Type {
         }
     }
 
+    /// A datum of this type as one of its carrier.
+    pub fn carried(self, datum: Datum) -> Datum {
+        match self {
+            Self::Integer { bits: 16 } => i64::from(datum.value() as i16).into(),
+            Self::Integer { bits: 32 } => i64::from(datum.value() as i32).into(),
+            _ => datum,
+        }
+    }
+
     pub fn kind(self) -> Kind {
         Kind(self.carrier().to_u32())
     }
@@ -268,6 +277,14 @@ impl Type {
             Self::Float4 => (float(bytes) as f32).to_string().into(),
             Self::Float8 => float(bytes).to_string().into(),
             Self::Uuid => pgrx::Uuid::from_slice(bytes).expect("a uuid has 16 bytes").to_string().into(),
+        }
+    }
+
+    /// Shows the same to `take`.
+    pub fn with_text<T>(self, bytes: &[u8], take: impl FnOnce(&str) -> T) -> T {
+        match self {
+            Self::Integer { .. } => take(itoa::Buffer::new().format(integer(bytes))),
+            _ => take(&self.text(bytes)),
         }
     }
 

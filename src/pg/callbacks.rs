@@ -1,10 +1,11 @@
 //! What PostgreSQL tells a backend between calls. pgrx's callbacks last for one transaction only.
 
 use super::error::Result;
-use super::guard;
 use super::sys as pg_sys;
+use super::{guard, permit};
+use pgrx::pg_sys::SysCacheIdentifier::{AUTHMEMROLEMEM, AUTHOID, DATABASEOID, NAMESPACEOID};
 use pgrx::pg_sys::{Datum, Oid, SubTransactionId, SubXactEvent, XactEvent};
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
 
 /// These run in the middle of anything, so they must not call into PostgreSQL.
@@ -20,10 +21,16 @@ static CALLBACKS: OnceLock<Callbacks> = OnceLock::new();
 
 extern "C-unwind" fn relation(_: Datum, relation: Oid) {
     super::snapshot::note_surprise();
+    permit::lapse();
     CALLBACKS.get().inspect(|callbacks| (callbacks.relation_changed)(relation));
 }
 
+extern "C-unwind" fn rights(_: Datum, _: c_int, _: u32) {
+    permit::lapse();
+}
+
 unsafe extern "C-unwind" fn transaction(event: XactEvent::Type, _: *mut c_void) {
+    permit::lapse();
     if event == XactEvent::XACT_EVENT_COMMIT {
         super::snapshot::note_own_end();
     }
@@ -42,6 +49,7 @@ extern "C-unwind" fn subtransaction(
     _: *mut c_void,
 ) {
     if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+        permit::lapse();
         CALLBACKS.get().inspect(|callbacks| (callbacks.subtransaction_aborts)(id));
     }
 }
@@ -51,6 +59,9 @@ pub fn register(callbacks: Callbacks) {
         // SAFETY: this runs once, and libraries are never unloaded.
         unsafe {
             pg_sys::CacheRegisterRelcacheCallback(Some(relation), Datum::from(0));
+            for cache in [AUTHOID, AUTHMEMROLEMEM, DATABASEOID, NAMESPACEOID] {
+                pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(rights), Datum::from(0));
+            }
             pg_sys::RegisterXactCallback(Some(transaction), std::ptr::null_mut());
             pg_sys::RegisterSubXactCallback(Some(subtransaction), std::ptr::null_mut());
         }

@@ -50,7 +50,13 @@ impl Typed {
         }
     }
 
-    /// The bytes of a text in the database's encoding, unless it is compressed or out of line, as no short one is.
+    /// Whether it is a text that is compressed or out of line, as no short one is.
+    pub fn is_toasted_text(self) -> bool {
+        // SAFETY: the type is checked.
+        self.type_oid == pg_sys::TEXTOID && unsafe { is_toasted(self.datum) }
+    }
+
+    /// The bytes of any other text, in the database's encoding.
     pub fn with_short_text<T>(self, take: impl FnOnce(&[u8]) -> T) -> Option<T> {
         // SAFETY: the type is checked.
         unsafe { (self.type_oid == pg_sys::TEXTOID && !is_toasted(self.datum)).then(|| take(bytes(self.datum))) }

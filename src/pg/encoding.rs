@@ -11,12 +11,22 @@ const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 /// Plus a byte from 128 on, the character that stands for it.
 const RAW_BYTES: u32 = 0x10FF00;
 
-fn convert(bytes: &[u8], function: unsafe fn(*const c_char, i32, i32) -> *mut c_char) -> Cow<'_, [u8]> {
+type Conversion = unsafe fn(*const c_char, i32, i32) -> *mut c_char;
+
+#[inline]
+fn convert(bytes: &[u8], function: Conversion) -> Cow<'_, [u8]> {
+    // SAFETY: a plain read.
+    let is_same = [UTF8, pg_sys::pg_enc::PG_SQL_ASCII as i32].contains(&unsafe { pg_sys::GetDatabaseEncoding() });
+    if is_same { bytes.into() } else { convert_between(bytes, function) }
+}
+
+#[inline(never)]
+fn convert_between(bytes: &[u8], function: Conversion) -> Cow<'_, [u8]> {
+    if bytes.is_ascii() {
+        return bytes.into();
+    }
     // SAFETY: the function reads `bytes` alone, and returns them or a new C string.
     unsafe {
-        if bytes.is_ascii() || [UTF8, pg_sys::pg_enc::PG_SQL_ASCII as i32].contains(&pg_sys::GetDatabaseEncoding()) {
-            return bytes.into();
-        }
         let converted = function(bytes.as_ptr().cast(), bytes.len() as i32, UTF8);
         if converted.cast_const() == bytes.as_ptr().cast() {
             bytes.into()
@@ -52,7 +62,7 @@ fn raw_byte(c: char) -> Option<u8> {
 
 /// What [`to_utf8`] gave, as a string.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    if bytes.is_ascii() || !holds_raw_bytes() {
+    if !holds_raw_bytes() || bytes.is_ascii() {
         return String::from_utf8_lossy(bytes);
     }
     let stand_for = |byte: u8| char::from_u32(RAW_BYTES + u32::from(byte));
@@ -71,7 +81,7 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
 
 /// Undoes [`decode`].
 pub fn encode(text: &str) -> Cow<'_, [u8]> {
-    if text.is_ascii() || !holds_raw_bytes() {
+    if !holds_raw_bytes() || text.is_ascii() {
         return text.as_bytes().into();
     }
     text.chars().flat_map(|c| raw_byte(c).map_or_else(|| c.to_string().into_bytes(), |byte| vec![byte])).collect()

@@ -20,13 +20,22 @@ unsafe extern "C-unwind" {
 /// An error jumps out of `call`, so it must own nothing that needs dropping, and must call
 /// PostgreSQL's functions directly, not through pgrx.
 pub unsafe fn catch<T: Copy>(call: impl FnOnce() -> T) -> Result<T> {
+    let (mut call, mut result) = (Some(call), None);
+    unsafe { catch_any(&mut || result = call.take().map(|call| call()))? };
+    Ok(result.expect("the call has returned"))
+}
+
+/// One copy of this serves all calls.
+#[inline(never)]
+unsafe fn catch_any(call: &mut dyn FnMut()) -> Result<()> {
     unsafe {
         let (memory, handler, context) =
             (pg_sys::CurrentMemoryContext, pg_sys::PG_exception_stack, pg_sys::error_context_stack);
         let mut result = None;
         cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
-            result = Some(call());
+            call();
+            result = Some(());
             0
         });
         (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, context);

@@ -5,11 +5,16 @@
 //! `sql/catalog.sql`: no row triggers, no defaults, and b-trees on plain columns. pgrx has no index scans.
 
 use super::error::{Code, Result};
+use super::indexes::{self, Index, Indexes};
 use super::sys as pg_sys;
 use super::{datum, snapshot, spi};
 use pgrx::pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
 use pgrx::pg_sys::{Datum, Oid};
 use smallvec::SmallVec;
+use std::cell::Cell;
+
+/// The columns of our widest index.
+const MOST_BOUNDS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Visibility {
@@ -28,8 +33,9 @@ pub enum Bound {
 
 pub struct Heap {
     table: pg_sys::Relation,
-    indexes: SmallVec<[pg_sys::Relation; 3]>,
-    slot: *mut pg_sys::TupleTableSlot,
+    indexes: Indexes,
+    /// Null until a row is read.
+    slot: Cell<*mut pg_sys::TupleTableSlot>,
     snapshot: pg_sys::Snapshot,
     /// Open scans, each for an index and a number of bounds.
     scans: SmallVec<[((usize, usize), pg_sys::IndexScanDesc); 4]>,
@@ -53,17 +59,16 @@ impl Heap {
     /// table's lock, since REINDEX CONCURRENTLY swaps them for copies.
     pub fn open(table: Oid, indexes: &[i16], visibility: Visibility) -> Result<Self> {
         let current = visibility == Visibility::Current;
-        let lock = if current { pg_sys::RowExclusiveLock } else { pg_sys::AccessShareLock } as pg_sys::LOCKMODE;
+        let lock = if current { pg_sys::RowExclusiveLock } else { pg_sys::AccessShareLock };
         // SAFETY: opening takes the locks, and fails cleanly if an object is gone.
         unsafe {
-            let table = pg_sys::table_open(table, lock);
+            let table = pg_sys::table_open(table, lock as _);
             // Writers must keep up the copies as well.
-            let list = pgrx::PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table));
-            let mut all: SmallVec<[_; 3]> = list.iter_oid().map(|index| pg_sys::index_open(index, lock)).collect();
+            let mut all = indexes::open(table, lock);
+            all.iter_mut().for_each(Index::skip_nulls);
             for (at, column) in indexes.iter().enumerate() {
-                let serves = |index: &pg_sys::Relation| {
-                    let form = &*(**index).rd_index;
-                    form.indisvalid && form.indkey.values.as_slice(1) == [*column]
+                let serves = |index: &Index| {
+                    (*(*index.relation).rd_index).indisvalid && index.first_place() as i16 + 1 == *column
                 };
                 let missing = || Code::BadState.error("an index on a table of chase_update is missing or invalid");
                 let found = at + all[at..].iter().position(serves).ok_or_else(missing)?;
@@ -72,7 +77,7 @@ impl Heap {
             Ok(Self {
                 table,
                 indexes: all,
-                slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
+                slot: Cell::new(std::ptr::null_mut()),
                 snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
                 scans: SmallVec::new(),
                 memory: pg_sys::CurrentMemoryContext,
@@ -85,8 +90,10 @@ impl Heap {
         // SAFETY: each of these is open, and this consumes their handles.
         unsafe {
             self.scans.iter().for_each(|(_, scan)| pg_sys::index_endscan(*scan));
-            pg_sys::ExecDropSingleTupleTableSlot(self.slot);
-            self.indexes.iter().for_each(|index| pg_sys::index_close(*index, pg_sys::NoLock as _));
+            if !self.slot.get().is_null() {
+                pg_sys::ExecDropSingleTupleTableSlot(self.slot.get());
+            }
+            indexes::close(&self.indexes);
             pg_sys::table_close(self.table, pg_sys::NoLock as _);
         }
     }
@@ -105,7 +112,7 @@ impl Heap {
 
     fn key(&self, index: usize, column: usize, bound: Bound) -> pg_sys::ScanKeyData {
         // SAFETY: the index has this column.
-        let [equal, at_least] = match unsafe { *(*self.indexes[index]).rd_opcintype.add(column) } {
+        let [equal, at_least] = match unsafe { *(*self.indexes[index].relation).rd_opcintype.add(column) } {
             pg_sys::INT2OID => [pg_sys::F_INT2EQ, pg_sys::F_INT2GE],
             pg_sys::INT4OID => [pg_sys::F_INT4EQ, pg_sys::F_INT4GE],
             pg_sys::INT8OID => [pg_sys::F_INT8EQ, pg_sys::F_INT8GE],
@@ -124,9 +131,9 @@ impl Heap {
 
     /// The bounds must be of the types of the index's leading columns, and outlive the scan's use.
     pub fn scan(&mut self, index: usize, bounds: &[Bound]) -> Scan<'_> {
-        let mut keys: SmallVec<[_; 4]> =
-            bounds.iter().enumerate().map(|(column, bound)| self.key(index, column, *bound)).collect();
-        let (relation, count) = (self.indexes[index], bounds.len() as i32);
+        let mut keys = [pg_sys::ScanKeyData::default(); MOST_BOUNDS];
+        bounds.iter().enumerate().for_each(|(column, bound)| keys[column] = self.key(index, column, *bound));
+        let (relation, count) = (self.indexes[index].relation, bounds.len() as i32);
         let known = self.scans.iter().find(|(shape, _)| *shape == (index, bounds.len())).map(|(_, scan)| *scan);
         // SAFETY: the keys are for this index.
         let scan = self.in_own_memory(|| unsafe {
@@ -162,26 +169,21 @@ impl Heap {
     }
 
     /// The row must have the table's types. An index whose first column is NULL leaves it out.
-    pub fn insert(&mut self, row: &[Option<Datum>]) {
-        let (mut values, mut nulls) = datum::split(row);
+    pub fn insert(&mut self, row: &[Option<Datum>]) -> Result<()> {
         // SAFETY: the table is a heap of this width, and each index names columns of it.
         unsafe {
             assert_eq!(row.len(), (*(*self.table).rd_att).natts as usize);
-            let tuple = pg_sys::heap_form_tuple((*self.table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
-            pg_sys::simple_heap_insert(self.table, tuple);
-            for index in &self.indexes {
-                let form = (**index).rd_index;
-                let columns = (*form).indkey.values.as_slice((*form).indnatts as usize);
-                let key: SmallVec<[_; 4]> = columns.iter().map(|column| row[*column as usize - 1]).collect();
-                let (mut values, mut nulls) = datum::split(&key);
-                if (*form).indisready && !nulls[0] {
-                    let (address, unchecked) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
-                    let (values, nulls, mut info) = (values.as_mut_ptr(), nulls.as_mut_ptr(), Default::default());
-                    pg_sys::index_insert(*index, values, nulls, address, self.table, unchecked, false, &raw mut info);
-                }
-            }
-            pg_sys::heap_freetuple(tuple);
+            indexes::store(self.table, &self.indexes, row)
         }
+    }
+
+    fn slot(&self) -> *mut pg_sys::TupleTableSlot {
+        if self.slot.get().is_null() {
+            // SAFETY: the table is open.
+            self.slot
+                .set(self.in_own_memory(|| unsafe { pg_sys::table_slot_create(self.table, std::ptr::null_mut()) }));
+        }
+        self.slot.get()
     }
 }
 
@@ -189,7 +191,7 @@ impl Scan<'_> {
     /// Reads the columns of the row that `fetch` puts in the slot, if it finds one.
     fn read(&self, fetch: impl FnOnce(pg_sys::IndexScanDesc, *mut pg_sys::TupleTableSlot) -> bool) -> bool {
         super::progress::check_for_interrupts();
-        let slot = self.heap.slot;
+        let slot = self.heap.slot();
         // SAFETY: the slot holds a row of the table.
         let deform = || unsafe { pg_sys::slot_getsomeattrs_int(slot, (*(*self.heap.table).rd_att).natts) };
         self.heap.in_own_memory(|| fetch(self.scan, slot).then(deform).is_some())
@@ -239,8 +241,8 @@ impl Scan<'_> {
     pub fn get(&self, column: usize) -> Datum {
         // SAFETY: the row's columns have been read.
         unsafe {
-            assert!(column < (*self.heap.slot).tts_nvalid as usize);
-            *(*self.heap.slot).tts_values.add(column)
+            assert!(column < (*self.heap.slot()).tts_nvalid as usize);
+            *(*self.heap.slot()).tts_values.add(column)
         }
     }
 
@@ -256,8 +258,8 @@ impl Scan<'_> {
     pub fn row(&self) -> RowId {
         // SAFETY: the slot holds a row of the table, which is a heap.
         unsafe {
-            let row = &*pg_sys::ExecFetchSlotHeapTuple(self.heap.slot, false, std::ptr::null_mut());
-            RowId { place: (*self.heap.slot).tts_tid, command: (*row.t_data).t_choice.t_heap.t_field3.t_cid }
+            let row = &*pg_sys::ExecFetchSlotHeapTuple(self.heap.slot(), false, std::ptr::null_mut());
+            RowId { place: (*self.heap.slot()).tts_tid, command: (*row.t_data).t_choice.t_heap.t_field3.t_cid }
         }
     }
 

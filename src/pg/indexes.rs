@@ -11,10 +11,13 @@ use smallvec::SmallVec;
 use std::ptr::null_mut;
 
 const MOST_KEYS: usize = pg_sys::INDEX_MAX_KEYS as usize;
+const MOST_EXPRESSIONS: usize = 8;
 const LABEL_START: &[u8] = b"_:";
 
 unsafe extern "C-unwind" {
     fn heap_attisnull(row: pg_sys::HeapTuple, column: i32, descriptor: pg_sys::TupleDesc) -> bool;
+    fn heap_form_tuple(descriptor: pg_sys::TupleDesc, values: *mut Datum, nulls: *mut bool) -> pg_sys::HeapTuple;
+    fn simple_heap_insert(table: Relation, row: pg_sys::HeapTuple);
     fn index_insert(
         index: Relation,
         values: *mut Datum,
@@ -27,16 +30,25 @@ unsafe extern "C-unwind" {
     ) -> bool;
 }
 
-struct Index {
-    relation: Relation,
-    /// The place of each key's column in a row, and whether the index holds its `chase_key`.
-    keys: SmallVec<[(u16, bool); 4]>,
-    /// It has only the rows in which this text column starts as a label does.
-    labelled: Option<u16>,
+/// An open b-tree, and what it holds of a row.
+#[derive(Clone, Copy)]
+pub(super) struct Index {
+    pub relation: Relation,
+    /// For each expression among its keys, the place of the column whose `chase_key` that is.
+    shortened: [u16; MOST_EXPRESSIONS],
+    rows: Rows,
 }
 
-/// All indexes of a table, open.
-pub(super) struct Indexes(SmallVec<[Index; 3]>);
+/// The rows that an index has, by the place of a column.
+#[derive(Clone, Copy)]
+enum Rows {
+    All,
+    NotNull(u16),
+    /// The text starts as a label does.
+    Labelled(u16),
+}
+
+pub(super) type Indexes = SmallVec<[Index; 4]>;
 
 /// # Safety
 /// `list` is null or a list of nodes, which outlives the result.
@@ -65,95 +77,143 @@ unsafe fn call_of<'a>(function: Oid, node: *mut Node) -> Option<(u16, &'a pg_sys
 }
 
 impl Index {
+    /// Learns what it holds. False if that takes an executor. `key_function` is `chase_key`.
+    ///
     /// # Safety
     /// The index is open.
-    unsafe fn read(relation: Relation, key_function: Oid) -> Option<Self> {
+    pub unsafe fn read(&mut self, key_function: Oid) -> bool {
+        let relation = self.relation;
         unsafe {
             let form = &*(*relation).rd_index;
             if (*(*relation).rd_rel).relam != pg_sys::BTREE_AM_OID || form.indisexclusion || !form.indimmediate {
-                return None;
+                return false;
             }
-            let columns = form.indkey.values.as_slice(form.indnatts as usize);
-            let is_partial =
-                !heap_attisnull((*relation).rd_indextuple, pg_sys::Anum_pg_index_indpred as i32, null_mut());
+            let has = |column: u32| !heap_attisnull((*relation).rd_indextuple, column as i32, null_mut());
+            let (has_expressions, is_partial) =
+                (has(pg_sys::Anum_pg_index_indexprs), has(pg_sys::Anum_pg_index_indpred));
             // Each call fills the relation's own copy.
-            if columns.contains(&0) && (*relation).rd_indexprs.is_null() {
+            if has_expressions && (*relation).rd_indexprs.is_null() {
                 pg_sys::RelationGetIndexExpressions(relation);
             }
             if is_partial && (*relation).rd_indpred.is_null() {
                 pg_sys::RelationGetIndexPredicate(relation);
             }
-            let (mut expressions, mut keys) = (nodes((*relation).rd_indexprs).iter(), SmallVec::new());
-            for number in columns {
-                keys.push(match u16::try_from(number - 1) {
-                    Ok(place) => (place, false),
-                    Err(_) => (call_of(key_function, *expressions.next()?)?.0, true),
-                });
+            let expressions = nodes((*relation).rd_indexprs);
+            if has_expressions == expressions.is_empty() {
+                return false;
             }
-            let labelled = match nodes((*relation).rd_indpred) {
-                [] if !is_partial => None,
-                &[test] => {
-                    let (place, start) = call_of(pg_sys::F_STARTS_WITH.into(), test)?;
-                    Some((datum::bytes(start.constvalue) == LABEL_START).then_some(place)?)
+            for (at, expression) in expressions.iter().enumerate() {
+                match (self.shortened.get_mut(at), call_of(key_function, *expression)) {
+                    (Some(shortened), Some((place, _))) => *shortened = place,
+                    _ => return false,
                 }
-                _ => return None,
+            }
+            self.rows = match nodes((*relation).rd_indpred) {
+                [] if !is_partial => Rows::All,
+                &[test] => match call_of(pg_sys::F_STARTS_WITH.into(), test) {
+                    Some((place, start)) if datum::bytes(start.constvalue) == LABEL_START => Rows::Labelled(place),
+                    _ => return false,
+                },
+                _ => return false,
             };
-            Some(Self { relation, keys, labelled })
+            true
         }
+    }
+
+    /// The place of its first key's column, for an index on one.
+    pub fn first_place(&self) -> u16 {
+        // SAFETY: the index is open, and has a key.
+        (unsafe { (*(*self.relation).rd_index).indkey.values.as_slice(1)[0] } - 1) as u16
+    }
+
+    /// Makes it leave out the rows whose first key is SQL NULL.
+    pub fn skip_nulls(&mut self) {
+        self.rows = Rows::NotNull(self.first_place());
     }
 }
 
-impl Indexes {
-    /// `None` if one of them takes an executor. `key_function` is `chase_key`.
-    ///
-    /// # Safety
-    /// The table is open, and locked for writing.
-    pub unsafe fn open(table: Relation, key_function: Oid) -> Option<Self> {
-        let mut open = Self(SmallVec::new());
-        unsafe {
-            for oid in pgrx::PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table)).iter_oid() {
-                let relation = pg_sys::index_open(oid, pg_sys::RowExclusiveLock as _);
-                let Some(index) = Index::read(relation, key_function) else {
-                    pg_sys::index_close(relation, pg_sys::RowExclusiveLock as _);
-                    open.close();
-                    return None;
-                };
-                open.0.push(index);
-            }
+/// Opens all indexes of the table, as if each had every row and no expression.
+///
+/// # Safety
+/// The table is open.
+pub(super) unsafe fn open(table: Relation, lock: u32) -> Indexes {
+    let mut open = Indexes::new();
+    unsafe {
+        let list = pg_sys::RelationGetIndexList(table);
+        for cell in nodes(list) {
+            let relation = pg_sys::index_open(*std::ptr::from_ref(cell).cast::<Oid>(), lock as _);
+            open.push(Index { relation, shortened: [u16::MAX; MOST_EXPRESSIONS], rows: Rows::All });
         }
-        Some(open)
+        pg_sys::list_free(list);
     }
+    open
+}
 
-    /// The locks stay until the transaction ends.
-    pub fn close(self) {
-        // SAFETY: each is open, and this consumes their handles.
-        self.0.iter().for_each(|index| unsafe { pg_sys::index_close(index.relation, pg_sys::NoLock as _) });
+/// The locks stay until the transaction ends.
+///
+/// # Safety
+/// Each is open, and is not used again.
+pub(super) unsafe fn close(indexes: &[Index]) {
+    indexes.iter().for_each(|index| unsafe { pg_sys::index_close(index.relation, pg_sys::NoLock as _) });
+}
+
+/// Stores one row in a heap and in its indexes.
+///
+/// # Safety
+/// The table is a heap that is open and locked for writing, and `row` has a value of each column, in order.
+pub(super) unsafe fn store(table: Relation, indexes: &[Index], row: &[Option<Datum>]) -> Result<()> {
+    let (mut values, mut nulls) = datum::split(row);
+    let (values, nulls) = (values.as_mut_ptr(), nulls.as_mut_ptr());
+    unsafe {
+        let tuple = catch(|| {
+            let tuple = heap_form_tuple((*table).rd_att, values, nulls);
+            simple_heap_insert(table, tuple);
+            tuple
+        })?;
+        enter(table, indexes, row, &raw mut (*tuple).t_self)?;
+        pg_sys::heap_freetuple(tuple);
     }
+    Ok(())
+}
 
-    /// Enters a stored row, and checks its unique keys.
-    ///
-    /// # Safety
-    /// `row` has a value of each column of the table, in order, and is stored at `place`.
-    pub unsafe fn insert(&self, table: Relation, row: &[Option<Datum>], place: ItemPointer) -> Result<()> {
-        let (mut values, mut nulls) = ([Datum::from(0); MOST_KEYS], [false; MOST_KEYS]);
-        for Index { relation, keys, labelled } in &self.0 {
-            let form = unsafe { &*(**relation).rd_index };
-            let is_label =
-                |at: u16| row[at as usize].is_some_and(|it| unsafe { datum::bytes(it) }.starts_with(LABEL_START));
-            if !form.indisready || !labelled.is_none_or(is_label) {
-                continue;
+/// Enters a stored row, and checks its unique keys.
+///
+/// # Safety
+/// `row` has a value of each column of the table, in order, and is stored at `place`.
+#[inline(never)]
+pub(super) unsafe fn enter(
+    table: Relation,
+    indexes: &[Index],
+    row: &[Option<Datum>],
+    place: ItemPointer,
+) -> Result<()> {
+    let (mut values, mut nulls) = ([Datum::from(0); MOST_KEYS], [false; MOST_KEYS]);
+    for Index { relation, shortened, rows } in indexes {
+        let form = unsafe { &*(**relation).rd_index };
+        let has_row = match *rows {
+            Rows::All => true,
+            Rows::NotNull(at) => row[at as usize].is_some(),
+            Rows::Labelled(at) => {
+                row[at as usize].is_some_and(|it| unsafe { datum::bytes(it) }.starts_with(LABEL_START))
             }
-            for (at, (column, is_short)) in keys.iter().enumerate() {
-                let key =
-                    |datum| if *is_short { datum::text_key(Typed { type_oid: pg_sys::TEXTOID, datum }) } else { datum };
-                (values[at], nulls[at]) = row[*column as usize].map_or((0.into(), true), |datum| (key(datum), false));
-            }
-            let check =
-                if form.indisunique { IndexUniqueCheck::UNIQUE_CHECK_YES } else { IndexUniqueCheck::UNIQUE_CHECK_NO };
-            let (values, nulls, mut info) = (values.as_mut_ptr(), nulls.as_mut_ptr(), pg_sys::IndexInfo::default());
-            // A b-tree reads nothing of `info`.
-            unsafe { catch(|| index_insert(*relation, values, nulls, place, table, check, false, &raw mut info))? };
+        };
+        if !form.indisready || !has_row {
+            continue;
         }
-        Ok(())
+        let mut shortened = shortened.iter();
+        for (at, number) in unsafe { form.indkey.values.as_slice(form.indnatts as usize) }.iter().enumerate() {
+            let key = match usize::try_from(number - 1) {
+                Ok(place) => row[place],
+                Err(_) => row[*shortened.next().expect("each expression is known") as usize]
+                    .map(|datum| datum::text_key(Typed { type_oid: pg_sys::TEXTOID, datum })),
+            };
+            (values[at], nulls[at]) = (key.unwrap_or(0.into()), key.is_none());
+        }
+        let check =
+            if form.indisunique { IndexUniqueCheck::UNIQUE_CHECK_YES } else { IndexUniqueCheck::UNIQUE_CHECK_NO };
+        let (values, nulls, mut info) = (values.as_mut_ptr(), nulls.as_mut_ptr(), pg_sys::IndexInfo::default());
+        // A b-tree reads nothing of `info`.
+        unsafe { catch(|| index_insert(*relation, values, nulls, place, table, check, false, &raw mut info))? };
     }
+    Ok(())
 }

@@ -3,7 +3,7 @@
 
 use super::error::Result;
 use super::guard::catch;
-use super::indexes::Indexes;
+use super::indexes::{self, Indexes};
 use super::sys as pg_sys;
 use super::{progress, snapshot};
 use pgrx::PgTupleDesc;
@@ -33,8 +33,9 @@ type Slots<'a> = &'a mut [*mut TupleTableSlot];
 
 pub struct Inserter {
     table: Relation,
-    /// Unless the table has a CHECK, or an index that takes an executor.
-    indexes: Option<Indexes>,
+    indexes: Indexes,
+    /// The table has no CHECK, and no index that takes an executor.
+    is_plain: bool,
 }
 
 impl Inserter {
@@ -44,13 +45,15 @@ impl Inserter {
         unsafe {
             let table = pg_sys::table_open(table, pg_sys::NoLock as _);
             let has_checks = (*(*table).rd_att).constr.as_ref().is_some_and(|it| it.num_check > 0);
-            Self { table, indexes: if has_checks { None } else { Indexes::open(table, key_function) } }
+            let mut indexes = indexes::open(table, pg_sys::RowExclusiveLock);
+            let is_plain = !has_checks && indexes.iter_mut().all(|index| index.read(key_function));
+            Self { table, indexes, is_plain }
         }
     }
 
     /// Whether storing a row runs no expression of a user's.
     pub fn is_plain(&self) -> bool {
-        self.indexes.is_some()
+        self.is_plain
     }
 
     /// The number of values in a row: one for each column, dropped ones too.
@@ -60,9 +63,11 @@ impl Inserter {
     }
 
     pub fn close(self) {
-        self.indexes.into_iter().for_each(Indexes::close);
-        // SAFETY: the table is open, and this consumes its handle.
-        unsafe { pg_sys::table_close(self.table, pg_sys::NoLock as _) }
+        // SAFETY: all are open, and this consumes their handles.
+        unsafe {
+            indexes::close(&self.indexes);
+            pg_sys::table_close(self.table, pg_sys::NoLock as _);
+        }
     }
 
     /// `values` has those of each row, each in its column's own type. What it allocates stays in the current context.
@@ -72,14 +77,21 @@ impl Inserter {
         let is_whole = |row: &[Option<Datum>]| {
             row.iter().zip(columns.iter()).all(|(it, column)| it.is_some() || !column.attnotnull)
         };
-        match self.indexes.as_ref().filter(|_| values.chunks(self.width()).all(is_whole)) {
-            Some(indexes) => self.in_slots(values, &mut |slots, rows| {
+        // SAFETY: the table is open.
+        let is_heap = unsafe { (*(*self.table).rd_rel).relam } == pg_sys::HEAP_TABLE_AM_OID;
+        if !self.is_plain || !values.chunks(self.width()).all(is_whole) {
+            self.insert_by_executor(values)?;
+        } else if is_heap && values.len() == self.width() {
+            // SAFETY: as just checked.
+            unsafe { indexes::store(self.table, &self.indexes, values)? };
+        } else {
+            self.in_slots(values, &mut |slots, rows| {
                 self.store(slots)?;
-                let mut rows = slots.iter().zip(rows.chunks(self.width()));
                 // SAFETY: each slot has just been given the place of its row.
-                rows.try_for_each(|(slot, row)| unsafe { indexes.insert(self.table, row, &raw mut (**slot).tts_tid) })
-            })?,
-            None => self.insert_by_executor(values)?,
+                slots.iter().zip(rows.chunks(self.width())).try_for_each(|(slot, row)| unsafe {
+                    indexes::enter(self.table, &self.indexes, row, &raw mut (**slot).tts_tid)
+                })
+            })?;
         }
         self.close();
         snapshot::next_command();

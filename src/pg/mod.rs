@@ -22,6 +22,7 @@ pub mod jsonb;
 pub mod lock;
 pub mod memory;
 pub mod object;
+pub mod permit;
 pub mod progress;
 pub mod relcache;
 pub mod rights;

@@ -37,10 +37,16 @@ pub fn owner(table: Oid) -> Oid {
 }
 
 /// The same for a foreign key's parent, which it locks as the key's check does.
-fn owner_of_parent(table: Oid) -> Oid {
+pub fn owner_of_parent(table: Oid) -> Oid {
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::LockRelationOid(table, pg_sys::RowShareLock as _) };
+    owner_of_locked(table)
+}
+
+/// The same where all messages that were sent before its lock have been taken in.
+pub fn owner_of_locked(table: Oid) -> Oid {
     // SAFETY: a catalog lookup, whose row is read before it is released.
     unsafe {
-        pg_sys::LockRelationOid(table, pg_sys::RowShareLock as _);
         let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as _, table.into());
         if row.is_null() {
             return owner(table);
@@ -195,19 +201,23 @@ pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
         (c"standard_conforming_strings", c"on"),
         (c"jit", c"off"),
     ];
-    as_reader(owner(table), table, || with_settings(&safe, work))
+    as_reader(reader(owner(table), table), || with_settings(&safe, work))
 }
 
-/// The same under the caller's settings. It is only for a query that names everything with its schema,
-/// and that a foreign key's own check is about to run too.
-pub fn as_key_check<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    as_reader(owner_of_parent(table), table, work)
+/// The role that checks a foreign key to the table, which this locks.
+pub fn key_checker(table: Oid) -> Oid {
+    reader(owner_of_parent(table), table)
 }
 
-fn as_reader<T>(owner: Oid, table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // An owner who may not use the table's schema could not name it.
-    let user = Some(owner).filter(|owner| may_on_schema(*owner, schema_of(table), pg_sys::ACL_USAGE as _));
-    let _caller = Restore::switch(user.unwrap_or_else(current_user), |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
+/// An owner who may not use the table's schema could not name it.
+#[inline(never)]
+fn reader(owner: Oid, table: Oid) -> Oid {
+    if may_on_schema(owner, schema_of(table), pg_sys::ACL_USAGE as _) { owner } else { current_user() }
+}
+
+/// Runs `work` as a role that sees all rows of its own tables, and cannot change the session's state.
+pub fn as_reader<T>(user: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _caller = Restore::switch(user, |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
     work()
 }
 
@@ -261,10 +271,9 @@ impl Drop for Lent {
     }
 }
 
-/// Runs `work` as [`Actor::adopter_of`] the table, but under the caller's search path. It must run no code that a
-/// user wrote, and no query but such as [`as_key_check`] allows.
-pub fn as_adopter<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let owner = owner_of_parent(table);
+/// Runs `work` as [`Actor::adopter_of`] a table of this owner, but under the caller's search path. It must run no code
+/// that a user wrote, and no query but one that names everything with its schema.
+pub fn as_adopter<T>(owner: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let _caller = Restore::switch(owner, |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
     let _lent = Lent(LENT.replace((owner, true)));
     work().map_err(Error::without_detail)
@@ -273,6 +282,17 @@ pub fn as_adopter<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> 
 /// Whether the current user is a table's owner whose rights a foreign key's action has lent to someone.
 pub fn is_lent() -> bool {
     LENT.get().0 == current_user()
+}
+
+/// All about the current role that a check of rights looks at, but for the catalogs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Standing(Oid, i32, bool);
+
+pub(super) fn standing() -> Standing {
+    let (mut user, mut flags) = (Oid::INVALID, 0);
+    // SAFETY: only reads two variables.
+    unsafe { pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut flags) };
+    Standing(user, flags, LENT.get().0 == user)
 }
 
 pub fn is_restricted() -> bool {

@@ -348,24 +348,34 @@ impl Plan {
         self.execute(arguments, 0, false, visit)
     }
 
+    /// Whether it gives a row under a new snapshot. The arguments must be of its types, and none SQL NULL.
+    pub fn finds(&self, arguments: &mut [Datum]) -> Result<bool> {
+        self.start(arguments, None, 1, [false, self.mode == Mode::Lock])?;
+        // SAFETY: SPI has just set it. The result goes with the connection.
+        Ok(unsafe { pg_sys::SPI_processed } > 0)
+    }
+
     fn execute(&self, arguments: &[Option<Datum>], limit: usize, fires: bool, visit: Visit) -> Result<usize> {
         let (mut values, nulls) = parameters(arguments);
-        let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
-        let read_only = matches!(self.mode, Mode::Read | Mode::Probe);
         if self.mode == Mode::WriteByAddress {
             self.optimise()?;
         }
+        self.start(&mut values, Some(&nulls), limit, [matches!(self.mode, Mode::Read | Mode::Probe), fires])?;
+        visit_result(visit)
+    }
+
+    /// If it only `reads`, it runs under the active snapshot.
+    fn start(&self, values: &mut [Datum], nulls: Option<&[u8]>, limit: usize, [reads, fires]: [bool; 2]) -> Result<()> {
+        let (values, nulls) = (values.as_mut_ptr(), nulls.map_or(std::ptr::null(), |nulls| nulls.as_ptr().cast()));
+        let limit = c_long::try_from(limit).unwrap_or(0);
         connect();
         // SAFETY: the plan is kept, the buffers outlive the call, and the closure owns nothing.
         let status = unsafe {
             let _planner = matches!(self.mode, Mode::Probe | Mode::Lock).then(IndexesOnly::begin);
             // SPI leaves its own memory context current, which `catch` undoes.
-            catch(|| SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), read_only, fires, limit))?
+            catch(|| SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), reads, fires, limit))?
         };
-        if status < 0 {
-            return Err(Code::BadState.error(format!("SPI refused a query with status {status}")));
-        }
-        visit_result(visit)
+        if status < 0 { Err(Code::BadState.error(format!("SPI refused a query with status {status}"))) } else { Ok(()) }
     }
 
     /// Runs a query of one text column, and returns its values.

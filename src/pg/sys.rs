@@ -64,6 +64,7 @@ infallible! {
     ExecStoreVirtualTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
     ReleaseSysCache(tuple: HeapTuple);
     heap_freetuple(htup: HeapTuple);
+    list_free(list: *mut List);
     pfree(pointer: *mut c_void);
 }
 
@@ -123,6 +124,4 @@ guarded! {
     index_endscan(scan: IndexScanDesc);
     index_getnext_slot(scan: IndexScanDesc, direction: ScanDirection::Type, slot: *mut TupleTableSlot) -> bool;
     index_getnext_tid(scan: IndexScanDesc, direction: ScanDirection::Type) -> ItemPointer;
-    index_insert(index_relation: Relation, values: *mut Datum, isnull: *mut bool, heap_t_ctid: ItemPointer, heap_relation: Relation, check_unique: IndexUniqueCheck::Type, index_unchanged: bool, index_info: *mut IndexInfo) -> bool;
-    simple_heap_insert(relation: Relation, tup: HeapTuple);
 }

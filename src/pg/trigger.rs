@@ -63,6 +63,11 @@ impl Trigger<'_> {
         }
     }
 
+    /// Whether none of those fires after it.
+    pub fn is_last(&self) -> bool {
+        self.siblings().last().is_none_or(|last| last == self.name())
+    }
+
     /// The same for all triggers that one write of a statement fires on this table, as an upsert does for both its kinds.
     /// Each write has its own copy of the table's triggers.
     pub fn write(&self) -> usize {

@@ -124,7 +124,7 @@ fn take_turn(extension: &Extension) -> Result<()> {
     } else if last.is_some() {
         scan.delete();
     }
-    turns.insert(&[Some((last.map_or(0, |turn| turn.value() as i64) + 1).into())]);
+    turns.insert(&[Some((last.map_or(0, |turn| turn.value() as i64) + 1).into())])?;
     turns.close();
     next_command();
     Ok(())

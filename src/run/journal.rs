@@ -6,6 +6,7 @@
 //! what users' triggers made of them.
 
 use super::report::Report;
+use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Result};
@@ -146,11 +147,21 @@ pub struct Journal {
 
 static JOURNALS: Global<RefCell<Vec<Journal>>> = Global::new();
 
+/// One that its statement left blank, for the next to use.
+static SPARE: Global<RefCell<Option<Journal>>> = Global::new();
+
+#[inline(never)]
+fn begin(journals: &mut Vec<Journal>) {
+    let mut journal = SPARE.take().unwrap_or_default();
+    journal.began = now();
+    journals.push(journal);
+}
+
 /// `work` must not call into PostgreSQL.
 pub fn with_top<T>(work: impl FnOnce(&mut Journal) -> T) -> T {
     JOURNALS.with_borrow_mut(|journals| {
         if journals.is_empty() {
-            journals.push(Journal { began: now(), ..Journal::default() });
+            begin(journals);
         }
         work(journals.last_mut().expect("there is a journal"))
     })
@@ -187,6 +198,21 @@ impl Journal {
     /// Whether nothing else has happened in the statement.
     pub fn is_blank(&self) -> bool {
         !self.disturbed && self.events().all(Event::is_empty)
+    }
+
+    /// Ends one that calls for no update.
+    pub fn discard(mut self) {
+        let is_untouched = self.relations.is_empty()
+            && !(self.owned || self.is_deferred)
+            && self.load.is_none()
+            && self.early.is_empty()
+            && self.edited.is_empty()
+            && Rc::get_mut(&mut self.constants).is_some_and(|constants| constants.bytes() == 0);
+        if is_untouched {
+            self.open.clear();
+            self.disturbed = false;
+            SPARE.replace(Some(self));
+        }
     }
 
     /// Whether no write is open, and the update falls to the trigger that closed the last.
@@ -238,7 +264,7 @@ pub fn hold(write: Write, actor: Rc<Actor>) {
 fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     // Rounds follow rows, and a truncation shows none. Within one it is a statement of its own.
     if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
-        JOURNALS.with_borrow_mut(|journals| journals.push(Journal { began: now(), ..Journal::default() }));
+        JOURNALS.with_borrow_mut(begin);
     }
     let is_cascade = actor.by_foreign_key && matches!(write.1, Operation::Update | Operation::Delete);
     let open = Open {
@@ -301,6 +327,25 @@ pub fn is_supplied(rows: usize) -> bool {
     JOURNALS.with_borrow(|journals| {
         journals.last().is_some_and(|journal| journal.open.iter().any(|open| open.supplied == Some(rows)))
     })
+}
+
+/// If the trigger's INSERT is all that a plain statement has done, its table, its actor and whether an update has
+/// run in its midst. The table is as the catalog has it, and sound.
+pub fn lone_insertion(trigger: &Trigger, catalog: &Catalog) -> Option<(Rc<Table>, Rc<Actor>, bool)> {
+    let journals = JOURNALS.borrow();
+    let [journal] = &journals[..] else { return None };
+    let [open] = &journal.open[..] else { return None };
+    let table = open.table.as_ref()?;
+    let is_lone = trigger.operation() == Operation::Insert
+        && open.write == (trigger.table(), Operation::Insert)
+        && !(journal.owned || journal.is_deferred)
+        && journal.events.is_empty()
+        && journal.load.is_none()
+        && open.displaced.is_empty()
+        && open.lookout.is_unused()
+        && catalog.faults.is_empty()
+        && catalog.tables.get(&table.id).is_some_and(|now| Rc::ptr_eq(now, table));
+    is_lone.then(|| (table.clone(), open.actor.clone(), journal.disturbed))
 }
 
 pub fn close_write(write: Write) -> Option<Open> {

@@ -18,6 +18,7 @@ pub mod report;
 pub mod rounds;
 pub mod row_changes;
 pub mod sieve;
+pub mod single;
 mod statement;
 pub mod supply;
 

@@ -73,6 +73,11 @@ impl Report {
         self.count(later.stats);
     }
 
+    pub fn is_empty(&self) -> bool {
+        let is_empty = |side: &Side| side.atoms.is_empty() && side.listed.is_empty();
+        is_empty(&self.inserted) && is_empty(&self.deleted) && self.nulls.is_empty() && self.stats == Stats::default()
+    }
+
     pub fn has_inserted(&self, atom: &Atom, constants: &Constants) -> bool {
         !self.inserted.atoms.is_empty()
             && self.inserted.atoms.contains(&(atom.relation, constants.identity(&atom.terms)))

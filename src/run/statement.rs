@@ -14,6 +14,8 @@ pub fn finish(mut journal: Journal, doer: &str) -> Result<()> {
     idle::drop_updates(&mut journal)?;
     if journal.load.is_some() || !journal.events().all(Event::is_empty) {
         update(journal)?.tell_of_given_up(doer)?;
+    } else {
+        journal.discard();
     }
     super::done();
     Ok(())

@@ -86,7 +86,7 @@ fn stamp(catalog: &Catalog, id: RuleId, lacking: &Parents, constants: &Constants
         let missed = missed.as_ref().map(|probe| (parent.id, probe));
         lacking.note(&step.needs, catalog, constants);
         let stamp = Stamp { seed: Seed::Match(id), rows: &rows, constants, missed };
-        let stamped = rights::as_adopter(parent.oid, || stamp.apply(catalog, step));
+        let stamped = parent.as_adopter(|| stamp.apply(catalog, step));
         Ok(stamped.map_err(|error| error.hint_refusal(making::HINT))?.is_some())
     })
 }
@@ -153,13 +153,7 @@ pub fn before_checks(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>
         return Ok(());
     }
     let catalog = &*gate::pass(catalog.clone())?;
-    let reached = (!catalog.program.in_bodies(table.id).is_empty()).then(|| catalog.program.reach(&[table.id]).0);
-    let is_chased = |key: &&ForeignKey| {
-        let is_reached =
-            |reached: &FxHashSet<_>| catalog.registered(key.parent).is_ok_and(|it| reached.contains(&it.id));
-        !key.deferred && reached.as_ref().is_some_and(is_reached)
-    };
-    let chased: Vec<&ForeignKey> = table.description.foreign_keys.iter().filter(is_chased).collect();
+    let chased = catalog.chased_keys(table);
     // A placeholder would let a statement delete a parent that its foreign key protects.
     let is_safe = |rule: &&RuleId| {
         journal::with_open(catalog.program.rule(**rule).head[0].relation, Operation::Delete, |_| ()).is_none()

@@ -1,8 +1,11 @@
 //! Numbers for new labels.
 
-use super::{Engine, Tables};
+use super::null_index::NullTable;
+use super::{Engine, Tables, locks};
+use crate::catalog::Catalog;
 use crate::catalog::extension::{Argument, Extension};
 use crate::pg::error::{Code, Error, Result};
+use crate::pg::heap::Visibility;
 use crate::pg::lock::{self, Lock, Mode};
 use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, NullId, Probe, RelationId, Store, Term};
@@ -44,9 +47,33 @@ struct Numbers<'e> {
     nodes: u64,
     /// Those that are set aside for this update, from the next one on.
     reserved: std::ops::Range<u64>,
+    /// The least label in use from the last one that was looked up on.
+    taken: Option<u64>,
 }
 
-impl Numbers<'_> {
+impl<'e> Numbers<'e> {
+    fn of(catalog: &'e Catalog) -> Result<Self> {
+        let (node, nodes) = settings::share_of_labels(catalog.node)?;
+        Ok(Self { extension: &catalog.extension, node, nodes, reserved: 0..0, taken: Some(0) })
+    }
+
+    /// The next label that the null index does not have.
+    fn next_free(&mut self, index: &mut NullTable, wanted: usize) -> Result<NullId> {
+        loop {
+            progress::tick()?;
+            let label = NullId::label(self.next(wanted)?);
+            let label = label.ok_or_else(|| Code::Limit.error("the sequence chase_labels is out of range"))?;
+            if self.taken.is_some_and(|taken| taken < label.number()) {
+                self.taken = index.first_label(label.number());
+            }
+            if self.taken != Some(label.number())
+                || (index.introducer(label).is_none() && index.places(label).is_empty())
+            {
+                return Ok(label);
+            }
+        }
+    }
+
     /// `wanted` more are likely to follow, this one included.
     fn next(&mut self, wanted: usize) -> Result<u64> {
         let Self { extension, node, nodes, .. } = *self;
@@ -70,6 +97,29 @@ impl Numbers<'_> {
 
 fn advance(extension: &Extension, last: u64) -> Result<()> {
     extension.write(ADVANCE, &[Argument::Table(extension.labels), Argument::Int(last as i64)])
+}
+
+/// Draws so many labels for `record` to put in the null index, which knows all that are stored.
+pub(super) fn with_new<T>(
+    catalog: &Catalog,
+    count: usize,
+    record: impl FnOnce(&mut NullTable, &[NullId]) -> Result<T>,
+) -> Result<T> {
+    let latch = drawing(&catalog.extension, !locks::is_alone());
+    let (mut numbers, mut labels) = (Numbers::of(catalog)?, SmallVec::<[_; 4]>::new());
+    let mut index = NullTable::open(&catalog.extension, Visibility::Current)?;
+    for wanted in (1..=count).rev() {
+        labels.push(numbers.next_free(&mut index, wanted)?);
+    }
+    let result = record(&mut index, &labels)?;
+    index.close();
+    latch.into_iter().for_each(Lock::release);
+    Ok(result)
+}
+
+/// Takes the latch for one who draws labels, if it is needed.
+fn drawing(extension: &Extension, is_needed: bool) -> Option<Lock> {
+    is_needed.then(|| latch(extension, Mode::WRITE)).inspect(|latch| _ = latch.take(true))
 }
 
 impl Labels {
@@ -97,29 +147,19 @@ impl Labels {
 
     /// Takes the latch, if these nulls need it.
     fn latch_for(tables: &Tables, nulls: &[NullId]) -> Option<Lock> {
-        let is_needed = !nulls.is_empty() && tables.is_shared();
-        is_needed.then(|| latch(&tables.catalog.extension, Mode::WRITE)).inspect(|latch| _ = latch.take(true))
+        drawing(&tables.catalog.extension, !nulls.is_empty() && tables.is_shared())
     }
 
     fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
-        let (mut labels, mut taken) = (Self::default(), Some(0));
+        let mut labels = Self::default();
         if nulls.is_empty() {
             return Ok(labels);
         }
-        let (node, nodes) = settings::share_of_labels(tables.catalog.node)?;
-        let mut numbers = Numbers { extension: &tables.catalog.extension, node, nodes, reserved: 0..0 };
+        let mut numbers = Numbers::of(tables.catalog)?;
         for (at, null) in nulls.iter().enumerate() {
             let label = loop {
-                progress::tick()?;
-                let label = NullId::label(numbers.next(nulls.len() - at)?);
-                let label = label.ok_or_else(|| Code::Limit.error("the sequence chase_labels is out of range"))?;
-                let (number, index) = (label.number(), tables.nulls()?);
-                if taken.is_some_and(|taken| taken < number) {
-                    taken = index.first_label(number);
-                }
-                let is_taken =
-                    taken == Some(number) && (index.introducer(label).is_some() || !index.places(label).is_empty());
-                if !is_taken && (unindexed.is_empty() || !is_held(tables, label, unindexed)?) {
+                let label = numbers.next_free(tables.nulls()?, nulls.len() - at)?;
+                if unindexed.is_empty() || !is_held(tables, label, unindexed)? {
                     break label;
                 }
             };

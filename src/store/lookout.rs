@@ -25,6 +25,10 @@ impl Lookout {
         table.relation.keys.iter().flatten().all(|at| !matches!(table.columns[*at].type_, Type::Other(_)))
     }
 
+    pub fn is_unused(&self) -> bool {
+        self.lookups.is_empty()
+    }
+
     /// Whether the statement's snapshot, which is the active one, has a row with a key of the atom.
     pub fn was_taken(&mut self, table: &Table, atom: &Atom, constants: &Constants) -> Result<bool> {
         self.is_taken(table, atom, constants, false)

@@ -16,6 +16,7 @@ pub mod placeholders;
 pub mod probes;
 pub mod reading;
 pub mod referrers;
+pub mod route;
 pub mod rows;
 pub mod statement;
 pub mod stream;
@@ -278,8 +279,7 @@ impl Store for Tables<'_> {
 impl NullIndex for Tables<'_> {
     fn record(&mut self, entry: Entry, key: Option<&[u8]>, rider: Option<RelationId>) -> chase_engine::Result<()> {
         self.written = true;
-        self.nulls()?.record(entry, key, rider);
-        Ok(())
+        Ok(self.nulls()?.record(entry, key, rider)?)
     }
 
     fn forget(&mut self, entry: Entry) -> chase_engine::Result<Option<RelationId>> {

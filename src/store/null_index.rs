@@ -203,7 +203,7 @@ impl NullTable {
         })
     }
 
-    pub fn record(&mut self, entry: Entry, key: Option<&[u8]>, rider: Option<RelationId>) {
+    pub fn record(&mut self, entry: Entry, key: Option<&[u8]>, rider: Option<RelationId>) -> Result<()> {
         let [label, table, place, atom] = columns(entry, rider.is_some()).map(Some);
         key.into_iter().for_each(|key| self.known.borrow_mut().gaps.add_key(key));
         if let Some(rider) = rider
@@ -211,9 +211,11 @@ impl NullTable {
         {
             places.extend((!places.contains(&entry.place)).then_some(entry.place));
         }
-        datum::with_bytea(key.unwrap_or_default(), |pattern| {
-            self.heap.insert(&[label, table, place, atom, key.map(|_| pattern), rider.map(relation)])
-        });
+        let mut insert = |pattern| self.heap.insert(&[label, table, place, atom, pattern, rider.map(relation)]);
+        match key {
+            Some(key) => datum::with_bytea(key, |pattern| insert(Some(pattern))),
+            None => insert(None),
+        }
     }
 
     /// Returns the entry's rider. Where a label has few rows, one scan finds the entry with or without one.

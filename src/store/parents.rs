@@ -9,7 +9,7 @@ use crate::catalog::value::Type;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::spi::Mode;
-use crate::pg::{memory, progress, rights, snapshot};
+use crate::pg::{memory, progress, snapshot};
 use chase_engine::{Atom, Constants, Probe, RelationId, Rule, RuleId, Term, Terms};
 use pgrx::pg_sys::CommandId;
 use rustc_hash::FxHashSet;
@@ -116,7 +116,7 @@ pub fn find_lacking(catalog: &Catalog, wanted: &mut [Parents], constants: &Const
     let (ended, mut found) = (snapshot::ended_transactions(), Vec::new());
     for parents in wanted.iter_mut().filter(|parents| !parents.keys.is_empty()) {
         let table = catalog.table(parents.relation);
-        found.push(rights::as_key_check(table.oid, || parents.take_found(table, constants))?);
+        found.push(table.as_key_check(|| parents.take_found(table, constants))?);
     }
     let lacks_any = wanted.iter().any(|parents| !parents.keys.is_empty());
     if lacks_any {

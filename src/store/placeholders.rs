@@ -11,7 +11,7 @@ use crate::pg::error::{Code, Error, Result};
 use crate::pg::global::Global;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility};
 use crate::pg::spi::Address;
-use crate::pg::{datum, memory, progress, snapshot};
+use crate::pg::{datum, memory, object, progress, snapshot};
 use chase_engine::{Atom, Constants, RelationId, Selector, Term, Wanted};
 use serde::{Deserialize, Serialize};
 use std::cell::Cell;
@@ -50,6 +50,39 @@ impl Facts {
     }
 }
 
+fn json(value: &(impl Serialize + ?Sized)) -> String {
+    serde_json::to_string(value).expect("facts are JSON")
+}
+
+/// The stored text of facts, in the pieces around the values of their key and their time.
+pub struct Form(Vec<String>);
+
+impl Form {
+    /// With the key's columns, in the order in which it takes their values.
+    pub fn of(facts: Facts, key: impl Iterator<Item = String>) -> (Self, Vec<String>) {
+        // No name has a zero byte.
+        let facts = Facts { key: key.map(|column| (column, "\0".into())).collect(), made: 0, ..facts };
+        let (text, gap) = (json(&facts), json("\0"));
+        let pieces = text.strip_suffix("0}").expect("the time comes last").split(&gap);
+        (Self(pieces.map(String::from).collect()), facts.key.into_keys().collect())
+    }
+
+    /// For a placeholder that is made now. `value` gives the text of the key's column of that number to `put`.
+    pub fn filled(&self, value: impl Fn(usize, &mut dyn FnMut(&str))) -> String {
+        let mut text = String::with_capacity(256);
+        for (number, piece) in self.0.iter().enumerate() {
+            if number > 0 {
+                value(number - 1, &mut |value| match value.bytes().all(|it| it >= b' ' && !b"\"\\".contains(&it)) {
+                    true => ["\"", value, "\""].into_iter().for_each(|part| text += part),
+                    false => text += &json(value),
+                });
+            }
+            text += piece;
+        }
+        text + itoa::Buffer::new().format(object::now()) + "}"
+    }
+}
+
 pub struct Placeholders(Heap);
 
 /// How many this backend has recorded.
@@ -78,15 +111,25 @@ impl Placeholders {
         visibility: Visibility,
         work: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let missing = || Code::BadState.error("chase_waiting of the extension chase_update is missing");
         memory::scratch(|| {
-            let mut placeholders = Self(Heap::open(extension.waiting.ok_or_else(missing)?, &[1], visibility)?);
+            let mut placeholders = Self::open(extension, visibility)?;
             let result = work(&mut placeholders);
             if !Error::needs_abort(&result) {
                 placeholders.0.close();
             }
             result
         })
+    }
+
+    fn open(extension: &Extension, visibility: Visibility) -> Result<Self> {
+        let missing = || Code::BadState.error("chase_waiting of the extension chase_update is missing");
+        Heap::open(extension.waiting.ok_or_else(missing)?, &[1], visibility).map(Self)
+    }
+
+    /// Remembers one row by its atom's hash and a filled [`Form`]. That leaves nothing in memory.
+    pub fn put_one(extension: &Extension, relation: RelationId, fingerprint: u64, facts: &str) -> Result<()> {
+        let mut placeholders = Self::open(extension, Visibility::Current)?;
+        placeholders.put_text(relation, fingerprint, facts).map(|()| placeholders.0.close())
     }
 
     fn scan(&mut self, relation: RelationId, fingerprint: Option<u64>) -> Scan<'_> {
@@ -140,11 +183,13 @@ impl Placeholders {
     }
 
     pub fn put(&mut self, atom: &Atom, constants: &Constants, facts: &Facts) -> Result<()> {
-        let (relation, fingerprint) = ((atom.relation.0 as i32).into(), constants.fingerprint(&atom.terms).into());
-        let json = serde_json::to_string(facts).expect("facts are JSON");
+        self.put_text(atom.relation, constants.fingerprint(&atom.terms), &json(facts))
+    }
+
+    fn put_text(&mut self, relation: RelationId, fingerprint: u64, facts: &str) -> Result<()> {
         REMEMBERED.set(REMEMBERED.get() + 1);
-        datum::with_text(&json, |facts| self.0.insert(&[Some(relation), Some(fingerprint), Some(facts)]));
-        Ok(())
+        let (relation, fingerprint) = ((relation.0 as i32).into(), fingerprint.into());
+        datum::with_text(facts, |facts| self.0.insert(&[Some(relation), Some(fingerprint), Some(facts)]))
     }
 
     /// Remembers the row that has the key, unless `is_edited` says that it is a user's by now.

@@ -10,7 +10,7 @@ use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{guard, object, relcache, settings};
 use crate::run::journal::{self, Event, Load};
-use crate::run::{arrival, deferred, edits, gate, members, sieve, supply};
+use crate::run::{arrival, deferred, edits, gate, members, sieve, single, supply};
 use crate::store::stream::batch_size;
 use crate::store::survey::Survey;
 use chase_engine::{Atom, Selector};
@@ -25,7 +25,9 @@ pub fn fired(call: &Call) -> Result<Reply> {
     if trigger.is_before() {
         before(&trigger, catalog)?;
     } else if trigger.table() != catalog.extension.turns {
-        after(&trigger, &catalog)?;
+        if !single::ends(&trigger, &catalog)? {
+            after(&trigger, &catalog)?;
+        }
     } else if journal::close_write((trigger.table(), Operation::Delete)).is_some() {
         deferred::statement_ends(journal::take())?;
     }
@@ -61,6 +63,7 @@ pub fn fired_for_row(call: &Call) -> Result<Reply> {
     match (trigger.is_before(), trigger.operation()) {
         (true, Operation::Insert) => arrival::make_room(&trigger, &catalog, table)?,
         (false, Operation::Delete) => members::require_unneeded(&trigger, &catalog, table)?,
+        (false, _) if single::supplies(&trigger, &catalog)? => {}
         (false, _) => supply::before_checks(&trigger, &catalog, table)?,
         (true, _) => {}
     }
@@ -127,6 +130,7 @@ fn before(trigger: &Trigger, catalog: Rc<Catalog>) -> Result<()> {
     Ok(())
 }
 
+#[inline(never)]
 fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     let mut open = journal::close_write((trigger.table(), trigger.operation()));
     open.iter_mut().for_each(|open| open.lookout.close());
@@ -143,7 +147,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         }
     };
     let actor = open.as_ref().map_or_else(|| Rc::new(Actor::current(None)), |open| open.actor.clone());
-    let (is_last, constants) = journal::with_top(|journal| (journal.is_complete(), journal.constants.clone()));
+    let is_last = journal::with_top(|journal| journal.is_complete());
     let is_surveyed = trigger.operation() == Operation::Update
         && (catalog.makes_placeholders(table) || !catalog.program.is_inert(table.id));
     let survey = is_surveyed.then(|| Survey::of(trigger, table)).transpose()?;
@@ -152,6 +156,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         (Operation::Insert, Some(open)) if !open.displaced.is_empty() => {
             // What that writes is part of this statement, which must not end with it.
             journal::hold((catalog.extension.turns, Operation::Insert), actor.clone());
+            let constants = journal::with_top(|journal| journal.constants.clone());
             arrival::settle(catalog, table, open, trigger.new_rows().count(), &constants)?;
             journal::close_write((catalog.extension.turns, Operation::Insert));
         }
@@ -164,7 +169,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         }
         _ => {}
     }
-    let is_final = is_last && trigger.siblings().last().is_none_or(|last| last == trigger.name());
+    let is_final = is_last && trigger.is_last();
     Write { trigger, catalog, table, actor, survey, barred, is_last, is_final }.record()?;
     if !is_last {
         Ok(())

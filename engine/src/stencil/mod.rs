@@ -136,6 +136,11 @@ impl Stencil {
             || rows.iter().all(|row| self.distinct.iter().all(|at| seen.insert(row[*at])))
     }
 
+    /// Whether this is the only probe that must find nothing for the row.
+    pub fn asks_only(&self, row: &[Term], missed: (RelationId, &Probe)) -> bool {
+        self.misses.iter().all(|(relation, probe)| (*relation, &filled(probe, row)) == missed)
+    }
+
     /// The new atoms of these rows, in the order of the engine's outcome, if they meet nothing. The store then hears
     /// what that rests on. `missed` is a probe that is known to find nothing.
     pub fn print(

@@ -11,7 +11,7 @@ use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::collections::hash_map::Entry::Occupied;
+use std::collections::hash_map::Entry::{Occupied, Vacant};
 
 /// Each ticket adds a share of the lock table to a transaction's budget, which has one of its own.
 const MOST_TICKETS: usize = 3;
@@ -148,6 +148,18 @@ pub fn writes_all(topic: Topic, table: Oid) -> bool {
     is_alone() || Sides::WRITE.without(whole_sides((topic, table.to_u32()))) == Sides::NONE
 }
 
+/// Whether no value of these subjects needs a further lock for these sides.
+#[inline(never)]
+pub fn has_all(subjects: &[(Subject, Sides)]) -> bool {
+    let held = HELD.borrow();
+    let has = |(subject, sides): &(Subject, Sides)| {
+        [Scope::ReadsAll, Scope::WritesAll]
+            .iter()
+            .all(|scope| sides.without(held.sides(*subject, *scope)) == Sides::NONE)
+    };
+    held.alone.is_some() || subjects.iter().all(has)
+}
+
 pub fn largest_budget() -> usize {
     lock::table_shares().0 * (1 + MOST_TICKETS)
 }
@@ -184,10 +196,9 @@ fn lacking(held: &mut Held, noted: &mut Noted) -> Vec<Claim> {
         for claim in claims.iter().copied().chain(held.returnable()).filter(|claim| open(noted, claim) != Sides::NONE) {
             *counts.entry((claim.subject, open(noted, &claim))).or_default() += 1;
         }
-        let Some(((subject, sides), _)) = counts.into_iter().max_by_key(|(_, count)| *count) else { break };
-        let tally = noted.subjects.entry(subject).or_default();
-        (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
-        noted.values.retain(|(other, _), noted| *other != subject || noted.without(sides) != Sides::NONE);
+        if !escalate(noted, counts, kept + claims.len()) {
+            break;
+        }
         claims = held.missing_values(noted);
         kept = held.values - held.returnable().filter(|claim| open(noted, claim) == Sides::NONE).count();
     }
@@ -199,6 +210,26 @@ fn lacking(held: &mut Held, noted: &mut Noted) -> Vec<Claim> {
     }
     claims.sort_unstable();
     claims
+}
+
+/// Turns the largest of these groups of values into a need for all, and the next as well while the rest of the `wanted`
+/// locks are past any budget. False if there is none.
+fn escalate(noted: &mut Noted, counts: BTreeMap<(Subject, Sides), usize>, mut wanted: usize) -> bool {
+    let (mut groups, mut whole) = (Vec::from_iter(counts), FxHashMap::default());
+    groups.sort_by_key(|(_, count)| *count);
+    for ((subject, sides), count) in groups.into_iter().rev() {
+        // The counts of a subject's other groups have changed by now.
+        let Vacant(place) = whole.entry(subject) else { break };
+        place.insert(sides);
+        let tally = noted.subjects.entry(subject).or_default();
+        (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
+        wanted = wanted.saturating_sub(count);
+        if wanted <= largest_budget() {
+            break;
+        }
+    }
+    noted.values.retain(|(subject, _), noted| whole.get(subject).is_none_or(|all| noted.without(*all) != Sides::NONE));
+    !whole.is_empty()
 }
 
 pub fn take(claim: Claim, wait: bool) -> bool {

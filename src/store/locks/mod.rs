@@ -6,12 +6,14 @@
 
 mod held;
 mod needs;
+mod wishes;
 
 pub use held::{
     is_alone, is_first_statement, largest_budget, note_alone, share_gate, statement_ends, subtransaction_aborts,
     transaction_ends, writes_all,
 };
 pub use needs::{AtomNeeds, Needs, Sides, Topic};
+pub use wishes::{Digests, Wishes};
 
 use super::null_index::forget_answers_before;
 use crate::catalog::{self, Catalog};
@@ -73,6 +75,23 @@ pub fn take(note: impl FnOnce(&Needs)) -> Step {
         }
     }
     step
+}
+
+/// Takes the locks for what was read after so many transactions had ended. False, with none of them taken, if that
+/// would take a wait or another look.
+#[inline(never)]
+pub fn take_now(ended: u64, note: impl FnOnce(&Needs)) -> bool {
+    let step = Step::default();
+    note(&step.needs);
+    let missing = held::missing(&step.needs);
+    let is_secure = missing.iter().all(|claim| step.take(*claim, false))
+        && (missing.is_empty() || snapshot::ended_transactions() == ended);
+    if is_secure {
+        held::drop_covered(&missing);
+    } else {
+        step.retreat();
+    }
+    is_secure
 }
 
 impl Step {

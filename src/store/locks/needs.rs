@@ -1,15 +1,17 @@
 //! What a step relies on and what it writes, as the names of locks.
 
 use super::held;
+use super::wishes::Wish;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
 use crate::pg::global::Global;
 use crate::pg::{lock, memory, types};
 use crate::store::rows::Values;
-use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Term, Terms};
+use chase_engine::{Atom, Constants, Digest, Kind, RelationId, Term, fingerprint};
 use rustc_hash::FxHashMap;
 use siphasher::sip::SipHasher13;
+use smallvec::SmallVec;
 use std::cell::{Cell, RefCell};
 use std::hash::{Hash, Hasher};
 
@@ -70,6 +72,8 @@ pub(super) struct Noted {
     /// By the hash of the values.
     pub values: FxHashMap<(Subject, u32), Sides>,
     pub subjects: FxHashMap<Subject, Tally>,
+    /// If it is there, it gets the values instead, as they are.
+    pub wishes: Option<Vec<Wish>>,
 }
 
 #[derive(Default)]
@@ -104,19 +108,23 @@ impl Drop for Needs {
 
 /// `None` if a term is a null without a label, which no other writer can name. Anyone can read
 /// `pg_locks`, so a key keeps them from guessing the values.
-fn hash(subject: Subject, constants: &Constants, cells: impl Iterator<Item = (usize, Term)>) -> Option<u32> {
-    let (mut hasher, mut terms) = (SipHasher13::new_with_key(&lock::secret()), Terms::new());
-    for (column, term) in cells {
+fn hash(subject: Subject, cells: impl Iterator<Item = (usize, Digest)>) -> Option<u32> {
+    let (mut hasher, mut digests) = (SipHasher13::new_with_key(&lock::secret()), SmallVec::<[_; 4]>::new());
+    for (column, digest) in cells {
+        if matches!(digest, Digest::Null(null) if null.is_new()) {
+            return None;
+        }
         hasher.write_usize(column);
-        terms.push(term);
+        digests.push(digest);
     }
-    (subject, lock::database().to_u32(), constants.fingerprint(&terms)).hash(&mut hasher);
-    (!terms.iter().any(|term| term.null().is_some_and(NullId::is_new))).then(|| hasher.finish() as u32)
+    (subject, lock::database().to_u32(), fingerprint(&digests)).hash(&mut hasher);
+    Some(hasher.finish() as u32)
 }
 
 impl Needs {
     pub(super) fn clear(&self) {
-        let Noted { values, subjects } = &mut *self.0.borrow_mut();
+        let Noted { values, subjects, wishes } = &mut *self.0.borrow_mut();
+        *wishes = None;
         values.clear();
         subjects.clear();
     }
@@ -143,12 +151,20 @@ impl Needs {
         constants: &Constants,
         cells: impl Iterator<Item = (usize, Term)>,
     ) {
-        let (subject, Noted { values, subjects }) = ((topic, table.oid.to_u32()), &mut *self.0.borrow_mut());
+        let subject = (topic, table.oid.to_u32());
+        if let Some(wishes) = &mut self.0.borrow_mut().wishes {
+            return wishes.push(Wish { subject, sides, cells: cells.collect() });
+        }
+        self.digests(subject, sides, cells.map(|(at, term)| (at, constants.digest(term))));
+    }
+
+    pub(super) fn digests(&self, subject: Subject, sides: Sides, cells: impl Iterator<Item = (usize, Digest)>) {
+        let Noted { values, subjects, .. } = &mut *self.0.borrow_mut();
         let tally =
             subjects.entry(subject).or_insert_with(|| Tally { all: held::whole_sides(subject), ..Tally::default() });
         tally.any = tally.any.with(sides);
         let sides = sides.without(tally.all);
-        let Some(hash) = (sides != Sides::NONE).then(|| hash(subject, constants, cells)).flatten() else { return };
+        let Some(hash) = (sides != Sides::NONE).then(|| hash(subject, cells)).flatten() else { return };
         let known = values.entry((subject, hash)).or_default();
         for side in sides.without(*known).each() {
             let count = &mut tally.counts[usize::from(side == Sides::WRITE)];

@@ -87,9 +87,15 @@ pub struct Maker<'a> {
 
 /// What is to be remembered of the atom, if it has a unique key to be found by.
 pub fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Facts>> {
+    let Some((key, facts)) = facts_without_key(table, atom, rule) else { return Ok(None) };
+    Ok(rows::values_of(table, atom, key.iter().copied(), constants)?.map(|key| Facts { key, ..facts }))
+}
+
+/// The same, with the key's columns beside it instead of their values in it.
+pub fn facts_without_key<'t>(table: &'t Table, atom: &Atom, rule: &Rule) -> Option<(&'t [usize], Facts)> {
     let is_known = |at: &usize| atom.terms[*at] != Term::Blank;
     let keys = table.relation.keys.iter().filter(|key| key.iter().all(is_known));
-    let Some(key) = keys.min_by_key(|key| key.iter().any(|at| !atom.terms[*at].is_constant())) else { return Ok(None) };
+    let key = keys.min_by_key(|key| key.iter().any(|at| !atom.terms[*at].is_constant()))?;
     // A constant that an equality gave is given again to a row that lacks it.
     let is_own = |at: &usize| {
         let mut heads = rule.head.iter().filter(|head| head.relation == atom.relation);
@@ -97,8 +103,10 @@ pub fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) 
     };
     let supplied =
         (0..atom.terms.len()).filter(is_known).filter(is_own).map(|at| table.columns[at].name.clone()).collect();
-    let facts = |key| Facts { key, supplied, constraint: rule.name.clone(), member: false, made: object::now() };
-    Ok(rows::values_of(table, atom, key.iter().copied(), constants)?.map(facts))
+    Some((
+        key,
+        Facts { key: Values::new(), supplied, constraint: rule.name.clone(), member: false, made: object::now() },
+    ))
 }
 
 /// Whether the row for an atom that the constraint makes may hold more than the atom.

@@ -1,7 +1,7 @@
 //! Writes an outcome to the tables, in an order that their keys accept.
 
 mod made;
-mod quiet;
+pub(super) mod quiet;
 mod run;
 pub mod stamp;
 

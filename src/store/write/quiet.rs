@@ -28,10 +28,11 @@ pub fn allows(table: &Table, verb: Verb) -> bool {
         Verb::Delete if description.referenced.is_empty() => Right::Delete,
         _ => return false,
     };
-    !description.partitioned
-        && !description.has_triggers
-        && rights::may(rights::current_user(), right, table.oid, std::iter::empty())
-        && rights::may_use_schema_of(table.oid)
+    let is_granted = || {
+        rights::may(rights::current_user(), right, table.oid, std::iter::empty())
+            && rights::may_use_schema_of(table.oid)
+    };
+    !description.partitioned && !description.has_triggers && table.permits.granted[right as usize].or_find(is_granted)
 }
 
 /// Whether a row that a constraint made is no more than its atom. What else is written, only the triggers can tell.

@@ -30,19 +30,26 @@ pub struct Stamped {
     pub stats: Stats,
 }
 
-/// Whether the atom is all of its row, and storing it is all that a statement would do. If so, this locks its table.
-fn can_write(catalog: &Catalog, Shape { atom, source, .. }: &Shape) -> Result<bool> {
+/// Whether the atom is all of a row that is still to be written, and no code of a user's would check it.
+pub fn is_plain(catalog: &Catalog, Shape { atom, source, .. }: &Shape) -> bool {
     let table = catalog.table(atom.relation);
     let is_bare = match source {
-        Source::Written => return Ok(true),
+        Source::Written => false,
         // One with a key may have to give way to its twin.
         Source::Asked => table.relation.keys.is_empty(),
         Source::Made(rule) => !rule.is_some_and(|rule| making::needs_row(table, atom, catalog.program.rule(rule))),
     };
-    let is_plain = !table.description.has_checks
+    is_bare
+        && !table.description.has_checks
         && !table.is_distributed()
-        && table.columns.iter().all(|column| !matches!(column.type_, Type::Other(_)));
-    Ok(is_bare && is_plain && catalog.can_reach(table, Right::Write)? && quiet::allows(table, Verb::Insert))
+        && table.columns.iter().all(|column| !matches!(column.type_, Type::Other(_)))
+}
+
+/// Whether storing the atom is all that a statement would do. If so, this locks its table.
+fn can_write(catalog: &Catalog, shape: &Shape) -> Result<bool> {
+    let table = catalog.table(shape.atom.relation);
+    Ok(shape.source == Source::Written
+        || (is_plain(catalog, shape) && catalog.can_reach(table, Right::Write)? && quiet::allows(table, Verb::Insert)))
 }
 
 impl Stamp<'_> {
