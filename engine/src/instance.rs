@@ -10,6 +10,7 @@ use crate::{
 };
 use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// Rows asked of the store at first. Each further request asks for `GROWTH` times as many.
@@ -164,18 +165,34 @@ impl<'a, S: Store> Instance<'a, S> {
 
     /// The atoms by relation and then by value.
     pub fn sorted(&mut self, atoms: impl IntoIterator<Item = AtomId>) -> Result<Vec<AtomId>> {
-        let mut keyed = Vec::new();
+        let (mut by_relation, mut sorted) = (BTreeMap::<RelationId, Vec<AtomId>>::new(), Vec::new());
         for id in atoms {
             self.store.tick()?;
-            keyed.push((self.order_key(id), id));
+            by_relation.entry(id.relation).or_default().push(id);
         }
-        // In runs that are short enough to answer a cancel between them.
-        for run in keyed.chunks_mut(SORTED_AT_ONCE) {
-            self.store.tick()?;
-            run.sort_unstable();
+        // The keys of one relation at a time, end to end.
+        let (mut bytes, mut ends) = (Vec::new(), Vec::new());
+        for ids in by_relation.into_values() {
+            bytes.clear();
+            ends.clear();
+            ends.push(0);
+            for id in &ids {
+                self.store.tick()?;
+                self.constants.spell_order(self.terms(*id), |piece| bytes.extend_from_slice(piece));
+                ends.push(bytes.len());
+            }
+            let mut keyed = Vec::from_iter(ends.windows(2).map(|ends| &bytes[ends[0]..ends[1]]).zip(ids));
+            // In runs that are short enough to answer a cancel between them.
+            for run in keyed.chunks_mut(SORTED_AT_ONCE) {
+                self.store.tick()?;
+                run.sort_unstable();
+            }
+            for (_, id) in itertools::kmerge(keyed.chunks(SORTED_AT_ONCE)) {
+                self.store.tick()?;
+                sorted.push(*id);
+            }
         }
-        let merged = itertools::kmerge(keyed.chunks(SORTED_AT_ONCE));
-        merged.map(|(_, id)| self.store.tick().map(|()| *id)).collect()
+        Ok(sorted)
     }
 
     pub fn new_null(&mut self, origin: Origin) -> NullId {
