@@ -40,6 +40,35 @@ def test_a_character_that_unicode_would_merge_with_another_is_refused(encoded):
             db.execute(r"INSERT INTO a VALUES (E'\xad\xf0')")
 
 
+@pytest.mark.parametrize(
+    "key",
+    [
+        "SELECT chase_add_constraints('c(ref: K) -> p(id: K)')",
+        "ALTER TABLE c ADD FOREIGN KEY (ref) REFERENCES p; SELECT chase_adopt('c')",
+    ],
+    ids=["constraint", "adopted"],
+)
+@pytest.mark.parametrize(
+    ("encoding", "good", "bad"), [("WIN1252", r"\x80", r"\x81"), ("EUC_JP", r"\xa2\xe2", r"\xad\xf0")]
+)
+def test_no_shortcut_lets_in_a_character_that_does_not_convert(encoded, key, encoding, good, bad):
+    with encoded(encoding) as db:
+        db.execute(f"""
+            CREATE TABLE p (id int PRIMARY KEY); CREATE TABLE c (id serial PRIMARY KEY, ref int, note text, tags text[]);
+            {key}; SET chase_update.serial_writers = on""")
+        for statement in (
+            "INSERT INTO c (ref, note) VALUES (1, E'{}')",
+            "INSERT INTO c (ref, tags) VALUES (1, ARRAY[E'{}'])",
+            "INSERT INTO c (ref, note) SELECT 1, CASE i WHEN 600 THEN E'{}' END FROM generate_series(1, 600) i",
+            "UPDATE c SET note = E'{}'",
+        ):
+            db.execute(statement.format(good))
+            with pytest.raises(errors.UntranslatableCharacter):
+                db.execute(statement.format(bad))
+        db.execute("DELETE FROM c WHERE id > 1; TRUNCATE c")
+        assert db.problems() == []
+
+
 @pytest.mark.parametrize(("server_encoding", "client"), [("LATIN1", "utf8"), ("UTF8", "latin1")])
 def test_a_message_that_is_cut_short_can_be_sent_in_any_encoding(encoded, server_encoding, client):
     with encoded(server_encoding, client) as db:

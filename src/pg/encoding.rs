@@ -51,6 +51,13 @@ pub fn to_utf8(bytes: &[u8]) -> Cow<'_, [u8]> {
     converted
 }
 
+/// Whether [`to_utf8`] takes every text of this database.
+pub fn is_lossless() -> bool {
+    use pg_sys::pg_enc::{PG_LATIN1, PG_SQL_ASCII};
+    // SAFETY: a plain read.
+    [UTF8, PG_SQL_ASCII as i32, PG_LATIN1 as i32].contains(&unsafe { pg_sys::GetDatabaseEncoding() })
+}
+
 fn holds_raw_bytes() -> bool {
     // SAFETY: a plain read.
     unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_SQL_ASCII as i32 }
@@ -63,7 +70,8 @@ fn raw_byte(c: char) -> Option<u8> {
 /// What [`to_utf8`] gave, as a string.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     if !holds_raw_bytes() || bytes.is_ascii() {
-        return String::from_utf8_lossy(bytes);
+        // The strict check is several times as fast.
+        return str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
     }
     let stand_for = |byte: u8| char::from_u32(RAW_BYTES + u32::from(byte));
     let mut text = String::new();

@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-const ROWS_PER_FETCH: usize = 256;
+pub(super) const ROWS_PER_FETCH: usize = 256;
 /// The part of `max_memory` that a batch's own rows may fill, which matters for wide ones.
 const BATCH_SHARE: usize = 8;
 

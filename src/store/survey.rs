@@ -1,6 +1,8 @@
 //! A quick look at a statement's rows as they are stored, which makes no atoms of them.
 
+use super::stream::ROWS_PER_FETCH;
 use crate::catalog::table::Table;
+use crate::catalog::value::Type;
 use crate::pg::error::Result;
 use crate::pg::spi::Row;
 use crate::pg::trigger::Trigger;
@@ -30,4 +32,16 @@ impl Survey {
     pub fn changes(&self, chosen: impl Fn(usize) -> bool) -> bool {
         self.changed.iter().enumerate().any(|(at, changed)| *changed && chosen(at))
     }
+}
+
+/// Refuses the new rows if one has text that does not convert. A shortcut would let it in, and no later update could read it.
+pub fn require_convertible(trigger: &Trigger, table: &Table) -> Result<()> {
+    let mut rows = trigger.new_rows();
+    let mut texts = Vec::from_iter(table.columns.iter().zip(table.places_in(&rows)));
+    texts.retain(|(column, _)| matches!(column.type_, Type::Text | Type::Jsonb | Type::Other(_)));
+    let mut convert = |row: Row| {
+        texts.iter().try_for_each(|(column, at)| row.of_type(*at, column.type_oid).map(|it| _ = column.digest(it)))
+    };
+    while !texts.is_empty() && rows.fetch(ROWS_PER_FETCH, &mut convert)? {}
+    Ok(())
 }

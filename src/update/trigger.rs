@@ -8,11 +8,11 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
-use crate::pg::{guard, object, relcache, settings};
+use crate::pg::{encoding, guard, object, relcache, settings};
 use crate::run::journal::{self, Event, Load};
 use crate::run::{arrival, deferred, edits, gate, members, sieve, single, supply};
 use crate::store::stream::batch_size;
-use crate::store::survey::Survey;
+use crate::store::survey::{self, Survey};
 use chase_engine::{Atom, Selector};
 use std::rc::Rc;
 
@@ -25,6 +25,11 @@ pub fn fired(call: &Call) -> Result<Reply> {
     if trigger.is_before() {
         before(&trigger, catalog)?;
     } else if trigger.table() != catalog.extension.turns {
+        if !encoding::is_lossless()
+            && let Some(root) = catalog.root(trigger.table())
+        {
+            survey::require_convertible(&trigger, registered(&catalog, root)?)?;
+        }
         if !single::ends(&trigger, &catalog)? {
             after(&trigger, &catalog)?;
         }
