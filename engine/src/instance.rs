@@ -242,8 +242,9 @@ impl<'a, S: Store> Instance<'a, S> {
     /// The atom's id, whether or not it is present.
     pub fn locate(&mut self, atom: &Atom) -> Result<AtomId> {
         let relation = atom.relation;
-        let mut row = self.cache(relation).find(&atom.terms);
-        if row.is_none() {
+        let cache = self.cache(relation);
+        let mut row = cache.find(&atom.terms);
+        if row.is_none() && !cache.whole {
             // Asking by key also brings the row that this atom may fill in.
             let mut probes = self.program.key_probes(atom);
             let probe = probes.next().unwrap_or_else(|| atom.terms.iter().copied().map(Some).collect());

@@ -55,7 +55,11 @@ impl Pattern {
 }
 
 pub(crate) fn project(binding: &Binding, variables: &[Variable]) -> Terms {
-    variables.iter().map(|variable| binding[*variable].term().unwrap_or(Term::Blank)).collect()
+    let mut terms = Terms::from_elem(Term::Blank, variables.len());
+    for (term, variable) in terms.iter_mut().zip(variables) {
+        *term = binding[*variable].term().unwrap_or(Term::Blank);
+    }
+    terms
 }
 
 /// In a body SQL NULL joins with nothing; in a head it is one unknown, equal to itself.

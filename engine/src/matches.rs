@@ -83,6 +83,9 @@ pub(crate) fn needless<S: Store>(
     frontier: &[Term],
 ) -> Result<SmallVec<[bool; 4]>> {
     let rule = instance.program.rule(rule);
+    if rule.existentials.is_empty() {
+        return Ok(SmallVec::from_elem(false, rule.head.len()));
+    }
     let is_needless = |(index, pattern): (usize, &Pattern)| {
         Ok(pattern.variables.iter().any(|variable| rule.existentials.binary_search(variable).is_ok())
             && rule.piece(index).len() < rule.head.len()

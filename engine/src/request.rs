@@ -142,6 +142,8 @@ impl<'a> Cell<'a> {
     pub fn of(json: Json<'a>) -> Self {
         match first(json) {
             b'n' => Self::Null,
+            // Only an escape could hide the start of a label.
+            b'"' if !json.get()[1..].starts_with(['_', '\\']) => Self::Constant(json),
             b'"' => match scalar(json).filter(|text| text.starts_with("_:")) {
                 Some(text) => NullId::parse(text.as_bytes()).map_or(Self::Name(text), Self::Label),
                 None => Self::Constant(json),

@@ -11,9 +11,10 @@ use crate::matches::head_holds;
 use crate::null_index::IndexPlan;
 use crate::replace::{fill, filled_values, values_given};
 use crate::{
-    Atom, Cause, Constants, Error, Limits, NullId, Program, Rejection, Result, Rule, RuleId, Selector, Stats, Store,
-    Term,
+    Atom, Cause, Constants, Error, Limits, NullId, Program, Rejection, RelationId, Result, Rule, RuleId, Selector,
+    Stats, Store, Term,
 };
+use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// What a caller asks for, or what a statement did.
@@ -75,6 +76,13 @@ pub struct Outcome {
     pub new_nulls: Vec<NullId>,
     /// What each named null that did not survive folded onto.
     pub folded: FxHashMap<NullId, Term>,
+}
+
+impl Outcome {
+    /// Those of the added atoms, and then those of the removed ones.
+    pub fn relations(&self) -> impl Iterator<Item = RelationId> {
+        self.added.iter().chain(&self.removed).map(|atom| atom.relation).dedup()
+    }
 }
 
 /// Reads the store and never writes a row to it, so dropping an update undoes it.
@@ -318,7 +326,9 @@ impl<'a, S: Store> Update<'a, S> {
         let mut inherited = FxHashSet::default();
         let changed =
             instance.touched.iter().copied().filter(|id| instance.state(*id).present != instance.state(*id).stored);
-        for id in instance.sorted(changed.collect::<Vec<_>>())? {
+        let changed = Vec::from_iter(changed);
+        outcome.added.reserve_exact(changed.iter().filter(|id| instance.state(**id).present).count());
+        for id in instance.sorted(changed)? {
             instance.store.tick()?;
             if !instance.state(id).present {
                 outcome.removed.push(instance.atom(id));

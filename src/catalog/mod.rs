@@ -77,6 +77,8 @@ pub struct Catalog {
     /// The registered table of each table or partition.
     roots: FxHashMap<Oid, Oid>,
     by_oid: FxHashMap<Oid, Rc<Table>>,
+    /// The same as `tables`, for the lookup that each atom makes.
+    by_id: FxHashMap<RelationId, Rc<Table>>,
     adopted_parents: OnceCell<FxHashSet<Oid>>,
 }
 
@@ -129,6 +131,7 @@ impl Catalog {
             program: Program::new([], Vec::new()),
             roots: FxHashMap::default(),
             by_oid: FxHashMap::default(),
+            by_id: FxHashMap::default(),
             adopted_parents: OnceCell::new(),
         };
         for registration in catalog.registrations.clone() {
@@ -140,6 +143,7 @@ impl Catalog {
             match Table::new(registration, description).map(Rc::new) {
                 Ok(table) => {
                     catalog.tables.insert(table.id, table.clone());
+                    catalog.by_id.insert(table.id, table.clone());
                     catalog.by_oid.insert(oid, table);
                 }
                 Err(error) => catalog.note_fault(vec![oid], "a registered table is unfit", error)?,
@@ -287,7 +291,7 @@ impl Catalog {
     }
 
     pub fn table(&self, id: RelationId) -> &Table {
-        &self.tables[&id]
+        &self.by_id[&id]
     }
 
     /// The tables in which adopted keys make rows: their parents, and those that these cannot do without.

@@ -87,10 +87,12 @@ fn bad(message: impl Into<String>) -> Error {
 
 /// The text from which SQL would read the value as this type.
 pub fn sql_text(json: Json<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
-    match types::element(type_oid) {
-        _ if [pg_sys::JSONBOID, pg_sys::JSONOID].contains(&type_oid) => Some(json.get().into()),
-        Some(element) if json.get().starts_with('[') => array_literal(json, element, MOST_DIMENSIONS).map(Cow::Owned),
-        _ => request::scalar(json),
+    if [pg_sys::JSONBOID, pg_sys::JSONOID].contains(&type_oid) {
+        return Some(json.get().into());
+    }
+    match json.get().starts_with('[').then(|| types::element(type_oid)).flatten() {
+        Some(element) => array_literal(json, element, MOST_DIMENSIONS).map(Cow::Owned),
+        None => request::scalar(json),
     }
 }
 

@@ -8,7 +8,7 @@ use crate::catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::Reply;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
-use crate::pg::{guard, memory, progress, snapshot};
+use crate::pg::{guard, memory, snapshot};
 use crate::store::making::Made;
 use crate::store::placeholders::Placeholders;
 use crate::store::write::Writes;
@@ -126,8 +126,7 @@ impl Rounds {
             let Some(Stamped { atoms, stats }) = stamp.apply(catalog, step)? else { return Ok(false) };
             if let Some(report) = &mut self.report {
                 report.count(stats);
-                let printer = Printer::new(catalog, constants);
-                atoms.iter().try_for_each(|atom| progress::tick().map(|()| report.note(printer, atom, true)))?;
+                report.note_round(Printer::new(catalog, constants), &atoms, &[])?;
             }
             Ok(true)
         })
@@ -272,9 +271,7 @@ impl Rounds {
         stats.probes += engine.store().seeks();
         report.count(stats);
         let printer = Printer::new(engine.store().catalog, engine.store().constants);
-        for (atoms, inserted) in [(&outcome.added, true), (&outcome.removed, false)] {
-            atoms.iter().try_for_each(|atom| progress::tick().map(|()| report.note(printer, atom, inserted)))?;
-        }
+        report.note_round(printer, &outcome.added, &outcome.removed)?;
         report.nulls.extend(self.names.drain(..).map(|(name, null)| {
             let image = outcome.folded.get(&null).copied().unwrap_or(Term::Null(null));
             (name, printer.value(image.null().and_then(|null| labels.get(null)).unwrap_or(image)))

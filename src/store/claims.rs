@@ -1,6 +1,6 @@
 //! The locks that writing an outcome takes: on tables, on values and on rows.
 
-use super::locks::{Sides, Step, Topic};
+use super::locks::{self, Sides, Step, Topic};
 use super::placeholders::Placeholders;
 use super::{Addresses, Engine, Tables};
 use crate::catalog::table::Table;
@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 
 /// Locks the tables that the outcome writes. It must come before any write, since it can start the update again.
 pub fn reach(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
-    let relations: BTreeSet<_> = outcome.added.iter().chain(&outcome.removed).map(|atom| atom.relation).collect();
+    let relations: BTreeSet<_> = outcome.relations().collect();
     relations.into_iter().try_for_each(|relation| {
         let table = tables.catalog.table(relation);
         tables.catalog.reach(table, Right::Write)?;
@@ -52,7 +52,7 @@ pub fn note_added(tables: &Tables, atom: &Atom, is_asked: bool) {
     needs.parents(atom);
     // Where constraints make no rows, only a label's value can bring a key that nobody asked for.
     let is_entering = is_asked || !catalog.makes_placeholders(table);
-    if is_entering {
+    if is_entering && !table.relation.keys.is_empty() {
         needs.keys(Topic::Entering, Sides::BOTH, atom);
     }
     if catalog.makes_placeholders(table) {
@@ -76,6 +76,12 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<
         engine.rivals(atom)?.iter().for_each(|rival| needs.keys(Topic::Kept, Sides::BOTH, rival));
     }
     let tables = engine.store();
+    for atoms in outcome.added.chunk_by(|one, next| one.relation == next.relation) {
+        // Their values would be hashed only to find them too many.
+        if let Some(step) = tables.step.filter(|_| atoms.len() > locks::largest_budget()) {
+            step.needs.all(Topic::Added, Sides::WRITE, catalog.table(atoms[0].relation));
+        }
+    }
     for (atom, is_asked) in outcome.added.iter().zip(&outcome.asked) {
         progress::tick()?;
         note_added(tables, atom, *is_asked);
@@ -102,11 +108,11 @@ pub fn lock_rows(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
     }
     let is_behind = snapshot::is_behind();
     // Triggers and the actions of foreign keys can move a row between one write and the next.
-    let moves_rows = |atom: &Atom| {
-        let table = tables.catalog.table(atom.relation);
+    let moves_rows = |relation| {
+        let table = tables.catalog.table(relation);
         table.description.has_triggers || table.relation.referenced || table.relation.checked
     };
-    let stay_put = !outcome.added.iter().chain(&outcome.removed).any(moves_rows);
+    let stay_put = !outcome.relations().any(moves_rows);
     let mut all = Vec::new();
     for atom in &outcome.removed {
         progress::tick()?;

@@ -114,7 +114,7 @@ impl Fold {
             }
             let is_pinned = instance.program.access(id.relation).is_pinned;
             let mut general = if is_pinned { Vec::new() } else { generalisers.of(instance, id)? };
-            if !instance.state(id).stored {
+            if !instance.state(id).stored && !instance.program.relation(id.relation).keys.is_empty() {
                 for key in instance.program.key_probes(&instance.atom(id)) {
                     let rivals = instance.select(id.relation, key, usize::MAX)?;
                     self.has_met_rivals |= rivals.len() > 1;

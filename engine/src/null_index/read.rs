@@ -2,7 +2,8 @@
 
 use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, USES, push_token, riders, start, use_key};
 use crate::instance::{AtomId, FEW, GROWTH, Instance};
-use crate::{Entry, NullId, Place, Probe, Result, Store, Term};
+use crate::{Entry, NullId, Place, Probe, RelationId, Result, Store, Term};
+use rustc_hash::FxHashSet;
 use smallvec::smallvec;
 
 /// With no more columns than this, the walk has too few branches to gain from a probe.
@@ -28,17 +29,23 @@ pub(crate) struct Generalisers {
     /// For each column of the image, what is known of its constant.
     rarity: Vec<Rarity>,
     found: Vec<AtomId>,
+    /// The relations that have no key and ride on nothing.
+    unindexed: FxHashSet<RelationId>,
 }
 
 impl Generalisers {
     /// Every indexed atom that some homomorphism of its block maps to `image`, and maybe others.
     pub fn of<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<Vec<AtomId>> {
+        if self.unindexed.contains(&image.relation) {
+            return Ok(Vec::new());
+        }
         self.key = start(PATTERN, image.relation);
         self.constants = smallvec![None; instance.terms(image).len()];
         self.rarity.clear();
         self.rarity.resize(self.constants.len(), Rarity::Unmet);
-        self.spell(instance, image)?;
-        self.riders(instance, image)?;
+        if !(self.spell(instance, image)? | self.riders(instance, image)?) {
+            self.unindexed.insert(image.relation);
+        }
         self.found.sort_unstable();
         self.found.dedup();
         self.found.retain(|id| *id != image);
@@ -46,12 +53,14 @@ impl Generalisers {
     }
 
     /// A carrier that moves onto a new atom is found from there, so only the other neighbours count.
-    fn riders<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<()> {
-        let &[term] = instance.terms(image) else { return Ok(()) };
+    /// False if no atom of the relation rides.
+    fn riders<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<bool> {
+        let &[term] = instance.terms(image) else { return Ok(false) };
         if term == Term::Blank || term.null().is_some_and(NullId::is_new) {
-            return Ok(());
+            return Ok(true);
         }
         let (places, program) = (instance.store.carriers(image.relation)?, instance.program);
+        let may_ride = !places.is_empty();
         // The store may still show the places of a relation that is gone, and whose number is now a rider's.
         let can_carry = |place: &Place| program.has(*place) && !program.is_unary(place.relation);
         for place in places.into_iter().filter(can_carry).filter(|place| !program.access(place.relation).is_pinned) {
@@ -75,7 +84,7 @@ impl Generalisers {
                 self.found.extend(riders::find(instance, image.relation, label)?);
             }
         }
-        Ok(())
+        Ok(may_ride)
     }
 
     /// The first key from the current one on, if it starts with `length` bytes of that.
@@ -89,13 +98,15 @@ impl Generalisers {
         Ok(self.seek(instance, self.key.len())?.is_some())
     }
 
-    fn spell<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<()> {
-        if self.continues(instance)? {
+    /// False if no key starts as the current one does.
+    fn spell<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<bool> {
+        let continues = self.continues(instance)?;
+        if continues {
             self.images.push(image);
             self.tokens(instance, image, 0)?;
             self.images.pop();
         }
-        Ok(())
+        Ok(continues)
     }
 
     /// In each column a more general atom has an unknown, or the image's constant.
@@ -190,7 +201,7 @@ impl Generalisers {
                 |instance: &mut Instance<S>| instance.select(step.to.relation, instance.probe_at(step.to, term), limit);
             let neighbours = if is_pinned { instance.without_relying(select) } else { select(instance) }?;
             if neighbours.len() < limit {
-                return neighbours.into_iter().try_for_each(|neighbour| self.spell(instance, neighbour));
+                return neighbours.into_iter().try_for_each(|neighbour| self.spell(instance, neighbour).map(drop));
             }
             if self.take(instance, limit)? {
                 return Ok(());

@@ -136,6 +136,12 @@ impl Needs {
         (tally.any, tally.all) = (tally.any.with(sides), tally.all.with(sides));
     }
 
+    /// Whether that is noted already.
+    fn has_all(&self, (topic, sides): (Topic, Sides), table: &Table) -> bool {
+        let has = |tally: &Tally| sides.without(tally.all) == Sides::NONE && sides.without(tally.any) == Sides::NONE;
+        self.0.borrow().subjects.get(&(topic, table.oid.to_u32())).is_some_and(has)
+    }
+
     /// All that there is to lock of the table, whatever its keys.
     pub fn everything(&self, table: &Table) {
         for topic in [Topic::Made, Topic::Kept, Topic::Asked, Topic::Added, Topic::Removed] {
@@ -223,13 +229,19 @@ impl AtomNeeds<'_> {
     }
 
     pub fn addition(self, atom: &Atom) {
-        for lookup in &self.catalog.program.access(atom.relation).lookups {
-            self.columns((Topic::Added, Sides::WRITE), atom.relation, &atom.terms, lookup);
+        let (lock, table) = ((Topic::Added, Sides::WRITE), self.catalog.table(atom.relation));
+        if !self.needs.has_all(lock, table) {
+            for lookup in &self.catalog.program.access(atom.relation).lookups {
+                self.needs.cells(lock, table, self.constants, lookup.iter().map(|at| (*at, atom.terms[*at])));
+            }
         }
     }
 
     pub fn no_more(self, relation: RelationId, probe: &[Option<Term>]) {
         let table = self.catalog.table(relation);
+        if self.needs.has_all((Topic::Added, Sides::READ), table) {
+            return;
+        }
         match self.catalog.program.access(relation).lookup_for(probe) {
             Some(lookup) => {
                 let cells = lookup.iter().filter_map(|at| Some((*at, probe[*at]?)));

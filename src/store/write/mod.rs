@@ -65,8 +65,7 @@ impl<'a> Writes<'a> {
             writes.push(Edit { old: Some(old), new: None, address: None })?;
         }
         // A user's trigger may write the very row that a constraint requires, so those go last.
-        let has_triggers = |atom: &Atom| catalog.table(atom.relation).description.has_triggers;
-        let triggered = outcome.added.iter().chain(&outcome.removed).any(has_triggers);
+        let triggered = outcome.relations().any(|relation| catalog.table(relation).description.has_triggers);
         let mut taken = FxHashSet::default();
         for (new, asked) in outcome.added.iter().zip(&outcome.asked) {
             progress::tick()?;

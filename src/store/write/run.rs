@@ -23,7 +23,7 @@ impl<'a> Writes<'a> {
         let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
         let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| self.linked.contains(relation));
         let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Propose));
-        let mut meant = Vec::new();
+        let mut meant = Vec::with_capacity(self.steps.values().map(Vec::len).sum());
         let mut write_all = || {
             self.write_apart(tables, early, &mut meant)?;
             self.write(tables, &linked, true, &mut meant)?;
