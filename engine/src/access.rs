@@ -24,7 +24,7 @@ pub struct Reference {
     pub parent: RelationId,
     /// Each column of the parent's first key, in ascending order, with the column that gives its value.
     pub places: Vec<(usize, usize)>,
-    /// The column for each variable of the frontier, if no variable occurs twice in the body.
+    /// The column for each variable of the frontier, if every row is a match.
     pub frontier: Option<Vec<usize>>,
 }
 
@@ -41,9 +41,7 @@ impl Reference {
                 _ => return None,
             }
         }
-        let is_open = BTreeSet::from_iter(&body.variables).len() == body.variables.len();
-        let columns = rule.frontier.iter().flat_map(|variable| Rule::places(&rule.body, *variable)).map(|(_, at)| at);
-        Some(Self { rule: id, parent: head.relation, places, frontier: is_open.then(|| columns.collect()) })
+        Some(Self { rule: id, parent: head.relation, places, frontier: rule.is_open.then(|| rule.frontier.clone()) })
     }
 }
 

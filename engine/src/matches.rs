@@ -53,7 +53,10 @@ pub(crate) fn frontiers<S: Store>(
 ) -> Result<SmallVec<[Terms; 1]>> {
     let compiled = instance.program.rule(rule);
     let mut found = SmallVec::new();
-    if let Some(mut binding) = seed(instance, compiled, index, id)? {
+    if compiled.is_open {
+        let terms = instance.terms(id);
+        found.push(compiled.frontier.iter().map(|column| terms[*column]).collect());
+    } else if let Some(mut binding) = seed(instance, compiled, index, id)? {
         match compiled.body.len() {
             1 => found.push(project(&binding, &compiled.frontier)),
             _ => found.extend(compiled.triggers.matches(instance, &mut binding, Some(index))?),

@@ -81,6 +81,8 @@ pub struct Rule {
     pub denies: bool,
     /// It says that some columns of one relation decide others, as a key does.
     pub is_dependency: bool,
+    /// Its body is one atom that every row matches, so its variables are numbered as that atom's columns.
+    pub is_open: bool,
     /// The body atom that a deletion gives up.
     pub marked: usize,
     pub on_break: OnBreak,
@@ -179,6 +181,9 @@ impl Rule {
                 && head.is_empty()
                 && conditions.is_empty()
                 && is_dependency(&body, &equalities, &constants),
+            is_open: matches!(&body[..], [only] if only.variables.len() == in_body)
+                && conditions.is_empty()
+                && constants.iter().all(|(variable, _)| *variable >= in_body),
             witnesses: Query::new(head.clone(), Side::Head, Vec::new(), count),
             pieces: head.iter().map(|_| OnceCell::new()).collect(),
             name,
