@@ -8,9 +8,9 @@ use crate::term::{fits, nulls};
 use crate::{
     Atom, Cause, Constants, Degree, Limit, NullId, Place, Probe, Program, RelationId, Result, RuleId, Store, Term,
 };
+use itertools::Itertools;
 use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// Rows asked of the store at first. Each further request asks for `GROWTH` times as many.
@@ -18,7 +18,9 @@ pub(crate) const FEW: usize = 8;
 pub(crate) const GROWTH: usize = 8;
 /// A relation is read whole once that costs no more than the probes already spent on it.
 const ROWS_PER_PROBE: usize = 2;
+/// Asking for its size takes a system call, which pays only after so many probes of it, or so many changes in all.
 const PROBES_BEFORE_READING_WHOLE: usize = 64;
+const CHANGES_BEFORE_READING_WHOLE: usize = 1024;
 const SORTED_AT_ONCE: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug)]
@@ -165,14 +167,14 @@ impl<'a, S: Store> Instance<'a, S> {
 
     /// The atoms by relation and then by value.
     pub fn sorted(&mut self, atoms: impl IntoIterator<Item = AtomId>) -> Result<Vec<AtomId>> {
-        let (mut by_relation, mut sorted) = (BTreeMap::<RelationId, Vec<AtomId>>::new(), Vec::new());
+        let (mut by_relation, mut sorted) = (FxHashMap::<RelationId, Vec<AtomId>>::default(), Vec::new());
         for id in atoms {
             self.store.tick()?;
             by_relation.entry(id.relation).or_default().push(id);
         }
         // The keys of one relation at a time, end to end.
         let (mut bytes, mut ends) = (Vec::new(), Vec::new());
-        for ids in by_relation.into_values() {
+        for (_, ids) in by_relation.into_iter().sorted_unstable_by_key(|(relation, _)| *relation) {
             bytes.clear();
             ends.clear();
             ends.push(0);
@@ -421,7 +423,7 @@ impl<'a, S: Store> Instance<'a, S> {
         };
         cache.probes += 1;
         let probes = cache.probes;
-        let whole = probes >= PROBES_BEFORE_READING_WHOLE
+        let whole = (probes >= PROBES_BEFORE_READING_WHOLE || self.touched.len() >= CHANGES_BEFORE_READING_WHOLE)
             && probes.is_power_of_two()
             && self.store.size(relation)? <= probes * ROWS_PER_PROBE;
         let (probe, limit) = if whole { (smallvec![None; probe.len()], usize::MAX) } else { (probe.clone(), limit) };

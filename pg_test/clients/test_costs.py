@@ -1,6 +1,7 @@
 """What everyday work costs, in queries, rows and locks."""
 
 import pytest
+from psycopg import errors
 
 from bench import query
 from bench.common import UNIVERSITY
@@ -67,6 +68,16 @@ def test_a_late_customer_is_looked_for_once(db, key):
     for late in range(7000, 7005):
         assert scans(db, "customers", f"INSERT INTO orders (customer_id) VALUES ({late})") == 1 + foreign_keys_own
     assert len(db.waiting()) == 5
+
+
+@pytest.mark.parametrize("customer", [7, 7000], ids=["known", "late"])
+def test_one_order_is_not_copied_into_an_atom(ruled, customer):
+    order = f"INSERT INTO orders (customer_id, note) VALUES ({customer}, repeat('x', 5000000))"
+    ruled.execute("SET chase_update.max_memory = '4MB'")
+    with pytest.raises(errors.ProgramLimitExceeded), ruled.transaction():
+        ruled.execute(f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {order}")
+    ruled.execute(order)
+    assert len(ruled.waiting()) == (customer > 2000)
 
 
 def test_orders_of_known_customers_never_reach_the_engine(ruled):
@@ -150,6 +161,24 @@ def test_a_load_and_its_deletion_take_a_few_queries_and_read_each_row_once(db):
         assert scans(db, "researcher", deletion) < 1010
     assert len(queries(db, deletion)) < 50
     assert (db.one("SELECT count(*) FROM researcher"), db.rows("TABLE chase_nulls")) == (10000, [])
+
+
+def test_a_large_request_reads_each_empty_table_once(db):
+    db.constrain("a(X, 'x') -> b(X), c(X). c(X) -> d(X)")
+    db.execute("INSERT INTO d VALUES ('7')")
+    with db.transaction():
+        before = {table: db.one(SCANS, table) for table in "bcd"}
+        report = db.insert({"a": [[str(number), "x"] for number in range(2000)]})
+        scanned = {table: db.one(SCANS, table) - before[table] for table in "bcd"}
+    assert (scanned["b"], scanned["c"], report["counts"]["inserted"]) == (1, 1, 7999)
+    assert scanned["d"] <= 256
+
+
+def test_only_an_index_of_whole_rows_does_without_deduplication(db):
+    db.execute("CREATE TABLE a (x text, y text); CREATE TABLE b (x text, rest json)")
+    db.constrain("a(X, _) -> b(X)")
+    options = "SELECT relname::text, reloptions FROM pg_class WHERE relname ~ '_chase_' ORDER BY 1"
+    assert db.rows(options) == [("a_chase_1", ["deduplicate_items=off"]), ("a_chase_2", None), ("b_chase_1", None)]
 
 
 def test_rows_that_satisfy_a_new_constraint_never_reach_the_engine(db):

@@ -8,7 +8,7 @@ use crate::catalog::table::Table;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::heap::Visibility;
-use crate::pg::spi::{Address, Row};
+use crate::pg::spi::{Address, Mode, Plan, Row};
 use crate::pg::{memory, progress, relcache, snapshot};
 use chase_engine::{Atom, Constants, Probe, RelationId, Term, Terms};
 use pgrx::pg_sys::Datum;
@@ -135,7 +135,9 @@ impl Tables<'_> {
     ) -> Result<bool> {
         let (expects_removals, is_locked) = (self.expects_removals, self.is_locked);
         let Readable { is_located, equates, .. } = *self.reach(relation)?;
-        if limit > FIRST_LAP || is_locked || !is_located || !(expects_removals || equates) {
+        if limit == usize::MAX && probe.iter().all(Option::is_none) {
+            return self.read_whole(relation, rows).map(|()| true);
+        } else if limit > FIRST_LAP || is_locked || !is_located || !(expects_removals || equates) {
             return self.probe(relation, probe, limit, Output::Terms, rows, |terms, _, rows| {
                 rows.extend_from_slice(terms);
                 Ok(())
@@ -151,6 +153,18 @@ impl Tables<'_> {
             known.extend((!known.contains(&address)).then_some(address));
         }
         Ok(is_all)
+    }
+
+    /// That takes no look at the table's indexes.
+    fn read_whole(&self, relation: RelationId, rows: &mut Vec<Term>) -> Result<()> {
+        let table = self.catalog.table(relation);
+        let plan =
+            Plan::shared(format!("SELECT {} FROM {}", table.column_list(), table.sql()), Vec::new(), Mode::Read)?;
+        let mut take = |row: Row| {
+            let mut terms = table.columns.iter().enumerate().map(|(at, column)| column.read(&row, at, self.constants));
+            terms.try_for_each(|term| term.map(|term| rows.push(term)))
+        };
+        memory::scratch(|| plan.run(&[], 0, &mut take)).map(|read| progress::count_rows(read, 0))
     }
 
     /// Where the atom's rows are, under the active snapshot.
