@@ -29,7 +29,7 @@ def main() -> None:
     parts: dict[str, Callable[[], Iterable[Result]]] = {
         "by-hand": lambda: by_hand.run(scale),
         "single": lambda: single.run(scale),
-        "lubm": lambda: lubm.run(options.lubm) if options.lubm else [],
+        "lubm": lambda: lubm.run(options.lubm, scale) if options.lubm else [],
         "bulk": lambda: bulk.run(scale),
         "query": lambda: query.run(scale),
         "growth": lambda: growth.run(scale.size, options.ten_million),

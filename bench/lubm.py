@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .common import Database, Result, database, expect, expect_core, floor_table, one, seconds, side_by_side
+from .common import Database, Result, Scale, database, expect, expect_core, floor_table, one, seconds, side_by_side
 
 Tables = dict[str, Sequence[Sequence[str]]]
 CORE_ROWS = 141_213
@@ -52,7 +52,7 @@ def nemo(rules: str, files: list[Path], arities: dict[str, int]) -> Tables:
     return {name: [[str(term).strip('"') for term in row] for row in engine.result(name)] for name in arities}
 
 
-def run(scenario: Path) -> Iterator[Result]:
+def run(scenario: Path, scale: Scale) -> Iterator[Result]:
     rules = "\n".join(file.read_text() for file in sorted(scenario.glob("dependencies/*tgds.txt")))
     files = sorted(scenario.resolve().glob("data/001/*.csv"))
     request = json.dumps({file.stem: list(csv.reader(file.read_text().splitlines())) for file in files})
@@ -86,7 +86,7 @@ def run(scenario: Path) -> Iterator[Result]:
         with silenced():
             return into_floor_tables(lambda: nemo(rules, files, arities))
 
-    time, floor_time, peer_time = side_by_side([ours, floor, peer], 3)
+    time, floor_time, peer_time = side_by_side([ours, floor, peer], scale.rounds)
     yield Result(
         "LUBM-001, load to core", f"{time:.2f} s, floor {floor_time:.2f} s", time / floor_time, 1.5, headline=True
     )
