@@ -174,13 +174,6 @@ def test_a_large_request_reads_each_empty_table_once(db):
     assert scanned["d"] <= 256
 
 
-def test_only_an_index_of_whole_rows_does_without_deduplication(db):
-    db.execute("CREATE TABLE a (x text, y text); CREATE TABLE b (x text, rest json)")
-    db.constrain("a(X, _) -> b(X)")
-    options = "SELECT relname::text, reloptions FROM pg_class WHERE relname ~ '_chase_' ORDER BY 1"
-    assert db.rows(options) == [("a_chase_1", ["deduplicate_items=off"]), ("a_chase_2", None), ("b_chase_1", None)]
-
-
 def test_rows_that_satisfy_a_new_constraint_never_reach_the_engine(db):
     db.execute(f"{SHOP}; {ORDERS.format(1)}")
     report = db.one(RULE)

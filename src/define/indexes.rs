@@ -137,11 +137,8 @@ fn create(catalog: &Catalog, table: &Table, columns: &[usize], condition: &str) 
         key.sql(table, &quote(&table.columns[*column].name))
     };
     let keys: Vec<String> = columns.iter().enumerate().map(key).collect();
-    // Whole rows hardly repeat, and PostgreSQL would look for repeats before each split of a page.
-    let options =
-        if columns.len() == table.description.attributes.len() { "WITH (deduplicate_items = off)" } else { "" };
     catalog.extension.run_ddl(&format!(
-        "CREATE INDEX {} ON {} ({}) {options} {condition}",
+        "CREATE INDEX {} ON {} ({}) {condition}",
         quote(&name(number).name),
         table.sql(),
         keys.join(", ")
