@@ -1,7 +1,11 @@
 """Values and names keep their bytes in every server encoding, or are refused by name."""
 
+import psycopg
 import pytest
 from psycopg import errors
+
+# An encoding, a character that converts, and one that does not or comes back as another.
+CHARACTERS = [("WIN1252", r"\x80", r"\x81"), ("EUC_JP", r"\xa2\xe2", r"\xad\xf0")]
 
 
 @pytest.fixture
@@ -48,9 +52,7 @@ def test_a_character_that_unicode_would_merge_with_another_is_refused(encoded):
     ],
     ids=["constraint", "adopted"],
 )
-@pytest.mark.parametrize(
-    ("encoding", "good", "bad"), [("WIN1252", r"\x80", r"\x81"), ("EUC_JP", r"\xa2\xe2", r"\xad\xf0")]
-)
+@pytest.mark.parametrize(("encoding", "good", "bad"), CHARACTERS)
 def test_no_shortcut_lets_in_a_character_that_does_not_convert(encoded, key, encoding, good, bad):
     with encoded(encoding) as db:
         db.execute(f"""
@@ -67,6 +69,40 @@ def test_no_shortcut_lets_in_a_character_that_does_not_convert(encoded, key, enc
                 db.execute(statement.format(bad))
         db.execute("DELETE FROM c WHERE id > 1; TRUNCATE c")
         assert db.problems() == []
+
+
+@pytest.mark.parametrize(
+    "way_in",
+    [
+        "SELECT chase_add_constraints('c(ref: K) -> p(id: K)')",
+        "SELECT chase_adopt('c')",
+        "SELECT chase_register('c')",
+        """ALTER TABLE c ALTER note TYPE bytea USING note::bytea; SELECT chase_adopt('c');
+            ALTER TABLE c ALTER note TYPE text USING convert_from(note, current_setting('server_encoding'))""",
+    ],
+    ids=["constraint", "adoption", "registration", "retyping"],
+)
+@pytest.mark.parametrize(("encoding", "good", "bad"), CHARACTERS)
+def test_stored_text_that_does_not_convert_is_refused_by_its_column(encoded, way_in, encoding, good, bad):
+    with encoded(encoding) as db:
+        db.execute(f"""
+            CREATE TABLE p (id int PRIMARY KEY); CREATE TABLE c (ref int REFERENCES p, note text COLLATE "POSIX", tags text[]);
+            INSERT INTO c VALUES (NULL, E'{good}', ARRAY[E'{good}']), (NULL, 'plain', NULL), (NULL, NULL, NULL)""")
+        with db.transaction(force_rollback=True):
+            db.execute(way_in)
+        db.execute(f"INSERT INTO c VALUES (NULL, E'{bad}')")
+        with pytest.raises(psycopg.Error, match='column "note" of public.c'):
+            db.execute(way_in)
+
+
+def test_text_that_came_in_unseen_stops_no_update_of_other_columns(encoded):
+    with encoded("WIN1252") as db:
+        db.execute(r"""
+            CREATE TABLE p (id int PRIMARY KEY); CREATE TABLE c (ref int REFERENCES p ON UPDATE CASCADE, note text);
+            SELECT chase_adopt('c'); INSERT INTO p VALUES (1);
+            SET session_replication_role = replica; INSERT INTO c VALUES (1, E'\x81'); RESET session_replication_role""")
+        db.execute("UPDATE p SET id = 2; UPDATE c SET note = 'mended'")
+        assert (db.rows("TABLE c"), db.problems()) == ([(2, "mended")], [])
 
 
 @pytest.mark.parametrize(("server_encoding", "client"), [("LATIN1", "utf8"), ("UTF8", "latin1")])

@@ -149,6 +149,11 @@ impl Type {
         Self::of(kind.0.into(), true).expect("an enum is a type")
     }
 
+    /// Whether its values may hold any character.
+    pub fn has_text(self) -> bool {
+        matches!(self, Self::Text | Self::Jsonb | Self::Other(_))
+    }
+
     /// For types whose values can be too long for a b-tree, the function whose result is indexed.
     pub fn hash_function(self) -> Option<&'static str> {
         match self {

@@ -150,6 +150,9 @@ fn enrol(before: &Catalog, id: u32, description: &Description, stand_ins: Option
     stand_ins.map_or(Ok(()), |json| register::choose_stand_ins(&mut registration, description, json.get()))?;
     let table = Table::new(registration, description.clone())?;
     register::check_stand_ins(&table)?;
+    if known.is_none() {
+        register::check_convertible(&table)?;
+    }
     if known != Some(&table.registration) {
         register::save(&before.extension, &table.registration)?;
     }

@@ -12,9 +12,9 @@ use crate::format::request;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Error, Result, list, shorten};
 use crate::pg::object::{self, literal};
-use crate::pg::rights::Right;
+use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
-use crate::pg::{datum, guard, snapshot, types};
+use crate::pg::{datum, encoding, guard, snapshot, types};
 use crate::run::bulk;
 use crate::store::joins::Cell;
 use crate::store::placeholders::Placeholders;
@@ -168,11 +168,33 @@ pub fn next_id(catalog: &Catalog) -> u32 {
     catalog.registrations.last().map(|last| last.id).max(last_shard).unwrap_or(0) + 1
 }
 
-/// Refuses stored values that would start to read as labels without the user's say-so.
+/// Refuses stored text that no update could read.
+pub fn check_convertible(table: &Table) -> Result<()> {
+    if encoding::is_lossless() || table.is_distributed() {
+        return Ok(());
+    }
+    for column in table.columns.iter().filter(|column| column.type_.has_text()) {
+        let sql = format!(
+            r#"SELECT ''::text FROM {} t, concat({}) AS v
+            WHERE CASE WHEN v ~ '[^\x01-\x7f]' THEN convert_from(convert_to(v, 'UTF8'), 'UTF8') <> v COLLATE "C" END LIMIT 1"#,
+            table.sql(),
+            column.sql("t")
+        );
+        let find = || snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
+        if !rights::as_owner(table.oid, find).map_err(|error| error.at(&column.title))?.is_empty() {
+            let message = format!("{} holds a character that does not survive conversion to UTF8", column.title);
+            return Err(Code::BadRequest.error(message).hint("Change that text, or leave the column out."));
+        }
+    }
+    Ok(())
+}
+
+/// The same, and refuses values that would start to read as labels without the user's say-so.
 pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
     if table.columns.iter().any(|column| column.holds_labels()) || !table.registration.adopted {
         table.require(Right::Select)?;
     }
+    check_convertible(table)?;
     let held_labels = |name: &str| {
         before.is_some_and(|old| old.columns.iter().any(|column| column.name == name && column.holds_labels()))
     };

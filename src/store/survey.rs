@@ -2,10 +2,9 @@
 
 use super::stream::ROWS_PER_FETCH;
 use crate::catalog::table::Table;
-use crate::catalog::value::Type;
 use crate::pg::error::Result;
 use crate::pg::spi::Row;
-use crate::pg::trigger::Trigger;
+use crate::pg::trigger::{Operation, Trigger};
 use smallvec::SmallVec;
 
 pub struct Survey {
@@ -37,8 +36,10 @@ impl Survey {
 /// Refuses the new rows if one has text that does not convert. A shortcut would let it in, and no later update could read it.
 pub fn require_convertible(trigger: &Trigger, table: &Table) -> Result<()> {
     let mut rows = trigger.new_rows();
-    let mut texts = Vec::from_iter(table.columns.iter().zip(table.places_in(&rows)));
-    texts.retain(|(column, _)| matches!(column.type_, Type::Text | Type::Jsonb | Type::Other(_)));
+    let update = (trigger.operation() == Operation::Update).then(|| Survey::of(trigger, table)).transpose()?;
+    let is_new_text = |at: usize| table.columns[at].type_.has_text() && update.as_ref().is_none_or(|it| it.changed[at]);
+    let columns = table.columns.iter().zip(table.places_in(&rows)).enumerate();
+    let texts = Vec::from_iter(columns.filter(|(at, _)| is_new_text(*at)).map(|(_, text)| text));
     let mut convert = |row: Row| {
         texts.iter().try_for_each(|(column, at)| row.of_type(*at, column.type_oid).map(|it| _ = column.digest(it)))
     };
