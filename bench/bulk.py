@@ -8,7 +8,7 @@ from pathlib import Path
 from .common import UNIVERSITY, Database, Result, Scale, constrain, database, expect, floor_table, one, seconds
 
 # The most memory that 0.1.0 took at a million rows, in MB.
-MEMORY = {"copy": 303, "delete": 549, "constrain": 105, "repair": 96}
+MEMORY = {"copy": 303, "delete": 549, "constrain": 75, "repair": 96}
 TABLES = {"researcher": 1, "authors": 2, "publication": 1}
 FLOOR_DELETION = """
     WITH asked AS (SELECT 'R' || i AS c1 FROM generate_series(1, {}) i),
@@ -42,10 +42,8 @@ def watched(db: Database, work: Callable[[], object]) -> tuple[float, float]:
         sampler.join()
 
 
-def compare(
-    db: Database, name: str, work: Callable[[], object], floor: float, target: float, memory: str
-) -> Iterator[Result]:
-    time, peak = watched(db, work)
+def figures(name: str, measured: tuple[float, float], floor: float, target: float, memory: str) -> Iterator[Result]:
+    time, peak = measured
     yield Result(name, f"{time:.1f} s, floor {floor:.1f} s", time / floor, target, headline=True)
     yield Result(f"{name}: memory", "", peak, MEMORY[memory], "MB")
 
@@ -72,7 +70,8 @@ def copy_and_delete(rows: int) -> Iterator[Result]:
         forms = zip(TABLES, ("R{0}\n", "R{0}\t_:{0}\n", "_:{0}\n"), strict=True)
         lines = {f"plain.{table}": "".join(map(form.format, range(1, rows + 1))) for table, form in forms}
         floor, name = seconds(lambda: copy(db, lines)), f"`COPY` of {rows:,} rows, each with a placeholder"
-        yield from compare(db, name, lambda: copy(db, {"researcher": lines["plain.researcher"]}), floor, 3, "copy")
+        measured = watched(db, lambda: copy(db, {"researcher": lines["plain.researcher"]}))
+        yield from figures(name, measured, floor, 3, "copy")
         expect_floor(db, "COPY", rows)
 
         db.execute("VACUUM ANALYZE")
@@ -82,7 +81,8 @@ def copy_and_delete(rows: int) -> Iterator[Result]:
         )
         floor = seconds(lambda: db.execute(FLOOR_DELETION.format(atoms)))
         name = f"Deleting {atoms:,} atoms, each with a cascade"
-        yield from compare(db, name, lambda: db.execute(f"SELECT chase_delete(({request}))"), floor, 4, "delete")
+        measured = watched(db, lambda: db.execute(f"SELECT chase_delete(({request}))"))
+        yield from figures(name, measured, floor, 4, "delete")
         expect_floor(db, "a deletion", rows - atoms)
 
 
@@ -97,9 +97,17 @@ def constrain_and_repair(rows: int) -> Iterator[Result]:
                     SELECT 'R' || 1 + i % {fifth} AS c1, 'P' || i AS c2 FROM generate_series(1, {2 * fifth}) i;
                 CREATE TABLE {schema}.publication AS SELECT c2 AS c1 FROM {schema}.authors""")
         db.execute("VACUUM ANALYZE")
-        floor = seconds(lambda: db.execute(FLOOR_CONSTRAINT))
         name = f"Adding constraints that {rows:,} rows satisfy"
-        yield from compare(db, name, lambda: expect(name, constrain(db, UNIVERSITY), nothing), floor, 2, "constrain")
+
+        def add() -> None:
+            expect(name, constrain(db, UNIVERSITY), nothing)
+
+        # With more than its default, the peak is PostgreSQL's sort for an index, and depends on the workers' shares of it.
+        with db.transaction(force_rollback=True):
+            db.execute("SET LOCAL maintenance_work_mem = '64MB'")
+            _, peak = watched(db, add)
+        floor = seconds(lambda: db.execute(FLOOR_CONSTRAINT))
+        yield from figures(name, (seconds(add), peak), floor, 2, "constrain")
         name, repair = f"`chase_repair` over {rows:,} rows", "SELECT chase_repair() -> 'counts'"
         time, peak = watched(db, lambda: expect(name, one(db, repair), nothing))
         yield Result(f"{name}: memory", f"{time:.1f} s", peak, MEMORY["repair"], "MB")
