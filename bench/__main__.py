@@ -7,7 +7,7 @@ from pathlib import Path
 from . import bulk, by_hand, growth, limits, lubm, paper, query, report, single, writers
 from .common import Result, Scale
 
-FULL, QUICK = Scale(size=1_000_000, rounds=5), Scale(size=100_000, rounds=3)
+FULL, QUICK = Scale(size=1_000_000, rounds=11), Scale(size=100_000, rounds=3)
 QUICK_PARTS = ["by-hand", "single", "lubm", "bulk", "query"]
 
 

@@ -106,6 +106,10 @@ def pgbench(db: Database, script: str, *arguments: str, settings: str = "") -> f
 
 
 def side_by_side(contenders: Sequence[Callable[[int], float]], rounds: int) -> list[float]:
-    """Each contender's median over rounds in which they take turns, after one to warm up."""
-    times = [[contender(number) for contender in contenders] for number in range(rounds + 1)]
-    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+    """Each contender's time, from rounds in which they take turns, after one to warm up.
+
+    A shared machine changes its speed between rounds, so each is compared with the first contender within a round.
+    """
+    times = [[contender(number) for contender in contenders] for number in range(rounds + 1)][1:]
+    first = statistics.median(row[0] for row in times)
+    return [first * statistics.median(row[at] / row[0] for row in times) for at in range(len(contenders))]
