@@ -10,6 +10,7 @@ use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog, stand_in};
 use crate::format::printer::{json_object, json_string};
 use crate::pg::call::{Call, Reply};
+use crate::pg::document::{Document, Value};
 use crate::pg::error::{Code, Error, Result, list};
 use crate::pg::guard;
 use crate::pg::lock::Mode;
@@ -19,10 +20,11 @@ use crate::run::rounds::Rounds;
 use crate::run::{bulk, supply};
 use crate::store::making::{DefaultValue, Fill, HINT, Maker, Row};
 use crate::store::placeholders::Facts;
-use chase_engine::request::Json;
+use chase_engine::request;
 use chase_engine::syntax::{self, Name, Position, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -121,16 +123,16 @@ impl Scope {
 }
 
 /// The stand-ins of each table.
-fn read_stand_ins(json: Option<&str>) -> Result<FxHashMap<Oid, Json<'_>>> {
+fn read_stand_ins<'d>(json: Option<&'d Document>) -> Result<FxHashMap<Oid, Value<'d>>> {
     let bad = || {
         Code::BadRequest
             .error("stand_ins is not an object")
             .hint(r#"It looks like this: {"customers": {"name": "Unknown"}}."#)
     };
-    let (given, long): (BTreeMap<String, Json>, _) =
-        (serde_json::from_str(json.unwrap_or("{}")).map_err(|_| bad())?, Names::default());
-    let table = |(key, json): (String, _)| {
-        let exact = Name { schema: None, name: key.clone() };
+    let given = json.map(|json| request::object(json.root()).ok_or_else(bad)).transpose()?.unwrap_or_default();
+    let long = Names::default();
+    let table = |(key, json): (Cow<str>, _)| {
+        let exact = Name { schema: None, name: key.to_string() };
         let parsed = syntax::parse_name(&key).map(|name| long.cut_name(&name)).transpose()?;
         match object::find(&exact).or_else(|| object::find(&parsed?)) {
             Some(oid) => Ok((oid, json)),
@@ -143,11 +145,11 @@ fn read_stand_ins(json: Option<&str>) -> Result<FxHashMap<Oid, Json<'_>>> {
 }
 
 /// Registers the table as an adoption does, or gives it these stand-ins if it is registered.
-fn enrol(before: &Catalog, id: u32, description: &Description, stand_ins: Option<Json>) -> Result<()> {
+fn enrol(before: &Catalog, id: u32, description: &Description, stand_ins: Option<Value>) -> Result<()> {
     require_owner(description.oid)?;
     let known = before.registration(description.oid);
     let mut registration: Registration = known.cloned().unwrap_or_else(|| register::whole_table(id, description, true));
-    stand_ins.map_or(Ok(()), |json| register::choose_stand_ins(&mut registration, description, json.get()))?;
+    stand_ins.map_or(Ok(()), |json| register::choose_stand_ins(&mut registration, description, json))?;
     let table = Table::new(registration, description.clone())?;
     register::check_stand_ins(&table)?;
     if known.is_none() {
@@ -284,7 +286,7 @@ pub fn adopt(call: &Call) -> Result<Reply> {
     let (table, name, stand_ins, mut rows) = (call.table(0), call.name(1), call.json(2), call.rows());
     let (mut scope, mut given) = (Scope::default(), FxHashMap::default());
     let before = lock_found(Mode::DEFINE, || {
-        (scope, given) = (Scope::find(table, name.as_deref())?, read_stand_ins(stand_ins.as_deref())?);
+        (scope, given) = (Scope::find(table, name.as_deref())?, read_stand_ins(stand_ins.as_ref())?);
         Ok(scope.tables.keys().copied().filter(|table| rights::owns(*table)).collect())
     })?;
     if let Some(table) = given.keys().find(|table| !scope.tables.contains_key(table)) {

@@ -10,6 +10,7 @@ use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog};
 use crate::format::request;
 use crate::pg::call::{Call, Reply};
+use crate::pg::document::Value;
 use crate::pg::error::{Code, Error, Result, list, shorten};
 use crate::pg::object::{self, literal};
 use crate::pg::rights::{self, Right};
@@ -19,7 +20,7 @@ use crate::run::bulk;
 use crate::store::joins::Cell;
 use crate::store::placeholders::Placeholders;
 use chase_engine::RelationId;
-use chase_engine::request::Json;
+use chase_engine::request::{Json, Shape, object as members};
 use chase_engine::syntax::Head;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
@@ -96,24 +97,24 @@ pub fn whole_table(id: u32, description: &Description, adopted: bool) -> Registr
 }
 
 /// Takes in a JSON object of stand-ins by column. A null takes one away.
-pub fn choose_stand_ins(registration: &mut Registration, description: &Description, json: &str) -> Result<()> {
+pub fn choose_stand_ins(registration: &mut Registration, description: &Description, json: Value) -> Result<()> {
     let bad = |message: String| {
         Code::BadRequest
             .error(message)
             .hint(r#"A table's stand-ins look like this: {"name": "Unknown", "is_stub": true}."#)
     };
-    let given: BTreeMap<String, Json> = serde_json::from_str(json)
-        .map_err(|_| bad(format!("the stand-ins of {} are not an object", description.name)))?;
+    let given = members(json).ok_or_else(|| bad(format!("the stand-ins of {} are not an object", description.name)))?;
     for (key, json) in given {
         let at = find_name(&key, description.attributes.iter().map(|column| &column.name), &Names::default())?;
         let column = &description.attributes[at.ok_or_else(|| description.unknown_column(&key))?];
         let title = description.title(&column.name);
         registration.stand_ins.remove(&column.name);
-        if json.get() == "null" {
+        if json.shape() == Shape::Null {
             continue;
         }
         let text = request::sql_text(json, column.base).filter(|_| !column.generated);
-        let text = text.ok_or_else(|| bad(format!("{title} cannot take {} as a stand-in", shorten(json.get()))))?;
+        let text =
+            text.ok_or_else(|| bad(format!("{title} cannot take {} as a stand-in", shorten(&json.to_string()))))?;
         let datum = datum::input(column.base, column.typmod, &text);
         let datum = datum.map_err(|error| {
             error.recode_data(Code::BadRequest, &format!("The type of {title} is {}.", column.type_name))
@@ -292,9 +293,9 @@ pub fn register(call: &Call) -> Result<Reply> {
     let before = catalog.registration(oid);
     let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description, false));
     registration.adopted = call.flag(4).unwrap_or(registration.adopted);
-    choose(&mut registration, &description, call.texts(1), call.json(2))?;
+    choose(&mut registration, &description, call.texts(1), call.json(2).map(|json| json.root().to_string()))?;
     catalog.registered(oid).map_or(Ok(()), |table| forget_edited(&catalog, table))?;
-    call.json(3).map_or(Ok(()), |json| choose_stand_ins(&mut registration, &description, &json))?;
+    call.json(3).map_or(Ok(()), |json| choose_stand_ins(&mut registration, &description, json.root()))?;
     if before.is_some_and(|before| before.columns != registration.columns) {
         let by_position = |(atom, table): (&chase_engine::syntax::Atom, &Oid)| {
             *table == oid && atom.arguments.iter().any(|argument| argument.column.is_none())

@@ -3,18 +3,20 @@
 use crate::catalog::column::Column;
 use crate::catalog::names::Names;
 use crate::catalog::table::{Table, find_name};
+use crate::catalog::value::Type;
 use crate::catalog::{Catalog, terms};
 use crate::format::printer::json_string;
 use crate::pg::default::ColumnDefault;
+use crate::pg::document::{Document, Value};
 use crate::pg::error::{Code, Error, Result, shorten};
 use crate::pg::rights::Right;
 use crate::pg::{progress, settings, types};
-use chase_engine::request::{self, Cell, Json, Row, Rows, ShapeError};
+use chase_engine::request::{self, Json, Rows, Shape, ShapeError};
 use chase_engine::{Atom, Constants, Kind, NullId, Selector, Term, Wanted};
 use chase_engine::{Store, Update};
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
@@ -56,11 +58,13 @@ impl Display for Path<'_> {
     }
 }
 
+type Cell<'r> = request::Cell<'r, Value<'r>>;
+type Row<'r> = request::Row<'r, Value<'r>>;
 /// For each column its value, unless it is left out, and the path to that.
 type Cells<'r, 'p> = SmallVec<[(Option<Cell<'r>>, Path<'p>); 4]>;
 
 pub struct Request<'r> {
-    relations: BTreeMap<String, Json<'r>>,
+    relations: BTreeMap<Cow<'r, str>, Value<'r>>,
     long: Names,
 }
 
@@ -86,40 +90,42 @@ fn bad(message: impl Into<String>) -> Error {
 }
 
 /// The text from which SQL would read the value as this type.
-pub fn sql_text(json: Json<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
+pub fn sql_text(json: Value<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
     if [pg_sys::JSONBOID, pg_sys::JSONOID].contains(&type_oid) {
-        return Some(json.get().into());
+        return Some(json.to_string().into());
     }
-    match json.get().starts_with('[').then(|| types::element(type_oid)).flatten() {
+    match (json.shape() == Shape::Array).then(|| types::element(type_oid)).flatten() {
         Some(element) => array_literal(json, element, MOST_DIMENSIONS).map(Cow::Owned),
-        None => request::scalar(json),
+        None => json.scalar(),
     }
 }
 
-fn array_literal(json: Json, element: Oid, dimensions: usize) -> Option<String> {
-    let item = |item: Json| match item.get() {
-        "null" => Some("NULL".into()),
-        text if text.starts_with('[') && element != pg_sys::JSONBOID => {
-            array_literal(item, element, dimensions.checked_sub(1)?)
-        }
+fn array_literal(json: Value, element: Oid, dimensions: usize) -> Option<String> {
+    let item = |item: Value| match item.shape() {
+        Shape::Null => Some("NULL".into()),
+        Shape::Array if element != pg_sys::JSONBOID => array_literal(item, element, dimensions.checked_sub(1)?),
         _ => Some(format!("\"{}\"", sql_text(item, element)?.replace('\\', "\\\\").replace('"', "\\\""))),
     };
-    let items: Vec<Json> = serde_json::from_str(json.get()).ok()?;
-    Some(format!("{{{}}}", items.into_iter().map(item).collect::<Option<Vec<_>>>()?.join(",")))
+    let items = json.items().inspect(|_| progress::check_for_interrupts());
+    Some(format!("{{{}}}", items.map(item).collect::<Option<Vec<_>>>()?.join(",")))
 }
 
-fn constant(json: Json, column: &Column, typmod: i32, constants: &Constants) -> Result<Term> {
+fn constant(json: Value, column: &Column, typmod: i32, constants: &Constants) -> Result<Term> {
+    if column.type_ == Type::Text
+        && let Some(key) = json.string()
+    {
+        return column.accepts(&key).map(|()| constants.intern(column.type_.kind(), &key, b""));
+    }
     let text = sql_text(json, column.type_.carrier());
     let not_scalar = || {
-        bad(format!("{} cannot take {}", column.title, request::describe(json)))
-            .hint(format!("Its type is {}.", column.type_name))
+        bad(format!("{} cannot take {}", column.title, json.shape())).hint(format!("Its type is {}.", column.type_name))
     };
     Ok(constants.term(&terms::constant(&text.ok_or_else(not_scalar)?, column, typmod, Code::BadRequest)?))
 }
 
 impl<'r> Request<'r> {
-    pub fn parse(text: &'r str) -> Result<Self> {
-        let relations = request::relations(text).map_err(|error| bad(error.message).at("$").hint(SHAPE))?;
+    pub fn parse(document: &'r Document) -> Result<Self> {
+        let relations = request::relations(document.root()).map_err(|error| bad(error.message).at("$").hint(SHAPE))?;
         Ok(Self { relations, long: Names::default() })
     }
 
@@ -129,7 +135,7 @@ impl<'r> Request<'r> {
 
     /// The caller needs this right on each table that it names.
     pub fn reach(&self, catalog: &Catalog, right: Right) -> Result<Reached<'_, 'r>> {
-        let table = |key: &String| {
+        let table = |key: &Cow<str>| {
             let path = Path { relation: key, row: None, cell: None };
             let table = catalog.lookup(key, &self.long).map_err(|error| error.at(path))?;
             catalog.reach(table, right).map(|()| table.clone())
@@ -153,7 +159,7 @@ impl<'r> Reached<'_, 'r> {
         for ((key, json), table) in self.request.relations.iter().zip(&self.tables) {
             let path = Path { relation: key, row: None, cell: None };
             let shape = |error: ShapeError| bad(error.message).at(Path { row: error.row, ..path }).hint(SHAPE);
-            let rows = Rows::new(json, table.columns.len(), table.columns.iter().any(|column| column.name == "const"))
+            let rows = Rows::new(*json, table.columns.len(), table.columns.iter().any(|column| column.name == "const"))
                 .map_err(shape)?;
             for row in rows.iter() {
                 progress::tick()?;
@@ -161,7 +167,7 @@ impl<'r> Reached<'_, 'r> {
                 settings::require_few_changes(count)?;
                 let (place, row) = row.map_err(shape)?;
                 let path = Path { row: place, ..path };
-                take(table, cells(table, &row, path, rows.are_values(), &self.request.long)?, path)?;
+                take(table, cells(table, &row, path, &self.request.long)?, path)?;
             }
         }
         Ok(())
@@ -218,17 +224,18 @@ impl<'r> Reached<'_, 'r> {
     }
 }
 
-fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool, long: &Names) -> Result<Cells<'r, 'p>> {
+fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, long: &Names) -> Result<Cells<'r, 'p>> {
     let arity = table.columns.len();
     match row {
-        Row::Positional(values) if values.len() != arity => {
-            let error = bad(format!("{} has {arity} columns but the row has {}", table.name(), values.len()));
+        Row::Positional(row) if row.items().len() != arity => {
+            let error = bad(format!("{} has {arity} columns but the row has {}", table.name(), row.items().len()));
             Err(error.at(path).hint(format!("Its columns are {}.", table.column_list())))
         }
-        Row::Positional(values) => Ok(values
-            .iter()
+        Row::Bare(json) => Ok(smallvec![(Some(Cell::of(*json)), path)]),
+        Row::Positional(row) => Ok(row
+            .items()
             .enumerate()
-            .map(|(at, json)| (Some(Cell::of(json)), Path { cell: (!bare).then_some(Step::Index(at)), ..path }))
+            .map(|(at, json)| (Some(Cell::of(json)), Path { cell: Some(Step::Index(at)), ..path }))
             .collect()),
         Row::Named(values) => {
             let mut cells: Cells = (0..arity).map(|_| (None, path)).collect();
@@ -237,7 +244,7 @@ fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, bare: bool, lo
                 let at = find_name(key, table.columns.iter().map(|column| &column.name), long)
                     .map_err(|error| error.at(path))?
                     .ok_or_else(|| table.unknown_column(&shorten(key)).at(path))?;
-                if std::mem::replace(&mut cells[at], (Some(Cell::of(json)), path)).0.is_some() {
+                if std::mem::replace(&mut cells[at], (Some(Cell::of(*json)), path)).0.is_some() {
                     return Err(bad(format!("{} is given twice", table.columns[at].title))
                         .at(path)
                         .hint("Give it once."));

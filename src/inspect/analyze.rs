@@ -20,8 +20,9 @@ pub fn analyze(_: &Call, catalog: &Catalog) -> Result<Reply> {
 /// The same, and whether each constraint is local under the given shard columns.
 pub fn analyze_shards(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let bad = |message: String| Code::BadRequest.error(message).hint(SHARD_BY);
-    let given: BTreeMap<String, String> = serde_json::from_str(&Call::required(call.json(0), "argument shard_by")?)
-        .map_err(|_| bad("shard_by is not an object of column names".into()))?;
+    let given: BTreeMap<String, String> =
+        serde_json::from_str(&Call::required(call.json(0), "argument shard_by")?.root().to_string())
+            .map_err(|_| bad("shard_by is not an object of column names".into()))?;
     let (long, mut columns) = (Names::default(), BTreeMap::new());
     for (key, column) in &given {
         let table = catalog.lookup(key, &long)?;

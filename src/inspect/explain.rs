@@ -15,8 +15,8 @@ use std::collections::BTreeMap;
 type Asked = (Change, BTreeMap<NullId, String>);
 
 fn preview(call: &Call, catalog: &Catalog, ask: fn(Reached, &mut Engine) -> Result<Asked>) -> Result<Reply> {
-    let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
-    let request = Request::parse(&text)?;
+    let (document, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
+    let request = Request::parse(&document)?;
     read(catalog, |engine, printer| {
         engine.keep_causes();
         let (change, names) = ask(request.reach(catalog, Right::Select)?, engine)?;

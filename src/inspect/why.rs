@@ -18,8 +18,8 @@ struct Node {
 
 /// Rows come depth first. An atom is expanded once, so cycles and shared causes stay short.
 pub fn why(call: &Call, catalog: &Catalog) -> Result<Reply> {
-    let (text, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
-    let request = Request::parse(&text)?;
+    let (document, mut rows) = (Call::required(call.json(0), "request")?, call.rows());
+    let request = Request::parse(&document)?;
     read(catalog, |engine, printer| {
         let roots = select(engine, &request.reach(catalog, Right::Select)?.selectors(printer.constants)?)?.concat();
         let mut pending: Vec<Node> =

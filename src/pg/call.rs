@@ -1,6 +1,7 @@
 //! The arguments and result of a function that SQL calls.
 
 use super::datum::{self, Typed};
+use super::document::Document;
 use super::error::{Code, Result};
 use super::global::Global;
 use super::jsonb::Json;
@@ -168,9 +169,9 @@ impl Call {
         self.argument(number).map(|text| unsafe { datum::to_string(text) })
     }
 
-    pub fn json(&self, number: usize) -> Option<String> {
-        // SAFETY: the argument is jsonb.
-        self.argument(number).map(|json| unsafe { datum::output(pg_sys::JSONBOID, json) })
+    pub fn json(&self, number: usize) -> Option<Document<'_>> {
+        // SAFETY: the argument is jsonb, and lasts as long as the call.
+        self.argument(number).map(|json| unsafe { Document::new(json) })
     }
 
     pub fn texts(&self, number: usize) -> Option<Vec<Option<String>>> {

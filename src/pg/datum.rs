@@ -7,6 +7,7 @@ use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, Oid};
 use sha2::{Digest, Sha256};
 use smallvec::{SmallVec, smallvec};
+use std::borrow::Cow;
 use std::ffi::c_char;
 
 unsafe extern "C-unwind" {
@@ -119,6 +120,17 @@ pub fn with_text<T>(string: &str, work: impl FnOnce(Datum) -> T) -> T {
     lend(from_str(string), work)
 }
 
+/// The same for the bytes as they are, at an aligned address.
+pub(super) fn with_copy<T>(bytes: &[u8], work: impl FnOnce(Datum) -> T) -> T {
+    // SAFETY: there is room for the bytes.
+    let copy = unsafe {
+        let copy = pg_sys::palloc(bytes.len()).cast::<u8>();
+        copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        copy
+    };
+    lend(copy.into(), work)
+}
+
 fn lend<T>(datum: Datum, work: impl FnOnce(Datum) -> T) -> T {
     let result = work(datum);
     // SAFETY: just allocated, and only lent.
@@ -159,6 +171,19 @@ pub(super) unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
     unsafe { pgrx::varlena_to_byte_slice(detoasted(datum)) }
 }
 
+/// The same, but not in the current memory context.
+///
+/// # Safety
+/// `datum` is of a variable-length type, and outlives the result.
+pub(super) unsafe fn lasting_bytes<'a>(datum: Datum) -> Cow<'a, [u8]> {
+    unsafe {
+        match is_toasted(datum) {
+            true => lend(detoasted(datum).into(), |plain| bytes(plain).to_vec()).into(),
+            false => bytes(datum).into(),
+        }
+    }
+}
+
 /// # Safety
 /// `datum` is of a variable-length type.
 unsafe fn is_toasted(datum: Datum) -> bool {
@@ -192,7 +217,6 @@ pub(super) unsafe fn output(type_oid: Oid, datum: Datum) -> String {
         // Those that every update may need are spared the look at the catalog.
         match type_oid {
             pg_sys::NUMERICOID => function = pg_sys::F_NUMERIC_OUT.into(),
-            pg_sys::JSONBOID => function = pg_sys::F_JSONB_OUT.into(),
             pg_sys::REGCLASSOID => function = pg_sys::F_REGCLASSOUT.into(),
             _ => pg_sys::getTypeOutputInfo(type_oid, &raw mut function, &raw mut varlena),
         }

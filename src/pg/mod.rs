@@ -10,6 +10,7 @@ pub mod cursor;
 pub mod datum;
 pub mod default;
 pub mod direct;
+pub mod document;
 pub mod encoding;
 pub mod error;
 pub mod event;

@@ -37,8 +37,9 @@ pub fn update(call: &Call, update: Update) -> Result<Reply> {
     if !citus::is_installed() || catalog::current()?.distributed().next().is_none() {
         return here(call);
     }
-    let texts = (0..count).map(|number| Call::required(call.json(number), "request")).collect::<Result<Vec<_>>>()?;
-    let requests = texts.iter().map(|text| Request::parse(text)).collect::<Result<Vec<_>>>()?;
+    let documents =
+        (0..count).map(|number| Call::required(call.json(number), "request")).collect::<Result<Vec<_>>>()?;
+    let requests = documents.iter().map(Request::parse).collect::<Result<Vec<_>>>()?;
     let (catalog, reached) = catalog::with_current(|catalog| {
         Ok((catalog.clone(), requests.iter().map(|request| request.reach(catalog, right)).collect::<Result<Vec<_>>>()?))
     })?;

@@ -26,8 +26,9 @@ fn insertion(rounds: &mut Rounds, request: &Request, right: Right, constants: &R
 
 /// Runs `work` on the call's requests and reports it, unless they are all empty.
 fn update(call: &Call, count: usize, work: fn(&mut Rounds, &[Request], &Rc<Constants>) -> Result<()>) -> Result<Reply> {
-    let texts = (0..count).map(|number| Call::required(call.json(number), "request")).collect::<Result<Vec<_>>>()?;
-    let requests = texts.iter().map(|text| Request::parse(text)).collect::<Result<Vec<_>>>()?;
+    let documents =
+        (0..count).map(|number| Call::required(call.json(number), "request")).collect::<Result<Vec<_>>>()?;
+    let requests = documents.iter().map(Request::parse).collect::<Result<Vec<_>>>()?;
     if requests.iter().all(Request::is_empty) {
         return Rounds::no_change();
     }

@@ -2,22 +2,24 @@
 
 #![no_main]
 
-use chase_engine::request::{Cell, Row, Rows, relations, scalar};
+use chase_engine::request::{Cell, Json, Row, Rows, relations};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    for json in relations(text).unwrap_or_default().into_values() {
+    let request: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
+    for json in relations(&request).unwrap_or_default().into_values() {
         for rows in
             [(1, false), (2, false), (2, true)].into_iter().flat_map(|(arity, named)| Rows::new(json, arity, named))
         {
             for (_, row) in rows.iter().flatten() {
                 let cells = match row {
-                    Row::Positional(cells) => cells,
+                    Row::Positional(cells) => cells.items().collect(),
+                    Row::Bare(cell) => vec![cell],
                     Row::Named(cells) => cells.into_values().collect(),
                 };
                 for cell in cells {
                     match Cell::of(cell) {
-                        Cell::Label(label) => assert_eq!(scalar(cell).as_deref(), Some(label.to_string().as_str())),
-                        Cell::Constant(value) => _ = scalar(value),
+                        Cell::Label(label) => assert_eq!(cell.scalar().as_deref(), Some(label.to_string().as_str())),
+                        Cell::Constant(value) => _ = value.scalar(),
                         Cell::Null | Cell::Name(_) => {}
                     }
                 }

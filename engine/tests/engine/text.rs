@@ -106,19 +106,10 @@ fn queries_and_lone_names_parse() {
 
 #[test]
 fn a_flat_list_is_one_row_unless_the_relation_has_one_column() {
-    let request = relations(r#"{"p": ["a", {"const": "_:p"}]}"#).unwrap();
-    let widths = |arity| -> Vec<usize> {
-        let width = |row| if let Ok((_, Row::Positional(cells))) = row { cells.len() } else { 0 };
-        Rows::new(request["p"], arity, false).unwrap().iter().map(width).collect()
-    };
-    assert_eq!((widths(2), widths(1)), (vec![2], vec![1, 1]));
-}
-
-#[test]
-fn deep_nesting_and_long_numbers_stay_text() {
-    let deep = format!("{}{}", "[".repeat(100_000), "]".repeat(100_000));
-    let text = format!(r#"{{"deep": {deep}, "long": 0.12345678901234567890123}}"#);
-    let request = relations(&text).unwrap();
-    assert!(matches!(Cell::of(request["deep"]), Cell::Constant(json) if json.get() == deep));
-    assert!(matches!(Cell::of(request["long"]), Cell::Constant(json) if json.get() == "0.12345678901234567890123"));
+    let json = serde_json::json!({"p": ["a", {"const": "_:p"}]});
+    let request = relations(&json).unwrap();
+    let rows = |arity| Vec::from_iter(Rows::new(request["p"], arity, false).unwrap().iter().map(Result::unwrap));
+    assert!(matches!(rows(2)[..], [(None, Row::Positional(row))] if row == request["p"]));
+    let [(Some(0), Row::Bare(first)), (Some(1), Row::Bare(second))] = rows(1)[..] else { panic!("not two values") };
+    assert!(matches!([first, second].map(Cell::of), [Cell::Constant(a), Cell::Constant(p)] if a == "a" && p == "_:p"));
 }
