@@ -119,6 +119,18 @@ def test_a_deletion_of_rows_that_nothing_needs_makes_no_atoms(ruled):
         assert (queries(ruled, "DELETE FROM orders"), ruled.one(LOCKS)) == ([], 2)
 
 
+def test_a_large_deletion_reads_its_rows_back_only_once_the_table_has_had_a_label(ruled):
+    def blocks_read_back():
+        with ruled.transaction(force_rollback=True):
+            return ruled.one("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT empty()")[0]["Plan"]["Temp Read Blocks"]
+
+    ruled.execute(f"""{ORDERS.format(0)}; SET work_mem = '64kB';
+        CREATE FUNCTION empty() RETURNS void LANGUAGE plpgsql AS 'BEGIN DELETE FROM orders; END'""")
+    assert blocks_read_back() == 0
+    ruled.execute("UPDATE orders SET note = '_:77' WHERE id = 1999")
+    assert blocks_read_back() > 0
+
+
 def test_a_keyed_table_gets_an_index_of_its_labels_only(ruled):
     ruled.execute(f"{ORDERS.format(1000)}; ANALYZE")
     sizes = "SELECT relname::text, reltuples FROM pg_class WHERE relname ~ '_chase_' ORDER BY 1"

@@ -93,6 +93,32 @@ def test_a_row_that_is_written_without_a_statement_meets_its_tables_constraints(
         db.insert({"a": ["k"]})
 
 
+@pytest.mark.parametrize(
+    "meanwhile",
+    [
+        "SELECT",
+        "REINDEX TABLE orders",
+        "VACUUM FULL orders",
+        "DROP INDEX orders_chase_1, orders_chase_2",
+        "CREATE INDEX ON orders (id) WHERE starts_with(note, '_:') AND id < 0",
+        "CREATE INDEX ON orders (id) WHERE NOT starts_with(note, '_:') AND id < 0",
+        "CREATE INDEX ON orders (id) WHERE starts_with(note, '_:1')",
+    ],
+)
+def test_a_large_deletion_frees_a_label_among_its_rows(db, meanwhile):
+    db.execute(f"{SHOP}; {LOAD}; UPDATE orders SET note = '_:77' WHERE id = 900")
+    db.execute(meanwhile)
+    assert db.one("SELECT count(*) FROM chase_nulls") == 1
+    db.execute("DELETE FROM orders WHERE id > 100")
+    assert db.rows("TABLE chase_nulls") == []
+
+
+def test_a_large_deletion_frees_a_label_that_came_while_it_waited(db, other):
+    db.execute(f"{SHOP}; {LOAD}")
+    db.after("UPDATE orders SET note = '_:77' WHERE id = 900", other, "DELETE FROM orders")
+    assert (db.rows("TABLE chase_nulls"), db.problems()) == ([], [])
+
+
 def test_a_deletion_without_a_statement_needs_a_replica_identity_as_any_does(db):
     db.execute("CREATE TABLE a (x text); INSERT INTO a VALUES ('k'); CREATE PUBLICATION everything FOR TABLE a")
     db.constrain("a(X) -> b(X)")

@@ -157,6 +157,27 @@ pub(super) unsafe fn close(indexes: &[Index]) {
     indexes.iter().for_each(|index| unsafe { pg_sys::index_close(index.relation, pg_sys::NoLock as _) });
 }
 
+/// The numbers of the columns in which no row has a label, not even a row that this transaction has deleted: an index for
+/// their labels has never had an entry. The table must be locked and not partitioned. `key_function` is `chase_key`.
+pub fn unlabelled_columns(table: Oid, key_function: Oid) -> SmallVec<[i16; 4]> {
+    // SAFETY: all are open until they are closed here.
+    unsafe {
+        let table = pg_sys::table_open(table, pg_sys::NoLock as _);
+        let mut indexes = open(table, pg_sys::AccessShareLock);
+        let unlabelled = |index: &mut Index| {
+            let is_whole = (*(*index.relation).rd_index).indisvalid && index.read(key_function);
+            let Rows::Labelled(place) = index.rows else { return None };
+            // A b-tree gets its second page with its first entry, and keeps it.
+            let pages = || pg_sys::RelationGetNumberOfBlocksInFork(index.relation, pg_sys::ForkNumber::MAIN_FORKNUM);
+            (is_whole && pages() == 1).then_some(place as i16 + 1)
+        };
+        let columns = indexes.iter_mut().filter_map(unlabelled).collect();
+        close(&indexes);
+        pg_sys::table_close(table, pg_sys::NoLock as _);
+        columns
+    }
+}
+
 /// Stores one row in a heap and in its indexes.
 ///
 /// # Safety

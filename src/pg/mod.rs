@@ -17,7 +17,7 @@ pub mod event;
 pub mod global;
 pub mod guard;
 pub mod heap;
-mod indexes;
+pub mod indexes;
 pub mod inserter;
 pub mod jsonb;
 pub mod lock;

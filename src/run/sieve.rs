@@ -12,7 +12,7 @@ use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{snapshot, spi};
 use crate::store::locks::{self, Sides, Step, Topic};
 use crate::store::stream::{Stream, batch_size, if_few};
-use crate::store::survey::Survey;
+use crate::store::survey::{Survey, deletes_labels};
 use crate::store::write::stamp::Stamp;
 use crate::store::{joins, reading};
 use chase_engine::{Atom, Constants, Probe, Reference, Seed, Term, Terms};
@@ -25,12 +25,14 @@ pub fn is_idle_update(survey: &Survey, catalog: &Catalog, table: &Table) -> bool
 
 /// Whether the deletion can break no match and free no label. If so, this takes its locks.
 pub fn passes_deletion(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<bool> {
-    if !catalog.program.in_heads(table.id).is_empty() || Survey::of(trigger, table)?.has_labels {
+    if !catalog.program.in_heads(table.id).is_empty() || deletes_labels(trigger, catalog, table)? {
         return Ok(false);
     }
     let (constants, mut rows) = (Constants::default(), Vec::new());
-    let is_large =
-        Stream::transition(table, trigger.old_rows()).fetch(locks::largest_budget() + 1, &constants, &mut rows)?;
+    let is_large = trigger.old_rows().count() > locks::largest_budget();
+    if !is_large {
+        Stream::transition(table, trigger.old_rows()).fetch(usize::MAX, &constants, &mut rows)?;
+    }
     locks::take(|needs| match is_large {
         true => needs.all(Topic::Removed, Sides::WRITE, table),
         false => rows

@@ -1,11 +1,16 @@
 //! A quick look at a statement's rows as they are stored, which makes no atoms of them.
 
 use super::stream::ROWS_PER_FETCH;
+use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
+use crate::pg::indexes;
 use crate::pg::spi::Row;
 use crate::pg::trigger::{Operation, Trigger};
 use smallvec::SmallVec;
+
+/// Fewer rows are read sooner than the sizes of indexes, which take system calls.
+const ROWS_WORTH_A_LOOK_AT_INDEXES: usize = 100;
 
 pub struct Survey {
     /// Some row, old or new, holds a label.
@@ -31,6 +36,15 @@ impl Survey {
     pub fn changes(&self, chosen: impl Fn(usize) -> bool) -> bool {
         self.changed.iter().enumerate().any(|(at, changed)| *changed && chosen(at))
     }
+}
+
+/// Whether a row that the statement has deleted holds a label.
+pub fn deletes_labels(trigger: &Trigger, catalog: &Catalog, table: &Table) -> Result<bool> {
+    let is_many = trigger.old_rows().count() >= ROWS_WORTH_A_LOOK_AT_INDEXES && !table.description.partitioned;
+    let unlabelled = is_many.then(|| indexes::unlabelled_columns(table.oid, catalog.extension.key_function));
+    let is_unlabelled = |number| unlabelled.as_ref().is_some_and(|columns| columns.contains(number));
+    let may_have = table.columns.iter().any(|column| column.holds_labels() && !is_unlabelled(&column.number));
+    Ok(may_have && Survey::of(trigger, table)?.has_labels)
 }
 
 /// Refuses the new rows if one has text that does not convert. A shortcut would let it in, and no later update could read it.
