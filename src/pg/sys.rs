@@ -53,6 +53,7 @@ infallible! {
     GetUserIdAndSecContext(userid: *mut Oid, sec_context: *mut c_int);
     SetUserIdAndSecContext(userid: Oid, sec_context: c_int);
     NewGUCNestLevel() -> c_int;
+    GetMockAuthenticationNonce() -> *mut c_char;
     GetDatabaseEncoding() -> c_int;
     pg_database_encoding_max_length() -> c_int;
     tuplestore_tuple_count(state: *mut Tuplestorestate) -> int64;

@@ -137,6 +137,19 @@ impl Transition {
         if is_single { read() } else { scratch(read) }
     }
 
+    /// Shows its first row to `visit`. What that leaves behind goes with the trigger's call.
+    pub fn only(mut self, visit: Visit) -> Result<()> {
+        match self.row {
+            // SAFETY: the row is of this descriptor.
+            Some(row) => unsafe { spi::visit_tuples(self.descriptor, &[row], visit) },
+            None if self.store.is_null() => Ok(()),
+            None => {
+                let mut reader = self.reader();
+                reader.next()?.map_or(Ok(()), visit).map(|()| reader.close())
+            }
+        }
+    }
+
     /// Shows all old and new rows of an update to `visit`, and says of each column whether its bytes changed in any.
     pub fn compare(mut self, mut new: Self, visit: Visit) -> Result<SmallVec<[bool; 16]>> {
         // SAFETY: the descriptor is the trigger's.

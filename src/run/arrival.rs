@@ -19,6 +19,7 @@ use crate::store::locks::{self, Needs, Sides, Step, Topic};
 use crate::store::lookout::Lookout;
 use crate::store::making::{Fill, Maker, Row};
 use crate::store::placeholders::{Facts, Placeholders};
+use crate::store::route::{self, Demands};
 use crate::store::stream::Stream;
 use crate::store::{Tables, rows, statement, write};
 use chase_engine::{Atom, Change, Constants, NullId, Term};
@@ -49,7 +50,21 @@ pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Res
     if !may_meet && !is_single {
         return Ok(());
     }
-    let (constants, mut new, is_upsert) = (Constants::default(), Vec::new(), journal::is_upsert(trigger, table.id));
+    let is_upsert = journal::is_upsert(trigger, table.id);
+    if !may_meet && !is_upsert && route::follow(catalog, table, trigger.new_rows(), Demands::Entry, false)?.is_some() {
+        return Ok(());
+    }
+    make_room_for_atom(trigger, catalog, table, [may_meet, is_first, is_single, is_upsert])
+}
+
+#[inline(never)]
+fn make_room_for_atom(
+    trigger: &Trigger,
+    catalog: &Catalog,
+    table: &Rc<Table>,
+    [may_meet, is_first, is_single, is_upsert]: [bool; 4],
+) -> Result<()> {
+    let (constants, mut new) = (Constants::default(), Vec::new());
     Stream::transition(table, trigger.new_rows())
         .only(|column| may_meet || table.has_in_key(column))
         .fetch(1, &constants, &mut new)?;

@@ -1,8 +1,7 @@
 //! The locks that this transaction holds, and its budget for them.
-//!
-//! Each subject has a lock for every value, and two for escalation. A transaction that reads all values holds the
-//! first of those, which every writer takes too; one that writes all holds the second, which every reader takes.
 
+use super::claim::{Claim, Scope};
+use super::listed;
 use super::needs::{Needs, Noted, Sides, Subject, Topic};
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::global::Global;
@@ -16,58 +15,6 @@ use std::collections::hash_map::Entry::{Occupied, Vacant};
 /// Each ticket adds a share of the lock table to a transaction's budget, which has one of its own.
 const MOST_TICKETS: usize = 3;
 const CLIENTS_PER_TICKET: u32 = 4;
-/// Where our numbers for `objsubid` start.
-const FIRST_KIND: u16 = 100;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-enum Scope {
-    ReadsAll,
-    WritesAll,
-    Value(u32),
-}
-
-impl Scope {
-    fn all(side: Sides) -> Self {
-        if side == Sides::READ { Self::ReadsAll } else { Self::WritesAll }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Claim {
-    subject: Subject,
-    scope: Scope,
-    sides: Sides,
-}
-
-impl Claim {
-    /// Whether it is for all values of some side.
-    pub fn is_whole(&self) -> bool {
-        self.sides.each().any(|side| self.scope == Scope::all(side))
-    }
-
-    /// Whether it is for a whole relation, and its holders keep it until they end.
-    pub fn lets_pass(&self) -> bool {
-        !self.is_for_value() && self.subject.0 != Topic::Entering
-    }
-
-    fn is_for_value(&self) -> bool {
-        matches!(self.scope, Scope::Value(_))
-    }
-
-    pub fn lock(self) -> Lock {
-        let mode = match self.sides {
-            Sides::READ => Mode::SHARE,
-            Sides::WRITE => Mode::WRITE,
-            _ => Mode::DEFINE,
-        };
-        let (level, object) = match self.scope {
-            Scope::Value(hash) => (0, hash),
-            Scope::ReadsAll => (1, 0),
-            Scope::WritesAll => (2, 0),
-        };
-        Lock::Advisory { class: self.subject.1, object, kind: FIRST_KIND + 10 * self.subject.0 as u16 + level, mode }
-    }
-}
 
 /// For reading, writing and both, the subtransaction that took such a lock, or 0.
 type Takers = [SubTransactionId; 3];
@@ -90,6 +37,12 @@ struct Held {
 static HELD: Global<RefCell<Held>> = Global::new();
 
 impl Held {
+    fn note(&mut self, claim: Claim, taker: SubTransactionId) {
+        self.claims.entry((claim.subject, claim.scope)).or_default()[claim.sides.number()] = taker;
+        self.values += usize::from(claim.is_for_value());
+        self.brief.extend((claim.subject.0 == Topic::Entering).then_some(claim));
+    }
+
     /// The subtransaction that took it.
     fn taker(&self, claim: Claim) -> Option<SubTransactionId> {
         self.claims.get(&(claim.subject, claim.scope)).map(|takers| takers[claim.sides.number()]).filter(|it| *it != 0)
@@ -138,6 +91,11 @@ fn needed(noted: &Noted, subject: Subject, scope: Scope) -> Sides {
     }
 }
 
+/// Whether all its locks but the gate are [`listed`].
+pub fn are_all_listed() -> bool {
+    HELD.with_borrow(|held| held.claims.is_empty() && held.alone.is_none())
+}
+
 /// The sides of the subject of which the transaction holds all values.
 pub fn whole_sides(subject: Subject) -> Sides {
     HELD.with_borrow(|held| held.all(subject))
@@ -181,7 +139,9 @@ fn has_room(held: &mut Held, values: usize) -> bool {
 /// The locks that the needs call for beside those in hand, in the order to take them. Past the budget,
 /// the subjects with the most values are locked whole.
 pub fn missing(needs: &Needs) -> Vec<Claim> {
-    HELD.with_borrow_mut(|held| lacking(held, &mut needs.0.borrow_mut()))
+    let held = &mut HELD.borrow_mut();
+    listed::drain(|claim, taker| held.note(claim, taker));
+    lacking(held, &mut needs.0.borrow_mut())
 }
 
 fn lacking(held: &mut Held, noted: &mut Noted) -> Vec<Claim> {
@@ -235,11 +195,7 @@ fn escalate(noted: &mut Noted, counts: BTreeMap<(Subject, Sides), usize>, mut wa
 pub fn take(claim: Claim, wait: bool) -> bool {
     let is_taken = claim.lock().take(wait) != Taken::Busy;
     if is_taken {
-        HELD.with_borrow_mut(|held| {
-            held.claims.entry((claim.subject, claim.scope)).or_default()[claim.sides.number()] = now();
-            held.values += usize::from(claim.is_for_value());
-            held.brief.extend((claim.subject.0 == Topic::Entering).then_some(claim));
-        });
+        HELD.borrow_mut().note(claim, now());
     }
     is_taken
 }
@@ -287,6 +243,7 @@ pub fn drop_covered(new: &[Claim]) {
 /// After the outermost statement or call.
 pub fn statement_ends() {
     let now = now();
+    listed::statement_ends(now);
     let brief = HELD.with_borrow_mut(|held| {
         held.first_statement.get_or_insert(now);
         std::mem::take(&mut held.brief)
@@ -324,12 +281,16 @@ pub fn note_alone() {
 }
 
 pub fn transaction_ends() {
-    let mut claims = HELD.take().claims;
+    listed::transaction_ends();
+    let Held { claims, values, brief, tickets, gate, alone, first_statement } = &mut *HELD.borrow_mut();
     claims.clear();
-    HELD.borrow_mut().claims = claims;
+    brief.clear();
+    tickets.clear();
+    (*values, *gate, *alone, *first_statement) = Default::default();
 }
 
 pub fn subtransaction_aborts(id: SubTransactionId) {
+    listed::subtransaction_aborts(id);
     HELD.with_borrow_mut(|held| {
         held.claims.retain(|_, takers| {
             *takers = takers.map(|taker| if taker < id { taker } else { 0 });

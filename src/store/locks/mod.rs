@@ -4,7 +4,9 @@
 //! takes all its locks at once. If one is busy it gives the others back, waits, and starts again, so it never waits
 //! with a lock in hand. It also starts again if anyone committed between its snapshot and a new lock.
 
+mod claim;
 mod held;
+mod listed;
 mod needs;
 mod wishes;
 
@@ -13,13 +15,13 @@ pub use held::{
     transaction_ends, writes_all,
 };
 pub use needs::{AtomNeeds, Needs, Sides, Topic};
-pub use wishes::{Digests, Wishes};
+pub use wishes::{RowLocks, Wishes};
 
 use super::null_index::forget_answers_before;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Error, Result};
 use crate::pg::{lock, snapshot};
-use held::Claim;
+use claim::Claim;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Instant;
@@ -77,10 +79,9 @@ pub fn take(note: impl FnOnce(&Needs)) -> Step {
     step
 }
 
-/// Takes the locks for what was read after so many transactions had ended. False, with none of them taken, if that
-/// would take a wait or another look.
+/// As [`RowLocks::take_now`], for any needs.
 #[inline(never)]
-pub fn take_now(ended: u64, note: impl FnOnce(&Needs)) -> bool {
+fn take_now(ended: u64, note: impl FnOnce(&Needs)) -> bool {
     let step = Step::default();
     note(&step.needs);
     let missing = held::missing(&step.needs);

@@ -8,12 +8,11 @@ use crate::pg::error::Result;
 use crate::pg::global::Global;
 use crate::pg::{lock, memory, types};
 use crate::store::rows::Values;
-use chase_engine::{Atom, Constants, Digest, Kind, RelationId, Term, fingerprint};
-use rustc_hash::FxHashMap;
+use chase_engine::{Atom, Constants, Digest, Kind, RelationId, Term};
+use rustc_hash::{FxHashMap, FxHasher};
 use siphasher::sip::SipHasher13;
-use smallvec::SmallVec;
 use std::cell::{Cell, RefCell};
-use std::hash::{Hash, Hasher};
+use std::hash::Hasher;
 
 const SPARE_VALUES: usize = 64;
 
@@ -108,17 +107,23 @@ impl Drop for Needs {
 
 /// `None` if a term is a null without a label, which no other writer can name. Anyone can read
 /// `pg_locks`, so a key keeps them from guessing the values.
-fn hash(subject: Subject, cells: impl Iterator<Item = (usize, Digest)>) -> Option<u32> {
-    let (mut hasher, mut digests) = (SipHasher13::new_with_key(&lock::secret()), SmallVec::<[_; 4]>::new());
+pub(super) fn hash((topic, table): Subject, cells: impl Iterator<Item = (usize, Digest)>) -> Option<u32> {
+    let mut values = FxHasher::default();
     for (column, digest) in cells {
-        if matches!(digest, Digest::Null(null) if null.is_new()) {
-            return None;
-        }
-        hasher.write_usize(column);
-        digests.push(digest);
+        values.write_usize(column);
+        values.write_u64(match digest {
+            Digest::Constant(hash) => hash,
+            Digest::Null(null) if null.is_new() => return None,
+            Digest::Null(null) => null.number(),
+            Digest::Blank => 0,
+        });
     }
-    (subject, lock::database().to_u32(), fingerprint(&digests)).hash(&mut hasher);
-    Some(hasher.finish() as u32)
+    Some(keyed([values.finish(), u64::from(table) << 32 | u64::from(lock::database().to_u32()), topic as u64]))
+}
+
+#[inline(never)]
+fn keyed(words: [u64; 3]) -> u32 {
+    SipHasher13::new_with_key(&lock::secret()).hash(words.map(u64::to_le_bytes).as_flattened()) as u32
 }
 
 impl Needs {

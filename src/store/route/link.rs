@@ -30,7 +30,9 @@ pub(super) struct Wanted {
 /// `None` if a row may need more than some parents, or PostgreSQL may ask for a parent that only the chase makes.
 pub(super) fn wanted(catalog: &Catalog, table: &Table, demands: Demands) -> Option<Vec<Wanted>> {
     let program = &catalog.program;
-    if demands == Demands::Constraints {
+    if demands == Demands::Entry {
+        return Some(Vec::new());
+    } else if demands == Demands::Constraints {
         let access = program.access(table.id);
         let references = access.references.as_ref().filter(|_| access.is_apart())?.iter();
         return Some(Vec::from_iter(references.map(|it| Wanted {
@@ -92,13 +94,10 @@ impl Link {
             (places.iter().map(|(to, _)| *to), places.iter().map(|(to, from)| (*to, row.terms[*from])));
         let reliance = Wishes::of(|step| {
             let key = || vec![Terms::from_iter(cells.clone().map(|(_, term)| term))];
-            match demands {
-                Demands::Constraints => {
-                    step.needs.cells((Topic::Removed, Sides::READ), parent, constants, cells.clone())
-                }
-                Demands::AdoptedKeys => {
-                    Parents::new(parent.id, columns.clone(), key()).note(&step.needs, catalog, constants)
-                }
+            if demands == Demands::AdoptedKeys {
+                Parents::new(parent.id, columns.clone(), key()).note(&step.needs, catalog, constants);
+            } else {
+                step.needs.cells((Topic::Removed, Sides::READ), parent, constants, cells.clone());
             }
             Ok(())
         })?;

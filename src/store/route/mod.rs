@@ -6,7 +6,7 @@
 mod link;
 mod mold;
 
-use super::locks::{self, Digests, Needs, Wishes};
+use super::locks::{RowLocks, Sides, Topic, Wishes};
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::{Error, Result};
@@ -19,6 +19,7 @@ use chase_engine::{Atom, Backoff, Constants, Degree, Kind};
 use link::Link;
 use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
@@ -28,6 +29,8 @@ pub enum Demands {
     /// Those with its relation in their body.
     Constraints,
     AdoptedKeys,
+    /// Only that it has the locks of [`Topic::Entering`], before it is stored.
+    Entry,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,7 +81,7 @@ static KNOWN: Global<RefCell<FxHashMap<Name, Rc<Known>>>> = Global::new();
 pub fn follow(
     catalog: &Catalog,
     table: &Table,
-    mut rows: Transition,
+    rows: Transition,
     demands: Demands,
     may_make: bool,
 ) -> Result<Option<Outcome>> {
@@ -90,7 +93,7 @@ pub fn follow(
     let Some(route) = &known.route else { return Ok(None) };
     route.backoff.attempt(|| {
         let mut outcome = None;
-        rows.fetch(1, &mut |row| {
+        rows.only(&mut |row| {
             outcome = unless_stale(route.follow(catalog, Child { table, row: &row }, may_make))?;
             Ok(())
         })?;
@@ -142,8 +145,11 @@ impl Route {
         let row =
             Atom::new(table.id, (0..table.columns.len()).map(|at| constants.intern(Kind(0), &at.to_be_bytes(), b"")));
         let own = Wishes::of(|step| {
-            if demands == Demands::Constraints {
-                step.needs.over(catalog, &constants).addition(&row);
+            let needs = step.needs.over(catalog, &constants);
+            match demands {
+                Demands::Constraints => needs.addition(&row),
+                Demands::Entry => needs.keys(Topic::Entering, Sides::READ, &row),
+                Demands::AdoptedKeys => {}
             }
             Ok(())
         })?;
@@ -156,15 +162,13 @@ impl Route {
         self.links.iter().enumerate().map(|(at, link)| (1 << at, link)).filter(move |(bit, _)| chosen & bit != 0)
     }
 
-    /// Whether the transaction has the locks of the row itself, and those that keep these parents.
-    fn holds(&self, parents: Chosen) -> bool {
-        self.own.are_held() && self.each(parents).all(|(_, link)| link.reliance.are_held())
-    }
-
+    /// The locks of the row itself, and those that keep these parents.
     #[inline(never)]
-    fn note(&self, needs: &Needs, parents: Chosen, row: Digests) {
-        self.own.note(needs, row);
-        self.each(parents).for_each(|(_, link)| link.reliance.note(needs, row));
+    fn wishes(&self, parents: Chosen) -> SmallVec<[&Wishes; 8]> {
+        let mut wishes = SmallVec::new();
+        wishes.push(&self.own);
+        self.each(parents).for_each(|(_, link)| wishes.push(&link.reliance));
+        wishes
     }
 
     /// The links whose parents the row asks for, unless it takes the engine to tell.
@@ -190,7 +194,11 @@ impl Route {
         let (row, is_adopted) =
             (&|at: usize| child.table.columns[at].digest(child.get(at)), self.demands == Demands::AdoptedKeys);
         // A wait for the row of a placeholder that gives way would end in 40001.
-        let taken = (is_adopted && !self.holds(asked)).then(|| locks::take(|needs| self.note(needs, asked, row)));
+        let locks_first = self.demands != Demands::Constraints;
+        let taken = locks_first.then(|| RowLocks { wishes: &self.wishes(asked), row }.take()).flatten();
+        if locks_first && asked == 0 {
+            return Ok(Some(Outcome::Found));
+        }
         let (ended, mut found, mut lacking) = (snapshot::ended_transactions(), 0, None);
         for (bit, link) in self.each(asked) {
             if link.finds(catalog, child)? {
@@ -200,22 +208,16 @@ impl Route {
             }
         }
         let Some((bit, link)) = lacking else {
-            let is_secure =
-                is_adopted || self.holds(found) || locks::take_now(ended, |needs| self.note(needs, found, row));
+            let is_secure = locks_first || RowLocks { wishes: &self.wishes(found), row }.take_now(ended);
             return Ok(is_secure.then_some(Outcome::Found));
         };
         if let Some(taken) = taken {
-            taken.keep_only(|needs| self.note(needs, found, row));
+            taken.keep_only(RowLocks { wishes: &self.wishes(found), row });
         }
         let Some(mold) = link.mold.as_ref().filter(|_| may_make && found | bit == asked) else { return Ok(None) };
-        let kept = if is_adopted { asked } else { found };
-        let secure = || {
-            (self.holds(kept) && mold.wishes.are_held())
-                || locks::take_now(ended, |needs| {
-                    self.note(needs, kept, row);
-                    mold.wishes.note(needs, row);
-                })
-        };
+        let mut wishes = self.wishes(if is_adopted { asked } else { found });
+        wishes.push(&mold.wishes);
+        let secure = || RowLocks { wishes: &wishes, row }.take_now(ended);
         Ok(mold.cast(catalog, child, is_adopted, &secure)?.then_some(Outcome::Made))
     }
 }
