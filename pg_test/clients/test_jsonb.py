@@ -72,3 +72,25 @@ def test_a_deep_value_is_stored_whole(db):
 def test_a_request_that_is_no_object_is_named_for_what_it_is(db, request_, shape):
     with pytest.raises(psycopg.errors.InvalidParameterValue, match=f"must be an object, not {shape}"):
         db.execute("SELECT chase_insert(%s)", [request_])
+
+
+def test_a_number_keeps_its_digits_and_equals_only_what_postgresql_says(db):
+    """A numeric has a short stored form up to a scale of 63 and about 250 digits before the point."""
+    rng = random.Random(2)
+
+    def digits(lengths):
+        return "".join(rng.choices("0001239", k=rng.choice(lengths)))
+
+    lengths = [0, 1, 2, 3, 4, 5, 8, 9]
+    numbers = [f"{rng.choice('+-')}0{digits(lengths)}.{digits(lengths)}" for _ in range(600)]
+    numbers += [f"{start}e{power}" for start in (1, -9007) for power in [*range(-70, 70), *range(245, 265), -260]]
+    numbers += ["NaN", "Infinity", "-Infinity"]
+    db.execute("CREATE TABLE a (id int, n numeric); CREATE TABLE b (LIKE a); CREATE TABLE c (n numeric)")
+    db.constrain("a(I, N) -> b(I, N). a(I, N) -> c(N)")
+    for number in numbers:
+        db.execute("INSERT INTO a SELECT count(*), %s::numeric FROM a", [number])
+    assert db.rows("SELECT id, n::text FROM b ORDER BY id") == db.rows("SELECT id, n::text FROM a ORDER BY id")
+    assert db.one("SELECT count(*) FROM c") == db.one("SELECT count(DISTINCT n) FROM a")
+    db.execute("CREATE TABLE d (id int, digits text); SELECT chase_register('d')")
+    db.execute("SELECT chase_insert(jsonb_build_object('d', jsonb_agg(jsonb_build_array(id, n)))) FROM a")
+    assert db.rows("TABLE d ORDER BY id") == db.rows("SELECT id, n::text FROM a ORDER BY id")

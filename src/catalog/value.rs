@@ -59,8 +59,13 @@ fn float(key: &[u8]) -> f64 {
 }
 
 /// The number without trailing zeros after its point.
-pub fn trim_zeros(number: &str) -> &str {
-    if number.contains('.') { number.trim_end_matches('0').trim_end_matches('.') } else { number }
+fn trim_zeros(number: &str) -> &str {
+    &number[..significant_length(number.as_bytes())]
+}
+
+fn significant_length(number: &[u8]) -> usize {
+    let Some(point) = number.iter().position(|byte| *byte == b'.') else { return number.len() };
+    number[point + 1..].iter().rposition(|byte| *byte != b'0').map_or(point, |last| point + last + 2)
 }
 
 /// jsonb prints equal values alike, except for the scale of their numbers.
@@ -202,10 +207,13 @@ impl Type {
             }
             Self::Other(_) => take(types::to_text(value).as_bytes(), b""),
             Self::Enum(_) => take(text().as_bytes(), b""),
-            Self::Numeric | Self::Jsonb => {
+            Self::Numeric => value.with_digits(|text| {
+                let key = &text[..significant_length(text)];
+                take(key, if key.len() == text.len() { b"" } else { text })
+            }),
+            Self::Jsonb => {
                 let text = text();
-                let key: Cow<str> =
-                    if self == Self::Jsonb { trim_json_zeros(&text).into() } else { trim_zeros(&text).into() };
+                let key = trim_json_zeros(&text);
                 take(key.as_bytes(), if key.len() == text.len() { b"" } else { text.as_bytes() })
             }
         }

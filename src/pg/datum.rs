@@ -3,6 +3,7 @@
 use super::encoding::{c_string, decode, encode, string, to_server, to_utf8};
 use super::error::Result;
 use super::guard::catch;
+use super::numeric;
 use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, Oid};
 use sha2::{Digest, Sha256};
@@ -66,6 +67,14 @@ impl Typed {
     pub fn output(self) -> String {
         // SAFETY: the datum is of this type.
         unsafe { output(self.type_oid, self.datum) }
+    }
+
+    /// Shows the [output](Self::output) of a numeric to `take`.
+    pub fn with_digits<T>(self, take: impl FnOnce(&[u8]) -> T) -> T {
+        assert_eq!(self.type_oid, pg_sys::NUMERICOID);
+        // SAFETY: the type is checked.
+        let text = numeric::text(unsafe { bytes(self.datum) });
+        take(&text.unwrap_or_else(|| self.output().into_bytes().into()))
     }
 
     /// A copy in the current memory context.
@@ -214,9 +223,8 @@ pub fn input(type_oid: Oid, typmod: i32, text: &str) -> Result<Datum> {
 pub(super) unsafe fn output(type_oid: Oid, datum: Datum) -> String {
     let (mut function, mut varlena) = (Oid::INVALID, false);
     unsafe {
-        // Those that every update may need are spared the look at the catalog.
+        // One that every update may need is spared the look at the catalog.
         match type_oid {
-            pg_sys::NUMERICOID => function = pg_sys::F_NUMERIC_OUT.into(),
             pg_sys::REGCLASSOID => function = pg_sys::F_REGCLASSOUT.into(),
             _ => pg_sys::getTypeOutputInfo(type_oid, &raw mut function, &raw mut varlena),
         }

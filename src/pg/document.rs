@@ -115,8 +115,9 @@ impl<'a> Json<'a> for Value<'a> {
             },
             Shape::Boolean => if self.kind == pg_sys::JENTRY_ISBOOL_TRUE { "true" } else { "false" }.into(),
             Shape::Number => {
-                // SAFETY: the bytes are a whole numeric with its header, and their copy is aligned.
-                let print = |copy| unsafe { datum::output(pg_sys::NUMERICOID, copy) };
+                // The bytes are a whole numeric with its length.
+                let digits = |digits: &[u8]| String::from_utf8_lossy(digits).into_owned();
+                let print = |datum| datum::Typed { type_oid: pg_sys::NUMERICOID, datum }.with_digits(digits);
                 datum::with_copy(self.bytes, print).into()
             }
             Shape::Null | Shape::Array | Shape::Object => return None,

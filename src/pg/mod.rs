@@ -22,6 +22,7 @@ pub mod inserter;
 pub mod jsonb;
 pub mod lock;
 pub mod memory;
+mod numeric;
 pub mod object;
 pub mod permit;
 pub mod progress;

@@ -6,6 +6,7 @@ use super::sys as pg_sys;
 use super::{encoding, object};
 use pgrx::PgRelation;
 use pgrx::pg_sys::{AclMode, AclResult::ACLCHECK_OK, Oid};
+use smallvec::SmallVec;
 use std::cell::Cell;
 use std::ffi::{CStr, CString};
 
@@ -243,9 +244,27 @@ pub struct Actor {
     pub by_foreign_key: bool,
     /// An adopted key made it, under the search path of its adoption.
     adopted: bool,
-    search_path: CString,
+    search_path: SearchPath,
     /// Its update comes after its statement, when any other search path may be in force.
     is_deferred: bool,
+}
+
+/// A C string. Each statement copies it, and most are short.
+#[derive(Clone, PartialEq)]
+struct SearchPath(SmallVec<[u8; 32]>);
+
+impl From<&CStr> for SearchPath {
+    fn from(path: &CStr) -> Self {
+        Self(SmallVec::from_slice(path.to_bytes_with_nul()))
+    }
+}
+
+impl std::ops::Deref for SearchPath {
+    type Target = CStr;
+
+    fn deref(&self) -> &CStr {
+        CStr::from_bytes_until_nul(&self.0).expect("it was a C string")
+    }
 }
 
 /// Within a statement the search path only comes along: one role's writes are one update.

@@ -30,6 +30,9 @@ unsafe extern "C-unwind" {
         fire_triggers: bool,
         limit: c_long,
     ) -> i32;
+    fn SPI_execute_plan_extended(plan: SPIPlanPtr, options: *const pg_sys::SPIExecuteOptions) -> i32;
+    fn SPI_getargtypeid(plan: SPIPlanPtr, number: i32) -> Oid;
+    fn makeParamList(count: i32) -> pg_sys::ParamListInfo;
     fn SPI_plan_get_cached_plan(plan: SPIPlanPtr) -> *mut pg_sys::CachedPlan;
     fn AfterTriggerEndQuery(state: *mut pg_sys::EState);
 }
@@ -349,9 +352,21 @@ impl Plan {
     }
 
     /// Whether it gives a row under a new snapshot. The arguments must be of its types, and none SQL NULL.
-    pub fn finds(&self, arguments: &mut [Datum]) -> Result<bool> {
-        self.start(arguments, None, 1, [false, self.mode == Mode::Lock])?;
-        // SAFETY: SPI has just set it. The result goes with the connection.
+    pub fn finds(&self, arguments: &[Datum]) -> Result<bool> {
+        // SAFETY: the plan is kept, and the list has room for each argument.
+        self.start(|| unsafe {
+            let params = makeParamList(arguments.len() as i32);
+            for (at, value) in arguments.iter().enumerate() {
+                let (pflags, ptype) = (pg_sys::PARAM_FLAG_CONST as u16, SPI_getargtypeid(self.plan, at as i32));
+                let param = pg_sys::ParamExternData { value: *value, isnull: false, pflags, ptype };
+                (*params).params.as_mut_ptr().add(at).write(param);
+            }
+            // A table for the result would take a memory context of its own.
+            let options =
+                pg_sys::SPIExecuteOptions { params, tcount: 1, dest: pg_sys::None_Receiver, ..Default::default() };
+            SPI_execute_plan_extended(self.plan, &raw const options)
+        })?;
+        // SAFETY: SPI has just set it.
         Ok(unsafe { pg_sys::SPI_processed } > 0)
     }
 
@@ -360,20 +375,24 @@ impl Plan {
         if self.mode == Mode::WriteByAddress {
             self.optimise()?;
         }
-        self.start(&mut values, Some(&nulls), limit, [matches!(self.mode, Mode::Read | Mode::Probe), fires])?;
+        let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
+        // One that only reads runs under the active snapshot.
+        let reads = matches!(self.mode, Mode::Read | Mode::Probe);
+        // SAFETY: the plan is kept, and the buffers outlive the call.
+        self.start(|| unsafe {
+            SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), reads, fires, limit)
+        })?;
         visit_result(visit)
     }
 
-    /// If it only `reads`, it runs under the active snapshot.
-    fn start(&self, values: &mut [Datum], nulls: Option<&[u8]>, limit: usize, [reads, fires]: [bool; 2]) -> Result<()> {
-        let (values, nulls) = (values.as_mut_ptr(), nulls.map_or(std::ptr::null(), |nulls| nulls.as_ptr().cast()));
-        let limit = c_long::try_from(limit).unwrap_or(0);
+    /// `call` runs the plan and gives SPI's status. It is as [`catch`] needs it.
+    fn start(&self, call: impl FnOnce() -> i32 + Copy) -> Result<()> {
         connect();
-        // SAFETY: the plan is kept, the buffers outlive the call, and the closure owns nothing.
+        // SAFETY: a closure that can be copied owns nothing.
         let status = unsafe {
             let _planner = matches!(self.mode, Mode::Probe | Mode::Lock).then(IndexesOnly::begin);
             // SPI leaves its own memory context current, which `catch` undoes.
-            catch(|| SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), reads, fires, limit))?
+            catch(call)?
         };
         if status < 0 { Err(Code::BadState.error(format!("SPI refused a query with status {status}"))) } else { Ok(()) }
     }

@@ -386,7 +386,11 @@ fn unfinished() -> crate::pg::error::Error {
 }
 
 pub fn transaction_ends() -> Result<()> {
-    if JOURNALS.take().is_empty() { Ok(()) } else { Err(unfinished()) }
+    if !in_statement() {
+        return Ok(());
+    }
+    JOURNALS.take();
+    Err(unfinished())
 }
 
 pub fn subtransaction_aborts(id: SubTransactionId) {

@@ -137,11 +137,11 @@ impl Link {
             key.push(child.table.columns[*from].type_.carried(child.get(*from).expect("the key is whole")));
         }
         match &self.look {
-            Look::Probe(plan, young) if young.is_empty() => plan.finds(&mut key),
-            Look::Probe(plan, young) => relcache::with_young_indexes(young, true, || plan.finds(&mut key)),
+            Look::Probe(plan, young) if young.is_empty() => plan.finds(&key),
+            Look::Probe(plan, young) => relcache::with_young_indexes(young, true, || plan.finds(&key)),
             Look::Lock(columns) => {
                 let parent = catalog.table(self.parent);
-                parent.as_key_check(|| rows::lookup(parent, columns, Mode::Lock)?.finds(&mut key))
+                parent.as_key_check(|| rows::lookup(parent, columns, Mode::Lock)?.finds(&key))
             }
         }
     }
