@@ -5,6 +5,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
+import psycopg
+
 from .common import Database, Result, Scale, database, expect, expect_core, one, pgbench, seconds, side_by_side
 from .shop import BY_HAND, KEYS, ROWS, fill
 
@@ -69,14 +71,19 @@ def from_a_client(script: str, db: Database, _: int) -> float:
     return 1 / pgbench(db, script, f"--transactions={CALLS}", settings="-c synchronous_commit=off")
 
 
-def compare(name: str, target: float, times: list[float], headline: bool) -> Iterator[Result]:
+def in_a_new_session(db: Database, _: int) -> float:
+    with psycopg.connect(dbname=db.info.dbname, autocommit=True, options="-c synchronous_commit=off") as session:
+        return seconds(partial(session.execute, ORDER.format(1)))
+
+
+def compare(name: str, target: float | None, times: list[float], headline: bool) -> Iterator[Result]:
     def shown(time: float) -> str:
         return f"{time * 1e3:.0f} ms" if time > 1e-3 else f"{time * 1e6:.1f} µs"
 
     theirs, *ours = times
     for key, time, least in zip(KEYS, ours, (0, LEAST_FOR_ADOPTED), strict=True):
         measured = f"{shown(time)}, by hand {shown(theirs)}"
-        yield Result(f"{name}: {key}", measured, time / theirs, max(target, least), headline=headline)
+        yield Result(f"{name}: {key}", measured, time / theirs, target and max(target, least), headline=headline)
 
 
 def run(scale: Scale) -> Iterator[Result]:
@@ -88,5 +95,7 @@ def run(scale: Scale) -> Iterator[Result]:
         for work, script in zip(WORK, SCRIPTS, strict=False):
             times = side_by_side([partial(from_a_client, script, db) for db in shops], scale.rounds)
             yield from compare(f"{work.name}, from pgbench", work.target, times, False)
+        times = side_by_side([partial(in_a_new_session, db) for db in shops], scale.rounds)
+        yield from compare("The first order of a session", None, times, False)
         for db in shops:
             expect_core(db)
