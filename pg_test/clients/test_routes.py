@@ -1,5 +1,7 @@
 """A statement of one row takes its table's route, and ends as the long way would leave it."""
 
+import random
+
 import psycopg
 import pytest
 from psycopg import errors
@@ -223,3 +225,45 @@ def test_a_placeholder_is_made_as_the_parents_new_owner(db, clerk):
     with pytest.raises(errors.InsufficientPrivilege), db.transaction():
         db.execute(f"{child(1)}; ALTER TABLE parent OWNER TO {clerk.info.user}")
         db.execute(f"REVOKE INSERT ON parent FROM {clerk.info.user}; {child(2)}")
+
+
+def keyed_family(db, key):
+    db.execute(f"""
+        CREATE TABLE parent (name text, id int PRIMARY KEY); INSERT INTO parent SELECT 'Ann', generate_series(1, 500);
+        CREATE TABLE child (note text, ref int, total numeric, id int PRIMARY KEY); {key}""")
+
+
+def keyed_child(number, parent):
+    return f"INSERT INTO child VALUES ('note {number}', {parent}, {number}.50, {number})"
+
+
+def test_a_row_has_the_lock_on_its_key_from_before_it_is_stored_until_its_statement_ends(db, key):
+    keyed_family(db, key)
+    entering = f"{TRACES[-1]} AND objsubid < 110"
+    seen = []
+    for level in "REPEATABLE READ", "READ COMMITTED":
+        with db.transaction(force_rollback=True):
+            db.execute(f"SET TRANSACTION ISOLATION LEVEL {level}")
+            seen.append(sorted(db.one(f"{keyed_child(1, 1)} RETURNING ARRAY(SELECT l::text FROM ({entering}) l)")))
+            assert db.rows(entering) == []
+    assert seen[0] == seen[1] and len(seen[0]) == 2
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_many_rows_between_savepoints_and_other_writes_leave_the_same_locks(db, key, seed):
+    keyed_family(db, key)
+    rng, script = random.Random(seed), ["SAVEPOINT mark"]
+    others = ["SAVEPOINT mark", "ROLLBACK TO mark", "RELEASE mark; SAVEPOINT mark", "DELETE FROM child WHERE id = 1"]
+    for number in range([4, 12, 30, 150][seed % 4]):
+        script.append(keyed_child(number, rng.choice([1, 1 + number, 1 + number, 1000 + number])))
+        script += rng.choices(others, k=rng.random() < 0.2)
+    assert by_both_ways(db, ";".join(script))[-1] != []
+
+
+def test_a_row_that_meets_a_lock_gives_back_the_others_before_it_waits(db, other):
+    keyed_family(db, KEYS["constraint"])
+    granted = "SELECT objsubid FROM pg_locks WHERE locktype = 'advisory' AND granted AND pid = %s AND objsubid >= 110"
+    with db.holding_up("DELETE FROM parent WHERE id = 1", other, keyed_child(1, 1)) as waiting:
+        assert db.rows(granted, other.info.backend_pid) == []
+    waiting.result()
+    assert db.waiting() == [("parent", {"id": 1})]
