@@ -76,7 +76,7 @@ pub fn warn(message: &str, detail: &str, hint: &str) {
 
 enum Exit {
     Return(Datum),
-    Throw(ErrorData),
+    Throw(*mut ErrorData),
     Rethrow(*mut ErrorData),
 }
 
@@ -87,7 +87,11 @@ enum Exit {
 pub unsafe fn boundary(body: impl FnOnce() -> Result<Datum>) -> Datum {
     let own = |problem: &Problem| {
         let Problem { code, message, detail, hint } = problem;
-        Exit::Throw(error_data(pg_sys::PGERROR, *code as i32, message, detail.as_deref(), hint.as_deref()))
+        let data = error_data(pg_sys::PGERROR, *code as i32, message, detail.as_deref(), hint.as_deref());
+        // In the current context, like its texts. Each call would copy a larger `Exit`.
+        let place = unsafe { pg_sys::palloc(size_of::<ErrorData>()) }.cast::<ErrorData>();
+        unsafe { place.write(data) };
+        Exit::Throw(place)
     };
     let run = || match body() {
         Ok(datum) => Exit::Return(datum),
@@ -101,8 +105,8 @@ pub unsafe fn boundary(body: impl FnOnce() -> Result<Datum>) -> Datum {
         match pg_sys::panic::pgrx_extern_c_guard(run) {
             Exit::Return(datum) => datum,
             Exit::Rethrow(data) => ReThrowError(data),
-            Exit::Throw(mut data) => {
-                ThrowErrorData(&raw mut data);
+            Exit::Throw(data) => {
+                ThrowErrorData(data);
                 unreachable!("an error does not return")
             }
         }

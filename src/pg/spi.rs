@@ -236,6 +236,7 @@ impl Address {
 
 /// # Safety
 /// The descriptor is valid.
+#[inline(never)]
 pub(super) unsafe fn column_types(descriptor: pg_sys::TupleDesc) -> SmallVec<[Oid; 16]> {
     unsafe { PgTupleDesc::from_pg_unchecked(descriptor) }.iter().map(|column| column.atttypid).collect()
 }
