@@ -3,6 +3,7 @@
 use crate::atom_cache::{AtomCache, Chain, Fetched, Row, State};
 use crate::constants::OrderKey;
 use crate::matches::Trigger;
+use crate::places::Places;
 use crate::reliance::Reliance;
 use crate::term::{fits, nulls};
 use crate::{
@@ -71,12 +72,6 @@ pub(crate) struct Cursor {
     is_settled: bool,
 }
 
-#[derive(Default)]
-struct Places {
-    known: SmallVec<[Place; 2]>,
-    store_asked: bool,
-}
-
 pub(crate) struct Instance<'a, S> {
     pub program: &'a Program,
     pub constants: &'a Constants,
@@ -101,7 +96,7 @@ pub(crate) struct Instance<'a, S> {
     /// For a stencil, the triggers that the chase has fired, each with the numbers of its nulls.
     pub fired: Option<Vec<(Trigger, Range<usize>)>>,
     caches: FxHashMap<RelationId, AtomCache>,
-    places: FxHashMap<NullId, Places>,
+    places: Places,
 }
 
 impl<'a, S: Store> Instance<'a, S> {
@@ -124,7 +119,7 @@ impl<'a, S: Store> Instance<'a, S> {
             causes: None,
             fired: None,
             caches: FxHashMap::default(),
-            places: FxHashMap::default(),
+            places: Places::default(),
         }
     }
 
@@ -309,11 +304,7 @@ impl<'a, S: Store> Instance<'a, S> {
     pub fn note_places(&mut self, id: AtomId) {
         for (column, term) in self.caches[&id.relation].terms(id.row).iter().enumerate() {
             if let Term::Null(null) = term {
-                let place = Place { relation: id.relation, column: column as u16 };
-                let known = &mut self.places.entry(*null).or_default().known;
-                if !known.contains(&place) {
-                    known.push(place);
-                }
+                self.places.note(*null, Place { relation: id.relation, column: column as u16 });
             }
         }
     }
@@ -321,14 +312,10 @@ impl<'a, S: Store> Instance<'a, S> {
     /// Up to `limit` present atoms that hold the null. It does not rely on their being all: whoever
     /// adds one relies on another, and whoever moves the null removes them all.
     pub fn holders(&mut self, null: NullId, limit: usize) -> Result<Vec<AtomId>> {
-        let places = self.places.entry(null).or_default();
-        if !null.is_new() && !std::mem::replace(&mut places.store_asked, true) {
+        let places = self.places.of(null, || {
             self.stats.probes += 1;
-            places.known.extend(self.store.places(null)?.into_iter().filter(|place| self.program.has(*place)));
-            places.known.sort_unstable();
-            places.known.dedup();
-        }
-        let places = places.known.clone();
+            Ok(self.store.places(null)?.into_iter().filter(|place| self.program.has(*place)))
+        })?;
         let mut found = Vec::new();
         for (index, place) in places.iter().enumerate() {
             let mut cursor =

@@ -33,6 +33,7 @@ mod linked;
 mod matches;
 mod null_index;
 mod pairing;
+mod places;
 mod program;
 mod reliance;
 mod replace;
