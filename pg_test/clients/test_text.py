@@ -1,5 +1,7 @@
 """Values and names keep their bytes in every server encoding, or are refused by name."""
 
+import string
+
 import psycopg
 import pytest
 from psycopg import errors
@@ -93,6 +95,26 @@ def test_stored_text_that_does_not_convert_is_refused_by_its_column(encoded, way
         db.execute(f"INSERT INTO c VALUES (NULL, E'{bad}')")
         with pytest.raises(psycopg.Error, match='column "note" of public.c'):
             db.execute(way_in)
+
+
+@pytest.mark.parametrize(("encoding", "good", "bad"), CHARACTERS)
+def test_a_partition_brings_no_text_that_does_not_convert(encoded, encoding, good, bad):
+    with encoded(encoding) as db:
+        db.execute(f"""
+            CREATE TABLE p (id int PRIMARY KEY, name text) PARTITION BY LIST (id); CREATE TABLE c (ref int REFERENCES p);
+            SELECT chase_adopt('c'); CREATE SCHEMA aside;
+            CREATE TABLE aside.one (name text, id int NOT NULL); INSERT INTO aside.one VALUES (E'{good}', 1);
+            CREATE TABLE aside.two (name text, id int NOT NULL); INSERT INTO aside.two VALUES (E'{bad}', 2)""")
+        db.execute("ALTER TABLE p ATTACH PARTITION aside.one FOR VALUES IN (1)")
+        with pytest.raises(psycopg.Error, match='column "name" of public.p'):
+            db.execute("ALTER TABLE p ATTACH PARTITION aside.two FOR VALUES IN (2)")
+
+
+def test_columns_of_any_one_letter_name_can_be_checked_for_such_text(encoded):
+    with encoded("WIN1252") as db:
+        db.execute(f"CREATE TABLE t ({', '.join(f'{name} text' for name in string.ascii_lowercase)})")
+        db.execute("INSERT INTO t (v) VALUES ('plain'); SELECT chase_register('t')")
+        assert db.one("SELECT cardinality(columns) FROM chase_relations") == 26
 
 
 def test_text_that_came_in_unseen_stops_no_update_of_other_columns(encoded):

@@ -153,7 +153,7 @@ fn enrol(before: &Catalog, id: u32, description: &Description, stand_ins: Option
     let table = Table::new(registration, description.clone())?;
     register::check_stand_ins(&table)?;
     if known.is_none() {
-        register::check_convertible(&table)?;
+        register::check_convertible(&table, table.oid)?;
     }
     if known != Some(&table.registration) {
         register::save(&before.extension, &table.registration)?;

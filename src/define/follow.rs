@@ -283,6 +283,7 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
         let (mut came, went) =
             (lacking(&table.description.members, &old.members), lacking(&old.members, &table.description.members));
         came.retain(|partition| object::pages(*partition) > 0);
+        came.iter().try_for_each(|partition| register::check_convertible(table, *partition))?;
         if !came.is_empty() && !deferred::takes_attached(table, &came)? {
             bulk::after_attachment(&mut Rounds::alone()?, table, &came)?;
         }

@@ -169,20 +169,22 @@ pub fn next_id(catalog: &Catalog) -> u32 {
     catalog.registrations.last().map(|last| last.id).max(last_shard).unwrap_or(0) + 1
 }
 
-/// Refuses stored text that no update could read.
-pub fn check_convertible(table: &Table) -> Result<()> {
+/// Refuses stored text that no update could read. `member` is the table, or one of its partitions.
+pub fn check_convertible(table: &Table, member: Oid) -> Result<()> {
     if encoding::is_lossless() || table.is_distributed() {
         return Ok(());
     }
     for column in table.columns.iter().filter(|column| column.type_.has_text()) {
-        let sql = format!(
-            r#"SELECT ''::text FROM {} t, concat({}) AS v
-            WHERE CASE WHEN v ~ '[^\x01-\x7f]' THEN convert_from(convert_to(v, 'UTF8'), 'UTF8') <> v COLLATE "C" END LIMIT 1"#,
-            table.sql(),
-            column.sql("t")
-        );
-        let find = || snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]));
-        if !rights::as_owner(table.oid, find).map_err(|error| error.at(&column.title))?.is_empty() {
+        let find = || {
+            let sql = format!(
+                r#"SELECT ''::text FROM {} t, concat({}) AS s (v)
+                WHERE CASE WHEN s.v ~ '[^\x01-\x7f]' THEN convert_from(convert_to(s.v, 'UTF8'), 'UTF8') <> s.v COLLATE "C" END LIMIT 1"#,
+                object::table_name(member),
+                column.sql("t")
+            );
+            snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))
+        };
+        if !rights::as_owner(member, find).map_err(|error| error.at(&column.title))?.is_empty() {
             let message = format!("{} holds a character that does not survive conversion to UTF8", column.title);
             return Err(Code::BadRequest.error(message).hint("Change that text, or leave the column out."));
         }
@@ -195,7 +197,7 @@ pub fn check_stored(table: &Table, before: Option<&Table>) -> Result<()> {
     if table.columns.iter().any(|column| column.holds_labels()) || !table.registration.adopted {
         table.require(Right::Select)?;
     }
-    check_convertible(table)?;
+    check_convertible(table, table.oid)?;
     let held_labels = |name: &str| {
         before.is_some_and(|old| old.columns.iter().any(|column| column.name == name && column.holds_labels()))
     };
