@@ -51,7 +51,7 @@ impl std::hash::Hash for Loose {
 }
 
 /// All that hashes take of a term. It is the same in every process and release.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Digest {
     Constant(u64),
     Null(NullId),

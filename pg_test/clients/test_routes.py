@@ -112,6 +112,26 @@ def test_a_key_of_two_columns_in_another_order(db, key, values):
     assert len(by_both_ways(db, f"INSERT INTO child VALUES ({values})")[0]) == 1 + (values == "1, 'x'")
 
 
+@pytest.mark.parametrize("values, alerts", [("1, 1", [(1,)]), ("1, 2", [])])
+@pytest.mark.parametrize("body", ["parent(X, X)", "parent(X, X), hub(X)", "parent(X, Y), parent(Y, X)"])
+@pytest.mark.parametrize(
+    "key",
+    [
+        "SELECT chase_add_constraints('child(A, B) -> parent(A, B)')",
+        "ALTER TABLE child ADD FOREIGN KEY (a, b) REFERENCES parent; SELECT chase_adopt('child')",
+    ],
+    ids=KEYS,
+)
+def test_a_parent_whose_key_repeats_a_value_fires_what_only_that_matches(db, key, body, values, alerts):
+    db.execute(f"""
+        CREATE TABLE parent (a int, b int, PRIMARY KEY (a, b)); CREATE TABLE child (a smallint, b int);
+        CREATE TABLE hub AS SELECT 1 AS x; CREATE TABLE alert (x int);
+        {key}; SELECT chase_add_constraints('{body} -> alert(X)')""")
+    by_both_ways(db, f"INSERT INTO child VALUES ({values})")
+    db.execute(f"INSERT INTO child VALUES ({values})")
+    assert db.rows("TABLE alert") == alerts
+
+
 @pytest.mark.parametrize("values, parents", [("1, 1", 1), ("1, 2", 2), ("2, 1", 2), ("2, 2", 2), ("2, 3", 3)])
 @pytest.mark.parametrize(
     "key",
@@ -127,6 +147,26 @@ def test_a_row_with_two_parents_gets_each_once(db, key, values, parents):
         CREATE TABLE parent (id int PRIMARY KEY, name text); CREATE TABLE child (a int, b int);
         INSERT INTO parent VALUES (1, 'Ann'); {key}""")
     assert len(by_both_ways(db, f"INSERT INTO child VALUES ({values})")[0]) == parents
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_row_under_random_constraints_on_its_parent_leaves_the_same_rows(db, seed):
+    rng = random.Random(seed)
+    key = rng.choice(["a", "a, b", "a, b", "b, a"])
+    db.execute(f"""
+        CREATE TABLE parent (a int, b int, name text, PRIMARY KEY ({key})); CREATE TABLE child (a int, b int);
+        CREATE TABLE hub (a int, b int); CREATE TABLE alert (x int); INSERT INTO hub VALUES (1, 1), (1, 2)""")
+    asked = ", ".join(f"{column}: {rng.choice('AB')}" for column in key.split(", "))
+    db.execute("SELECT chase_add_constraints(%s)", [f"child(A, B) -> parent({asked})"])
+    for _ in range(rng.randint(1, 2)):
+        body = f"parent(X, {rng.choice('XXXY1')}, _)" + rng.choice(["", "", ", hub(X, X)", ", hub(X, Z)", ", X < 2"])
+        db.execute("SELECT chase_add_constraints(%s)", [f"{body} -> {rng.choice(['alert(X)', 'alert(X)', 'false'])}"])
+    for _ in range(5):
+        statement = f"INSERT INTO child VALUES ({rng.randint(1, 2)}, {rng.choice(['1', '2', '2', 'NULL'])})"
+        long_way = traces(db, "REPEATABLE READ", statement)
+        assert traces(db, "READ COMMITTED", statement)[:3] == long_way[:3]
+        if isinstance(long_way, list):
+            db.execute(statement)
 
 
 @pytest.mark.parametrize(
@@ -220,11 +260,13 @@ def test_locks_that_were_given_up_are_taken_again(db, key, undo):
     db.execute("COMMIT")
 
 
-def test_a_placeholder_is_made_as_the_parents_new_owner(db, clerk):
+@pytest.mark.parametrize("right", ["INSERT", "SELECT"])
+def test_a_placeholder_is_made_as_the_parents_new_owner(db, clerk, right):
     family(db, KEYS["adopted"])
     with pytest.raises(errors.InsufficientPrivilege), db.transaction():
         db.execute(f"{child(1)}; ALTER TABLE parent OWNER TO {clerk.info.user}")
-        db.execute(f"REVOKE INSERT ON parent FROM {clerk.info.user}; {child(2)}")
+        db.execute(f"REVOKE {right} ON parent FROM {clerk.info.user}; GRANT SELECT (id) ON parent TO PUBLIC")
+        db.execute(child(2))
 
 
 def keyed_family(db, key):

@@ -60,7 +60,7 @@ pub struct Stencil {
     /// Those to which no other writer may add an answer.
     relied_on: Vec<(RelationId, Probe)>,
     /// The places of the seed whose values must all differ.
-    distinct: Vec<usize>,
+    pub distinct: Vec<usize>,
     /// The number of new nulls for one row.
     pub nulls: usize,
     numbering: Numbering,

@@ -23,6 +23,8 @@ pub(super) struct Mold {
     /// A constant stands for the child's value in the column of its number. Each null occurs once.
     atom: Atom,
     nulls: usize,
+    /// The child's columns whose values must all differ, since equal ones can match more.
+    distinct: Vec<usize>,
     /// What is remembered of it, and the child's column for each value that this takes.
     facts: (Form, Vec<usize>),
     pub wishes: Wishes,
@@ -52,7 +54,7 @@ impl Mold {
             && parent.description.foreign_keys.is_empty()
             && wanted.places.iter().all(fits);
         let Some(frontier) = wanted.frontier.as_ref().filter(|_| is_fit) else { return Ok(None) };
-        let frontier = Terms::from_iter(frontier.iter().map(|at| row.terms[*at]));
+        let (columns, frontier) = (frontier, Terms::from_iter(frontier.iter().map(|at| row.terms[*at])));
         let (rows, missed) = ([&frontier[..]], (parent.id, missed));
         let Some(stencil) = program.stencil(Seed::Match(wanted.rule), &rows, settings::limits(program)) else {
             return Ok(None);
@@ -74,18 +76,30 @@ impl Mold {
         let (form, order) = Form::of(facts, key.iter().map(|at| parent.columns[*at].name.clone()));
         let sources = order.iter().map(|name| source(atom.terms[parent.position(name)?])).collect::<Option<_>>();
         let sources = sources.filter(|_| atom.nulls().count() == stencil.nulls);
-        Ok(sources.map(|sources| Self { atom, nulls: stencil.nulls, facts: (form, sources), wishes }))
+        let distinct = stencil.distinct.iter().map(|at| columns[*at]).collect();
+        Ok(sources.map(|sources| Self { atom, nulls: stencil.nulls, distinct, facts: (form, sources), wishes }))
     }
 
     /// Makes the child's parent, if it can and `secure` gets its locks. An adopted key acts as the parent's owner.
     pub fn cast(&self, catalog: &Catalog, child: Child, is_adopted: bool, secure: &dyn Fn() -> bool) -> Result<bool> {
+        if self.distinct.len() > 1 && self.repeats_a_value(child) {
+            return Ok(false);
+        }
         let parent = catalog.table(self.atom.relation);
         let cast = || self.cast_in(catalog, parent, child, secure);
         if is_adopted { parent.as_adopter(cast).map_err(|it| it.hint_refusal(making::HINT)) } else { cast() }
     }
 
+    #[inline(never)]
+    fn repeats_a_value(&self, child: Child) -> bool {
+        let digests = self.distinct.iter().map(|at| child.table.columns[*at].digest(child.get(*at)));
+        let digests = SmallVec::<[Digest; 4]>::from_iter(digests);
+        (1..digests.len()).any(|at| digests[..at].contains(&digests[at]))
+    }
+
     fn cast_in(&self, catalog: &Catalog, parent: &Table, child: Child, secure: &dyn Fn() -> bool) -> Result<bool> {
-        if !catalog.can_reach(parent, Right::Write)? || !quiet::allows(parent, Verb::Insert) {
+        let can_reach = |right| catalog.can_reach(parent, right);
+        if !can_reach(Right::Write)? || !can_reach(Right::Select)? || !quiet::allows(parent, Verb::Insert) {
             return Ok(false);
         }
         let inserter = Inserter::open(parent.oid, catalog.extension.key_function);
