@@ -16,6 +16,7 @@ FLOOR_DELETION = """
         r AS (DELETE FROM plain.researcher WHERE c1 IN (TABLE asked))
     DELETE FROM plain.publication WHERE c1 IN (TABLE a)"""
 SOURCES = "crm(I, N) -> person(id: I, name: N). hr(I, B) -> person(id: I, born: B). key person(id)"
+MERGES = 3
 FLOOR_MERGE = "UPDATE plain.person p SET born = a.born FROM {} a WHERE a.id = p.id"
 FLOOR_CONSTRAINT = """
     CREATE INDEX ON plain.researcher (c1); CREATE INDEX ON plain.authors (c1, c2); CREATE INDEX ON plain.authors (c2);
@@ -113,8 +114,8 @@ def constrain_and_repair(rows: int) -> Iterator[Result]:
         yield Result(f"{name}: memory", f"{time:.1f} s", peak, MEMORY["repair"], "MB")
 
 
-def merge(pairs: int, name: str, table: str, floor_load: str, target: float | None) -> Result:
-    """One half of each record is stored, and the other half is copied into the table."""
+def merge_once(pairs: int, name: str, table: str, floor_load: str) -> tuple[float, float]:
+    """Our seconds and the floor's. One half of each record is stored, and the other half is copied into the table."""
     with database() as db:
         db.execute("CREATE SCHEMA plain; CREATE TEMP TABLE arrivals (id bigint, born date)")
         for schema in "public", "plain":
@@ -133,6 +134,13 @@ def merge(pairs: int, name: str, table: str, floor_load: str, target: float | No
         time = seconds(lambda: copy(db, {f"{table} (id, born)": lines}))
         for one_side, other in ("person", "plain.person"), ("plain.person", "person"):
             expect(name, one(db, f"SELECT count(*) FROM (TABLE {one_side} EXCEPT ALL TABLE {other}) d"), 0)
+    return time, floor
+
+
+def merge(pairs: int, name: str, table: str, floor_load: str, target: float | None) -> Result:
+    """The run with the median ratio. Each is so short that one pause of the machine can double its ratio."""
+    runs = sorted((merge_once(pairs, name, table, floor_load) for _ in range(MERGES)), key=lambda run: run[0] / run[1])
+    time, floor = runs[MERGES // 2]
     return Result(name, f"{time:.1f} s, floor {floor:.1f} s", time / floor, target, headline=bool(target))
 
 
