@@ -1,4 +1,6 @@
 import itertools
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import Server
@@ -39,6 +41,26 @@ def other(server, db):
     """A second connection to the same database."""
     with server.connect(db.info.dbname) as client:
         yield client
+
+
+@pytest.fixture
+def overlap(server, db):
+    """Starts each statement once the one before has ended or waits, and then ends the pause."""
+
+    def run(*statements, pause="SELECT pg_advisory_xact_lock(1)"):
+        clients = [server.connect(db.info.dbname) for _ in statements]
+        with ThreadPoolExecutor(len(statements)) as pool, db.transaction():
+            db.execute(pause)
+            running = []
+            for client, statement in zip(clients, statements, strict=True):
+                running.append(pool.submit(client.execute, statement))
+                while not running[-1].done() and not db.one("SELECT pg_blocking_pids(%s)", client.info.backend_pid):
+                    time.sleep(0.005)
+        for client in clients:
+            client.close()
+        return [statement.result() for statement in running]
+
+    return run
 
 
 @pytest.fixture

@@ -14,6 +14,8 @@ import psycopg
 from psycopg.types.json import Jsonb
 
 ROOT = Path(__file__).parents[2]
+# After RETURNING, it stops a statement whose row is stored and whose AFTER triggers are still to come.
+PAUSE = "pg_advisory_xact_lock_shared(1)"
 
 
 class Client(psycopg.Connection):

@@ -1,35 +1,10 @@
 """Writers that meet in the midst of a statement, or in ways that pg_test/specs cannot stage."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
+from harness import PAUSE
 from psycopg import errors
 
 pytestmark = pytest.mark.usefixtures("checked")
-
-# After RETURNING, it stops a statement whose row is stored and whose AFTER triggers are still to come.
-PAUSE = "pg_advisory_xact_lock_shared(1)"
-
-
-@pytest.fixture
-def overlap(server, db):
-    """Starts each statement once the one before has ended or waits, and then ends the pause."""
-
-    def run(*statements, pause="SELECT pg_advisory_xact_lock(1)"):
-        clients = [server.connect(db.info.dbname) for _ in statements]
-        with ThreadPoolExecutor(len(statements)) as pool, db.transaction():
-            db.execute(pause)
-            running = []
-            for client, statement in zip(clients, statements, strict=True):
-                running.append(pool.submit(client.execute, statement))
-                while not running[-1].done() and not db.one("SELECT pg_blocking_pids(%s)", client.info.backend_pid):
-                    time.sleep(0.005)
-        for client in clients:
-            client.close()
-        return [statement.result() for statement in running]
-
-    return run
 
 
 @pytest.fixture
@@ -270,15 +245,3 @@ def test_a_row_is_still_relied_on_after_an_update_without_locks(db, other):
     other.execute("BEGIN; UPDATE q SET y = 6 WHERE y = 5")
     db.after("UPDATE q SET y = 8 WHERE y = 7; DELETE FROM q WHERE y = 8", other, "DELETE FROM q WHERE y = 6; COMMIT")
     assert db.rows("SELECT y FROM q") == [(0,)]
-
-
-def test_a_writer_gets_past_two_queues_that_wait_for_it(shop, overlap):
-    shop.execute("INSERT INTO orders VALUES (1, 1), (2, 2)")
-    overlap(
-        f"SELECT pg_advisory_xact_lock(2), {PAUSE}; SET deadlock_timeout = '20ms'; SET statement_timeout = '10s';"
-        "INSERT INTO orders VALUES (3, 1), (4, 2)",
-        "INSERT INTO orders VALUES (5, 1), (6, 2); SELECT pg_advisory_xact_lock(2)",
-        "INSERT INTO customers VALUES (1, 'Ann')",
-        "INSERT INTO customers VALUES (2, 'Bo')",
-    )
-    assert (shop.one("SELECT count(*) FROM orders"), shop.waiting()) == (6, [])

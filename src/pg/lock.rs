@@ -3,7 +3,7 @@
 
 use super::sys as pg_sys;
 use pgrx::pg_sys::{LockAcquireResult, Oid};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const TICKET: u16 = 99;
 
@@ -12,6 +12,14 @@ pub enum Taken {
     Now,
     Before,
     Busy,
+}
+
+/// How a busy lock came.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    Waited,
+    /// Perhaps ahead of others, who still wait. If it is given back it is busy again, however long one waits.
+    Passed,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,16 +106,42 @@ impl Lock {
         }
     }
 
+    /// Takes a lock that was busy. PostgreSQL lets a request pass those who wait for its transaction: at once if that
+    /// holds the lock in another mode, and otherwise when it looks for a deadlock.
+    pub fn wait(self) -> Turn {
+        let (is_only_queued_for, is_held, began) = (!self.has_holders(), self.is_held_in_any_mode(), Instant::now());
+        self.take(true);
+        // SAFETY: a plain read.
+        let has_waited_long = began.elapsed() >= Duration::from_millis(unsafe { pg_sys::DeadlockTimeout } as u64);
+        if is_only_queued_for && (is_held || has_waited_long) { Turn::Passed } else { Turn::Waited }
+    }
+
     /// Waits for the end of the transactions that are in its way now. Unlike `take`, it holds up nobody
     /// meanwhile. False if there are none.
     pub fn wait_for_holders(self) -> bool {
+        let ((tag, mode), has_holders) = (self.parts(), self.has_holders());
+        // SAFETY: as in `take`.
+        unsafe { pg_sys::WaitForLockers(tag, mode, false) };
+        has_holders
+    }
+
+    /// Whether another transaction holds it in a mode that conflicts.
+    fn has_holders(self) -> bool {
         let ((tag, mode), mut count) = (self.parts(), 0);
-        // SAFETY: as in `take`. The list of holders is a new allocation.
-        unsafe {
-            pg_sys::pfree(pg_sys::GetLockConflicts(&raw const tag, mode, &raw mut count).cast());
-            pg_sys::WaitForLockers(tag, mode, false);
-        }
+        // SAFETY: as in `take`. Only a writer waits, and outside recovery the list of holders is a new allocation.
+        unsafe { pg_sys::pfree(pg_sys::GetLockConflicts(&raw const tag, mode, &raw mut count).cast()) };
         count > 0
+    }
+
+    fn is_held_in_any_mode(self) -> bool {
+        let (tag, _) = self.parts();
+        // SAFETY: as in `take`.
+        (Mode::READ.0..=Mode::EXCLUSIVE.0).any(|mode| unsafe {
+            #[cfg(any(feature = "pg15", feature = "pg16"))]
+            return pg_sys::LockHeldByMe(&raw const tag, mode as _);
+            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+            return pg_sys::LockHeldByMe(&raw const tag, mode as _, false);
+        })
     }
 
     /// Undoes one `take` that succeeded.
@@ -133,11 +167,6 @@ pub fn secret() -> [u8; 16] {
 pub fn table_shares() -> (usize, u32) {
     // SAFETY: both are set when the server starts.
     unsafe { (pg_sys::max_locks_per_xact as usize, pg_sys::MaxConnections as u32) }
-}
-
-pub fn deadlock_timeout() -> Duration {
-    // SAFETY: a plain read.
-    Duration::from_millis(unsafe { pg_sys::DeadlockTimeout } as u64)
 }
 
 /// Waits until the transaction has ended.

@@ -4,7 +4,7 @@ use crate::catalog::extension::Extension;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Result, serialization_failure};
 use crate::pg::heap::{Heap, Visibility};
-use crate::pg::lock::{self, Lock, Mode, Taken};
+use crate::pg::lock::{self, Lock, Mode, Taken, Turn};
 use crate::pg::settings;
 use crate::pg::snapshot::{self, next_command};
 use crate::store::locks;
@@ -61,12 +61,15 @@ fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
         return if tables.is_empty() { Ok(catalog) } else { catalog::current() };
     }
     // A plain statement locks its table and then waits at the gate, while this goes on to lock
-    // tables. Either order could deadlock, so never wait with a lock in hand.
+    // tables. Either order could deadlock, so never wait with a lock in hand, but for one
+    // that would stay busy.
     while let Some(busy) = take_all(tables) {
         gate.release();
-        busy.take(true);
+        let turn = busy.wait();
         let all = take_all(tables).is_none();
-        busy.release();
+        if turn == Turn::Waited {
+            busy.release();
+        }
         if all && poll(gate) {
             break;
         } else if all {

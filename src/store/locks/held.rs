@@ -5,7 +5,7 @@ use super::listed;
 use super::needs::{Needs, Noted, Sides, Subject, Topic};
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::global::Global;
-use crate::pg::lock::{self, Lock, Mode, Taken};
+use crate::pg::lock::{self, Lock, Mode, Taken, Turn};
 use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -198,6 +198,13 @@ pub fn take(claim: Claim, wait: bool) -> bool {
         HELD.borrow_mut().note(claim, now());
     }
     is_taken
+}
+
+/// Takes one that was busy.
+pub fn wait(claim: Claim) -> Turn {
+    let turn = claim.lock().wait();
+    HELD.borrow_mut().note(claim, now());
+    turn
 }
 
 /// It may be gone already: a user's default can run an update, which escalates, in the midst of a step.

@@ -20,11 +20,11 @@ pub use wishes::{RowLocks, Wishes};
 use super::null_index::forget_answers_before;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Error, Result};
-use crate::pg::{lock, snapshot};
+use crate::pg::lock::Turn;
+use crate::pg::snapshot;
 use claim::Claim;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::Instant;
 
 /// A step that queued for a whole relation would hold up all who come after it, so it lets them pass. After
 /// this many waits it queues, and keeps what it has if it needs whole relations itself, lest it starve.
@@ -37,9 +37,8 @@ pub struct Step {
     pub needs: Needs,
     taken: RefCell<Vec<Claim>>,
     retreats: Cell<u32>,
-    /// Its last lock may have come from PostgreSQL's reordering a queue to end a deadlock. Giving that
-    /// back to wait for the next would bring the deadlock back, without end.
-    has_waited_long: Cell<bool>,
+    /// It has passed a queue. With two such locks it would give back each to wait for the other, without end.
+    has_passed: Cell<bool>,
     /// The transactions that had ended before this attempt's snapshot.
     ended: Cell<u64>,
     is_secure: Cell<bool>,
@@ -147,12 +146,12 @@ impl Step {
         let Some(busy) = missing.iter().find(|claim| !self.take(**claim, false)) else { return Some(missing.len()) };
         self.retreat();
         self.retreats.set(self.retreats.get() + 1);
-        let (is_patient, began) = (self.retreats.get() <= MOST_RETREATS, Instant::now());
-        if self.has_waited_long.get() || (!is_patient && missing.iter().any(Claim::is_whole)) {
+        let is_patient = self.retreats.get() <= MOST_RETREATS;
+        if self.has_passed.get() || (!is_patient && missing.iter().any(Claim::is_whole)) {
             held::missing(&self.needs).into_iter().for_each(|claim| _ = self.take(claim, true));
         } else if !(is_patient && busy.lets_pass() && busy.lock().wait_for_holders()) {
-            self.take(*busy, true);
-            self.has_waited_long.set(began.elapsed() >= lock::deadlock_timeout());
+            self.has_passed.set(held::wait(*busy) == Turn::Passed);
+            self.taken.borrow_mut().push(*busy);
         }
         None
     }
