@@ -45,6 +45,7 @@ struct Uses {
     /// The adopted constraints with the relation in their body, and in their head.
     adopted: [Vec<RuleId>; 2],
     blank_folds: Vec<bool>,
+    is_inert: bool,
     access: OnceCell<Access>,
 }
 
@@ -70,6 +71,7 @@ impl Program {
                     in_strict: Vec::new(),
                     adopted: Default::default(),
                     blank_folds,
+                    is_inert: false,
                     access: OnceCell::new(),
                 },
             )
@@ -81,6 +83,12 @@ impl Program {
         rules.sort_by(|a, b| a.name.cmp(&b.name));
         for rule in rules {
             program.push(rule);
+        }
+        for Uses { relation, in_bodies, in_heads, blank_folds, is_inert, .. } in program.relations.values_mut() {
+            *is_inert = in_bodies.is_empty()
+                && in_heads.is_empty()
+                && !blank_folds.contains(&true)
+                && !relation.columns.iter().any(Column::holds_labels);
         }
         program.terminates = termination::cycle(&program).is_none();
         program
@@ -216,11 +224,7 @@ impl Program {
     /// Whether no change to the relation's rows calls for an update: none can fold, and only
     /// adopted constraints name it.
     pub fn is_inert(&self, relation: RelationId) -> bool {
-        let Uses { relation, in_bodies, in_heads, blank_folds, .. } = &self.relations[&relation];
-        in_bodies.is_empty()
-            && in_heads.is_empty()
-            && !blank_folds.contains(&true)
-            && !relation.columns.iter().any(Column::holds_labels)
+        self.relations[&relation].is_inert
     }
 
     /// The relations that the chase can reach from these, themselves included, and the constraints on the way.

@@ -8,6 +8,7 @@ use crate::pg::rights;
 use crate::pg::spi::Row;
 use chase_engine::{Constants, Digest, NullId, Term, Unknowns};
 use pgrx::pg_sys::{Datum, Oid};
+use smallvec::SmallVec;
 
 /// The first half of a uuid that is a label; the second half is the label's number.
 const UUID_PREFIX: [u8; 8] = [0xff; 8];
@@ -166,17 +167,28 @@ impl Column {
     }
 
     pub fn write_label(&self, label: NullId) -> Result<Datum> {
-        let number = label.number();
-        let bytes = match self.type_ {
+        let (number, mut bytes) = (label.number(), SmallVec::<[u8; LABEL_WIDTH as usize]>::new());
+        let fits = match self.type_ {
             _ if !self.holds_labels() => return Err(self.no_labels()),
-            Type::Integer { bits } => (number <= 1 << (bits - 1)).then(|| integer_key(-(number as i64)).to_vec()),
-            Type::Uuid => Some([UUID_PREFIX, number.to_be_bytes()].concat()),
-            _ => Some(label.to_string().into_bytes())
-                .filter(|text| Self::width(self.type_, self.typmod).is_none_or(|width| text.len() as i32 <= width)),
+            Type::Integer { bits } => {
+                bytes.extend_from_slice(&integer_key((number as i64).wrapping_neg()));
+                number <= 1 << (bits - 1)
+            }
+            Type::Uuid => {
+                bytes.extend_from_slice([UUID_PREFIX, number.to_be_bytes()].as_flattened());
+                true
+            }
+            _ => {
+                bytes.extend_from_slice(b"_:");
+                bytes.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+                Self::width(self.type_, self.typmod).is_none_or(|width| bytes.len() as i32 <= width)
+            }
         };
-        let too_long =
-            || Code::Limit.error(format!("the label {label} does not fit {}, of type {}", self.title, self.type_name));
-        self.type_.encode(&bytes.ok_or_else(|| too_long().hint("Use a wider type."))?)
+        if !fits {
+            let message = format!("the label {label} does not fit {}, of type {}", self.title, self.type_name);
+            return Err(Code::Limit.error(message).hint("Use a wider type."));
+        }
+        self.type_.encode(&bytes)
     }
 
     pub fn no_labels(&self) -> crate::pg::error::Error {

@@ -113,12 +113,8 @@ guarded! {
     ExecResetTupleTable(tuple_table: *mut List, should_free: bool);
     table_open(relation_id: Oid, lockmode: LOCKMODE) -> Relation;
     table_slot_create(rel: Relation, reglist: *mut *mut List) -> *mut TupleTableSlot;
-    MakeSingleTupleTableSlot(tupdesc: TupleDesc, tts_ops: *const TupleTableSlotOps) -> *mut TupleTableSlot;
     ExecDropSingleTupleTableSlot(slot: *mut TupleTableSlot);
     slot_getsomeattrs_int(slot: *mut TupleTableSlot, attnum: c_int);
-    tuplestore_alloc_read_pointer(state: *mut Tuplestorestate, eflags: c_int) -> c_int;
-    tuplestore_select_read_pointer(state: *mut Tuplestorestate, ptr: c_int);
-    tuplestore_rescan(state: *mut Tuplestorestate);
     RelationGetIndexList(relation: Relation) -> *mut List;
     index_open(relation_id: Oid, lockmode: LOCKMODE) -> Relation;
     index_rescan(scan: IndexScanDesc, keys: ScanKey, nkeys: c_int, orderbys: ScanKey, norderbys: c_int);

@@ -18,6 +18,13 @@ unsafe extern "C-unwind" {
         copy: bool,
         slot: *mut pg_sys::TupleTableSlot,
     ) -> bool;
+    fn tuplestore_alloc_read_pointer(store: *mut pg_sys::Tuplestorestate, flags: i32) -> i32;
+    fn tuplestore_select_read_pointer(store: *mut pg_sys::Tuplestorestate, pointer: i32);
+    fn tuplestore_rescan(store: *mut pg_sys::Tuplestorestate);
+    fn MakeSingleTupleTableSlot(
+        descriptor: pg_sys::TupleDesc,
+        kind: *const pg_sys::TupleTableSlotOps,
+    ) -> *mut pg_sys::TupleTableSlot;
     fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, columns: i32);
 }
 
@@ -27,6 +34,7 @@ pub struct Transition {
     /// The table or partition whose columns the rows have.
     pub table: Oid,
     pub(super) store: *mut pg_sys::Tuplestorestate,
+    /// That of a row trigger, which the store has too if there is one.
     pub(super) row: Option<pg_sys::HeapTuple>,
     pub(super) descriptor: pg_sys::TupleDesc,
     /// Our own place in it: users' triggers may read the same table.
@@ -97,19 +105,21 @@ impl Transition {
     }
 
     /// It must have a store.
-    fn reader(&mut self) -> Reader {
+    fn reader(&mut self) -> Result<Reader> {
+        let Self { store, descriptor, pointer: known, .. } = *self;
         // SAFETY: the store and the descriptor are the trigger's.
         unsafe {
-            let first = self.pointer.is_none();
-            let pointer = *self.pointer.get_or_insert_with(|| {
-                pg_sys::tuplestore_alloc_read_pointer(self.store, pg_sys::EXEC_FLAG_REWIND as i32)
-            });
-            pg_sys::tuplestore_select_read_pointer(self.store, pointer);
-            if first {
-                pg_sys::tuplestore_rescan(self.store);
-            }
-            let slot = pg_sys::MakeSingleTupleTableSlot(self.descriptor, &raw const pg_sys::TTSOpsMinimalTuple);
-            Reader { store: self.store, slot, types: column_types(self.descriptor) }
+            let (pointer, slot) = catch(|| {
+                let pointer =
+                    known.unwrap_or_else(|| tuplestore_alloc_read_pointer(store, pg_sys::EXEC_FLAG_REWIND as _));
+                tuplestore_select_read_pointer(store, pointer);
+                if known.is_none() {
+                    tuplestore_rescan(store);
+                }
+                (pointer, MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsMinimalTuple))
+            })?;
+            self.pointer = Some(pointer);
+            Ok(Reader { store, slot, types: column_types(descriptor) })
         }
     }
 
@@ -123,7 +133,7 @@ impl Transition {
         }
         let is_single = self.count() == 1;
         let mut read = || {
-            let (mut reader, mut seen) = (self.reader(), 0);
+            let (mut reader, mut seen) = (self.reader()?, 0);
             while seen < count
                 && let Some(row) = reader.next()?
             {
@@ -137,14 +147,14 @@ impl Transition {
         if is_single { read() } else { scratch(read) }
     }
 
-    /// Shows its first row to `visit`. What that leaves behind goes with the trigger's call.
+    /// Shows its one row to `visit`. What that leaves behind goes with the trigger's call.
     pub fn only(mut self, visit: Visit) -> Result<()> {
         match self.row {
             // SAFETY: the row is of this descriptor.
             Some(row) => unsafe { spi::visit_tuples(self.descriptor, &[row], visit) },
             None if self.store.is_null() => Ok(()),
             None => {
-                let mut reader = self.reader();
+                let mut reader = self.reader()?;
                 reader.next()?.map_or(Ok(()), visit).map(|()| reader.close())
             }
         }
@@ -162,8 +172,9 @@ impl Transition {
                 .try_for_each(|rows| rows.fetch(usize::MAX, visit).map(drop))
                 .map(|()| changed);
         }
-        let (mut olds, mut news) = (self.reader(), new.reader());
-        while let Some((old, new)) = olds.next()?.zip(news.next()?) {
+        let (mut olds, mut news) = (self.reader()?, new.reader()?);
+        for _ in 0..self.count() {
+            let (old, new) = olds.next()?.zip(news.next()?).expect("both have so many rows");
             for (at, (column, changed)) in columns.iter().zip(&mut changed).enumerate().filter(|(_, (_, seen))| !**seen)
             {
                 *changed = match (old.get(at), new.get(at)) {

@@ -118,7 +118,7 @@ impl Trigger<'_> {
 
     fn rows(&self, store: *mut pg_sys::Tuplestorestate, row: Option<pg_sys::HeapTuple>) -> Transition {
         let (table, descriptor) = (self.table(), self.descriptor());
-        Transition { table, store, row: row.filter(|_| store.is_null()), descriptor, pointer: None }
+        Transition { table, store, row, descriptor, pointer: None }
     }
 
     /// Lets the queries of this SPI connection name the transition tables.
