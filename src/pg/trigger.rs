@@ -34,6 +34,12 @@ impl Trigger<'_> {
         unsafe { (*self.0.tg_relation).rd_id }
     }
 
+    /// Whether row-level security is enabled on the table, for whichever roles.
+    pub fn has_row_security(&self) -> bool {
+        // SAFETY: as in `table`.
+        unsafe { (*(*self.0.tg_relation).rd_rel).relrowsecurity }
+    }
+
     pub fn name(&self) -> &[u8] {
         // SAFETY: the trigger's description lives as long as the call.
         unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }.to_bytes()

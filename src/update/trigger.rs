@@ -123,7 +123,7 @@ fn before(trigger: &Trigger, catalog: Rc<Catalog>) -> Result<()> {
     let catalog = if may_be_idle { catalog } else { gate::pass(catalog)? };
     catalog.require_updated()?;
     let table = registered(&catalog, root)?.clone();
-    if !catalog.program.is_inert(table.id) {
+    if (root != trigger.table() || trigger.has_row_security()) && !catalog.program.is_inert(table.id) {
         require_all_rows(root)?;
     }
     if !journal::in_statement() {
