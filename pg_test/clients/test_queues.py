@@ -1,5 +1,9 @@
 """A transaction asks for locks that others are queued for, and those others wait for it."""
 
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from harness import PAUSE
 
@@ -59,3 +63,59 @@ def test_a_definition_gets_past_two_queues_that_wait_for_it(db, overlap):
         "DO $$ BEGIN LOCK b; END $$",
     )
     assert db.rows("TABLE b") == [("1",)]
+
+
+def test_a_definition_passes_the_queue_at_the_gate_while_its_table_is_written(server, db, other):
+    db.constrain("c(X) -> a(X). b(X) -> d(X)")
+    db.execute("BEGIN; INSERT INTO c VALUES ('1'); SET statement_timeout = '10s'")
+    done = threading.Event()
+
+    def write():
+        with server.connect(db.info.dbname) as writer:
+            writer.execute("SET deadlock_timeout = '20ms'")
+            while not done.is_set():
+                writer.execute("INSERT INTO a VALUES (random())")
+
+    with ThreadPoolExecutor(2) as pool:
+        running = []
+        for work in lambda: other.execute("SELECT chase_repair()"), write:
+            running.append(pool.submit(work))
+            while db.one("SELECT count(*) FROM pg_locks WHERE NOT granted") < len(running):
+                time.sleep(0.005)
+        try:
+            db.constrain("a(X) -> b(X)")
+        finally:
+            done.set()
+            db.execute("COMMIT")
+    for each in running:
+        each.result()
+    assert db.rows("TABLE a ORDER BY 1") == db.rows("TABLE d ORDER BY 1") != []
+
+
+def test_a_definition_that_waited_long_in_its_turn_does_not_deadlock_with_a_writer(db, overlap):
+    db.constrain("c(X) -> a(X). b(X) -> d(X)")
+    overlap(
+        "DO $$ BEGIN LOCK a; END $$",
+        "SET deadlock_timeout = '1ms'; SELECT chase_add_constraints('a(X) -> b(X)')",
+        "INSERT INTO c VALUES ('1')",
+        pause="TABLE a",
+    )
+    assert db.rows("TABLE d") == [("1",)]
+
+
+def test_adding_a_column_does_not_deadlock_with_a_writer_who_reaches_the_table(db, overlap):
+    db.execute("""
+        CREATE TABLE customers (id int PRIMARY KEY, born date); CREATE TABLE orders (customer int);
+        SELECT chase_add_constraints('orders(C) -> customers(id: C)')""")
+    overlap("ALTER TABLE customers ADD size int", "INSERT INTO orders VALUES (1)", pause="TABLE customers")
+    assert db.rows("TABLE customers") == [(1, None, None)]
+
+
+def test_adding_a_column_that_changes_no_fold_waits_for_no_other_tables_writer(db, other):
+    db.execute("""
+        CREATE TABLE customers (id int PRIMARY KEY); CREATE TABLE orders (customer int NOT NULL);
+        SELECT chase_add_constraints('orders(C) -> customers(C)')""")
+    with other.transaction():
+        other.execute("INSERT INTO customers VALUES (1)")
+        db.execute("SET lock_timeout = '5s'; ALTER TABLE orders ADD total int")
+    assert db.rows("INSERT INTO orders VALUES (1, 2) RETURNING total") == [(2,)]

@@ -112,7 +112,10 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     }
     let detaches_concurrently = matches!(alterations[..], [Alteration::Detach { concurrently: true, .. }]);
     let tables = altered(&catalog, named);
-    if tables.is_empty() {
+    // A column that a relation leaves out matters only by ending its folds of SQL NULL.
+    let folds = |table: &&Rc<Table>| catalog.program.blank_folds(table.id).contains(&true);
+    let only_adds = !alterations.is_empty() && alterations.iter().all(|it| matches!(it, Alteration::AddColumn));
+    if tables.is_empty() || (only_adds && !tables.iter().any(folds)) {
         // The command's own lock, which waits for a registration. Nothing could be refused after its first commit.
         let has_waited = detaches_concurrently && Lock::Table(named, Mode::MAINTAIN).take(true) == Taken::Now;
         return if has_waited { starting(call, catalog::current()?) } else { Ok(()) };

@@ -7,6 +7,7 @@ use super::object::items;
 use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
 
 pub enum Alteration {
+    AddColumn,
     DropColumn {
         name: String,
         cascade: bool,
@@ -95,6 +96,7 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
         let command = &*command;
         let partition = command.def.cast::<pg_sys::PartitionCmd>();
         Some(match command.subtype {
+            AlterTableType::AT_AddColumn => Alteration::AddColumn,
             AlterTableType::AT_DropColumn => {
                 Alteration::DropColumn { name: string(command.name)?, cascade: command.behavior == DROP_CASCADE }
             }

@@ -3,7 +3,6 @@
 
 use super::sys as pg_sys;
 use pgrx::pg_sys::{LockAcquireResult, Oid};
-use std::time::{Duration, Instant};
 
 const TICKET: u16 = 99;
 
@@ -18,7 +17,7 @@ pub enum Taken {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Turn {
     Waited,
-    /// Perhaps ahead of others, who still wait. If it is given back it is busy again, however long one waits.
+    /// Ahead of others, who still wait. If it is given back it is busy again, however long one waits.
     Passed,
 }
 
@@ -109,11 +108,14 @@ impl Lock {
     /// Takes a lock that was busy. PostgreSQL lets a request pass those who wait for its transaction: at once if that
     /// holds the lock in another mode, and otherwise when it looks for a deadlock.
     pub fn wait(self) -> Turn {
-        let (is_only_queued_for, is_held, began) = (!self.has_holders(), self.is_held_in_any_mode(), Instant::now());
+        // A holder has to give way first, which is progress.
+        let ahead = if self.has_holders() { Vec::new() } else { self.waiters() };
         self.take(true);
-        // SAFETY: a plain read.
-        let has_waited_long = began.elapsed() >= Duration::from_millis(unsafe { pg_sys::DeadlockTimeout } as u64);
-        if is_only_queued_for && (is_held || has_waited_long) { Turn::Passed } else { Turn::Waited }
+        if !ahead.is_empty() && self.waiters().iter().any(|it| ahead.contains(it)) {
+            Turn::Passed
+        } else {
+            Turn::Waited
+        }
     }
 
     /// Waits for the end of the transactions that are in its way now. Unlike `take`, it holds up nobody
@@ -126,22 +128,32 @@ impl Lock {
     }
 
     /// Whether another transaction holds it in a mode that conflicts.
-    fn has_holders(self) -> bool {
+    pub fn has_holders(self) -> bool {
         let ((tag, mode), mut count) = (self.parts(), 0);
         // SAFETY: as in `take`. Only a writer waits, and outside recovery the list of holders is a new allocation.
         unsafe { pg_sys::pfree(pg_sys::GetLockConflicts(&raw const tag, mode, &raw mut count).cast()) };
         count > 0
     }
 
-    fn is_held_in_any_mode(self) -> bool {
-        let (tag, _) = self.parts();
-        // SAFETY: as in `take`.
-        (Mode::READ.0..=Mode::EXCLUSIVE.0).any(|mode| unsafe {
-            #[cfg(any(feature = "pg15", feature = "pg16"))]
-            return pg_sys::LockHeldByMe(&raw const tag, mode as _);
-            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
-            return pg_sys::LockHeldByMe(&raw const tag, mode as _, false);
-        })
+    /// The processes that wait for it in a mode that conflicts, each with the time when it began to. This copies the
+    /// server's whole lock table.
+    fn waiters(self) -> Vec<(i32, pg_sys::TimestampTz)> {
+        let (tag, mode) = self.parts();
+        let name = |tag: &pg_sys::LOCKTAG| {
+            (tag.locktag_type, tag.locktag_field1, tag.locktag_field2, tag.locktag_field3, tag.locktag_field4)
+        };
+        // SAFETY: the copy and its array are new allocations, and a mode of 0 conflicts with none.
+        unsafe {
+            let all = pg_sys::GetLockStatusData();
+            let locks = std::slice::from_raw_parts((*all).locks, (*all).nelements as usize).iter();
+            let waiters = locks
+                .filter(|it| name(&it.locktag) == name(&tag) && pg_sys::DoLockModesConflict(mode, it.waitLockMode))
+                .map(|it| (it.pid, it.waitStart))
+                .collect();
+            pg_sys::pfree((*all).locks.cast());
+            pg_sys::pfree(all.cast());
+            waiters
+        }
     }
 
     /// Undoes one `take` that succeeded.

@@ -70,7 +70,7 @@ fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
         if turn == Turn::Waited {
             busy.release();
         }
-        if all && poll(gate) {
+        if all && poll(gate, locks::shares_gate(catalog.extension.turns)) {
             break;
         } else if all {
             tables.iter().for_each(|table| table.release());
@@ -93,11 +93,15 @@ fn take_all(locks: &[Lock]) -> Option<Lock> {
     Some(locks[busy])
 }
 
-fn poll(lock: Lock) -> bool {
+/// Takes the gate if that is soon free. One who shares it has all in its queue waiting for them, and goes first.
+fn poll(gate: Lock, shares_it: bool) -> bool {
     (0..POLLS_AT_THE_GATE).any(|_| {
-        crate::pg::progress::check_for_interrupts();
-        std::thread::sleep(POLL);
-        lock.take(false) != Taken::Busy
+        let is_taken = gate.take(shares_it && !gate.has_holders()) != Taken::Busy;
+        if !is_taken {
+            crate::pg::progress::check_for_interrupts();
+            std::thread::sleep(POLL);
+        }
+        is_taken
     })
 }
 

@@ -270,12 +270,16 @@ pub fn is_first_statement() -> bool {
 
 /// Takes the writers' gate, which is named after this table, beside other writers. False if it was in hand.
 pub fn share_gate(table: Oid) -> bool {
-    if HELD.borrow().gate.is_some_and(|(held, _)| held == table) {
+    if shares_gate(table) {
         return false;
     }
     let is_new = Lock::Token(table, Mode::WRITE).take(true) != Taken::Before;
     HELD.borrow_mut().gate = Some((table, now()));
     is_new
+}
+
+pub fn shares_gate(table: Oid) -> bool {
+    HELD.borrow().gate.is_some_and(|(held, _)| held == table)
 }
 
 /// Whether the transaction is the only writer, and needs none of these locks.

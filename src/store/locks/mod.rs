@@ -11,8 +11,8 @@ mod needs;
 mod wishes;
 
 pub use held::{
-    is_alone, is_first_statement, largest_budget, note_alone, share_gate, statement_ends, subtransaction_aborts,
-    transaction_ends, writes_all,
+    is_alone, is_first_statement, largest_budget, note_alone, share_gate, shares_gate, statement_ends,
+    subtransaction_aborts, transaction_ends, writes_all,
 };
 pub use needs::{AtomNeeds, Needs, Sides, Topic};
 pub use wishes::{RowLocks, Wishes};
@@ -150,10 +150,19 @@ impl Step {
         if self.has_passed.get() || (!is_patient && missing.iter().any(Claim::is_whole)) {
             held::missing(&self.needs).into_iter().for_each(|claim| _ = self.take(claim, true));
         } else if !(is_patient && busy.lets_pass() && busy.lock().wait_for_holders()) {
-            self.has_passed.set(held::wait(*busy) == Turn::Passed);
-            self.taken.borrow_mut().push(*busy);
+            self.wait_for(*busy);
         }
         None
+    }
+
+    fn wait_for(&self, busy: Claim) {
+        // Most steps wait only once, and are spared the look at the queue.
+        if self.retreats.get() == 1 {
+            self.take(busy, true);
+        } else {
+            self.has_passed.set(held::wait(busy) == Turn::Passed);
+            self.taken.borrow_mut().push(busy);
+        }
     }
 
     fn take(&self, claim: Claim, wait: bool) -> bool {
