@@ -93,6 +93,18 @@ def test_a_date_in_a_constraint_means_the_same_under_any_settings(db, other):
     assert other.rows("TABLE b") == [(1, datetime.date(2024, 2, 1))]
 
 
+@pytest.mark.parametrize("rows", [1, 300])
+def test_an_array_keeps_its_nulls_under_any_settings(db, rows):
+    db.execute(f"""
+        CREATE TABLE a (n int, v text[]); CREATE TABLE b (v text[]); CREATE TABLE c (n int); SET array_nulls = off;
+        SELECT chase_add_constraints($$a(_, V) -> b(V). a(N, '{{x,NULL}}') -> c(N)$$);
+        INSERT INTO a SELECT i, ARRAY['x', NULL] FROM generate_series(1, {rows}) i""")
+    db.insert({"a": [[0, ["x", None]]]})
+    assert (db.rows("TABLE b"), db.one("SELECT count(*) FROM c")) == ([(["x", None],)], rows + 1)
+    assert db.one("SELECT count(*) FROM chase_query($$q(N) <- a(N, '{x,NULL}')$$)") == rows + 1
+    assert (db.problems(), db.one("SHOW array_nulls")) == ([], "off")
+
+
 def test_a_megabyte_in_any_column_is_stored(db):
     db.execute("""
         CREATE TABLE a (t text, j jsonb, n numeric); CREATE TABLE b (t text, j jsonb, n numeric, more text);

@@ -1,5 +1,6 @@
 //! SPI's cursors: for a long result, and for a lookup that is made again and again.
 
+use super::datum::with_array_nulls;
 use super::encoding::c_string;
 use super::error::Result;
 use super::guard::catch;
@@ -44,7 +45,7 @@ impl Cursor {
         let sql = c_string(sql);
         connect();
         // SAFETY: the query has no parameters, and SPI copies what it needs.
-        unsafe { catch(|| SPI_cursor_parse_open(null(), sql, &raw const options)).map(Self) }
+        with_array_nulls(|| unsafe { catch(|| SPI_cursor_parse_open(null(), sql, &raw const options)).map(Self) })
     }
 
     /// The same with a plan that joins by looking rows up, whatever the planner believes of their number.

@@ -214,7 +214,18 @@ pub fn input(type_oid: Oid, typmod: i32, text: &str) -> Result<Datum> {
     // SAFETY: the function is the type's own, and the closure owns nothing.
     unsafe {
         pg_sys::getTypeInputInfo(type_oid, &raw mut function, &raw mut parameter);
-        catch(|| OidInputFunctionCall(function, text, parameter, typmod))
+        with_array_nulls(|| catch(|| OidInputFunctionCall(function, text, parameter, typmod)))
+    }
+}
+
+/// Has `NULL` in an array's text mean SQL NULL, as PostgreSQL prints it, whatever `array_nulls` says. `read` must return.
+pub(super) fn with_array_nulls<T>(read: impl FnOnce() -> T) -> T {
+    // SAFETY: a backend has one thread, and this is a plain flag.
+    unsafe {
+        let before = (&raw mut pg_sys::Array_nulls).replace(true);
+        let result = read();
+        pg_sys::Array_nulls = before;
+        result
     }
 }
 
