@@ -147,6 +147,14 @@ def test_a_trigger_that_keeps_a_redundant_row_fails_the_update(db):
         db.insert({"authors": ["Nils", "P1"]})
 
 
+def test_two_required_rows_with_one_key_are_a_duplicate_under_a_trigger_too(db):
+    db.execute("CREATE TABLE r (a int); CREATE TABLE t (a int PRIMARY KEY, b int)")
+    db.constrain("r(A) -> t(A, 1). r(A) -> t(A, 2)")
+    db.trigger("idle", "AFTER INSERT ON t", "RETURN NULL;", each="STATEMENT")
+    with pytest.raises(errors.UniqueViolation, match="t_pkey"):
+        db.execute("INSERT INTO r VALUES (1)")
+
+
 def test_a_triggers_own_error_passes_through(db):
     trigger(db, "BEFORE INSERT ON publication", "RAISE 'mine' USING ERRCODE = 'U0001', COLUMN = 'c1';")
     with pytest.raises(psycopg.Error) as caught:

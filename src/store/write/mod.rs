@@ -23,6 +23,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
+/// How many of the added atoms have each value of a key.
+type Taken = FxHashMap<(RelationId, Probe), usize>;
+
 #[derive(Default)]
 pub struct Writes<'a> {
     steps: BTreeMap<Kind, Vec<Edit<'a>>>,
@@ -66,7 +69,7 @@ impl<'a> Writes<'a> {
         }
         // A user's trigger may write the very row that a constraint requires, so those go last.
         let triggered = outcome.relations().any(|relation| catalog.table(relation).description.has_triggers);
-        let mut taken = FxHashSet::default();
+        let mut taken = FxHashMap::default();
         for (new, asked) in outcome.added.iter().zip(&outcome.asked) {
             progress::tick()?;
             if !settled.is_empty() && settled.contains(new) {
@@ -84,9 +87,23 @@ impl<'a> Writes<'a> {
             let edit = Edit { old: None, new: Some(new), address: None };
             writes.steps.entry((verb, new.relation, Vec::new())).or_default().push(edit);
         }
+        if taken.values().any(|count| *count > 1) {
+            writes.withdraw_offers(catalog, &taken);
+        }
         writes.linked = writes.links(catalog);
         writes.choose_quiet(catalog, outcome);
         Ok(writes)
+    }
+
+    /// Two of our own rows with one key are a violation too, so the first may not give way to the second.
+    fn withdraw_offers(&mut self, catalog: &Catalog, taken: &Taken) {
+        let is_shared = |atom: &Atom| catalog.program.key_probes(atom).any(|key| taken[&(atom.relation, key)] > 1);
+        let offers = self.steps.iter_mut().filter(|((verb, ..), _)| *verb == Verb::Offer);
+        let shared = offers.flat_map(|(_, edits)| edits.extract_if(.., |edit| edit.new.is_some_and(is_shared)));
+        for edit in Vec::from_iter(shared) {
+            self.steps.entry((Verb::InsertLater, edit.kind().1, Vec::new())).or_default().push(edit);
+        }
+        self.steps.retain(|_, edits| !edits.is_empty());
     }
 
     fn choose_quiet(&mut self, catalog: &Catalog, outcome: &Outcome) {
@@ -140,7 +157,7 @@ impl<'a> Writes<'a> {
 
 /// Whether the atom has unique keys, and only a trigger could take one from it. A conflict with
 /// anything else is a real violation, for PostgreSQL to report.
-fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut FxHashSet<(RelationId, Probe)>) -> Result<bool> {
+fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut Taken) -> Result<bool> {
     let (catalog, table) = (tables.catalog, tables.catalog.table(atom.relation));
     let mut free = !table.relation.keys.is_empty()
         && !table.description.has_deferrable_key
@@ -153,7 +170,9 @@ fn is_free(tables: &mut Tables, atom: &Atom, taken: &mut FxHashSet<(RelationId, 
                 Ok(())
             })?;
         }
-        free &= taken.insert((atom.relation, key)) && rows.is_empty();
+        let count = taken.entry((atom.relation, key)).or_default();
+        *count += 1;
+        free &= *count == 1 && rows.is_empty();
     }
     Ok(free)
 }
