@@ -31,6 +31,8 @@ unsafe fn catch_any(call: &mut dyn FnMut()) -> Result<()> {
     unsafe {
         let (memory, handler, context) =
             (pg_sys::CurrentMemoryContext, pg_sys::PG_exception_stack, pg_sys::error_context_stack);
+        // The error must outlive a subtransaction that the call begins.
+        let lasting = pg_sys::CurTransactionContext;
         let mut result = None;
         cee_scape::call_with_sigsetjmp(false, |buffer| {
             pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
@@ -40,7 +42,7 @@ unsafe fn catch_any(call: &mut dyn FnMut()) -> Result<()> {
         });
         (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, context);
         let result = result.ok_or_else(|| {
-            pg_sys::CurrentMemoryContext = pg_sys::CurTransactionContext;
+            pg_sys::CurrentMemoryContext = lasting;
             let data = pg_sys::CopyErrorData();
             pg_sys::FlushErrorState();
             Error::Postgres(data)

@@ -73,7 +73,7 @@ fn for_this_savepoint<T>(work: impl FnOnce() -> T) -> T {
 }
 
 impl Lock {
-    fn parts(self) -> (pg_sys::LOCKTAG, pg_sys::LOCKMODE) {
+    pub(super) fn parts(self) -> (pg_sys::LOCKTAG, pg_sys::LOCKMODE) {
         use pg_sys::LockTagType::{LOCKTAG_ADVISORY, LOCKTAG_OBJECT, LOCKTAG_RELATION};
         let object = |class: Oid, oid: Oid, mode| (LOCKTAG_OBJECT, class.to_u32(), oid.to_u32(), 0, mode);
         let (sort, first, second, third, Mode(mode)) = match self {

@@ -24,6 +24,7 @@ pub mod lock;
 pub mod memory;
 mod numeric;
 pub mod object;
+pub mod patience;
 pub mod permit;
 pub mod progress;
 pub mod relcache;

@@ -1,19 +1,21 @@
 //! The gate that every writer passes. Most share it; one that changes definitions or asks to be alone has it to itself.
 
+use super::lock_order::LockOrder;
 use crate::catalog::extension::Extension;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Result, serialization_failure};
 use crate::pg::heap::{Heap, Visibility};
 use crate::pg::lock::{self, Lock, Mode, Taken, Turn};
-use crate::pg::settings;
 use crate::pg::snapshot::{self, next_command};
+use crate::pg::{patience, settings};
 use crate::store::locks;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Well below `deadlock_timeout`, so that backing off beats the deadlock detector.
 const POLLS_AT_THE_GATE: u32 = 50;
 const POLL: Duration = Duration::from_millis(2);
+const LAPS_WITH_EMPTY_HANDS: u32 = 2;
 
 /// Waits until no transaction is alone, or becomes the only writer if the setting says so. Returns the
 /// catalog, whose constraints then stay as they are.
@@ -22,14 +24,23 @@ pub fn writer() -> Result<Rc<Catalog>> {
 }
 
 /// The same for a caller who has just read the catalog.
-pub fn pass(mut catalog: Rc<Catalog>) -> Result<Rc<Catalog>> {
+pub fn pass(catalog: Rc<Catalog>) -> Result<Rc<Catalog>> {
+    share(catalog, Mode::LOCK_ROWS)
+}
+
+/// The same for a call of a function. That has locked no table yet, so [`LockOrder`] stops it sooner.
+pub fn call() -> Result<Rc<Catalog>> {
+    share(catalog::current()?, Mode::WRITE)
+}
+
+fn share(mut catalog: Rc<Catalog>, mode: Mode) -> Result<Rc<Catalog>> {
     if settings::SERIAL_WRITERS.get() {
         return alone(&[]);
     }
     lock::require_writable();
     loop {
         catalog.require_updated()?;
-        if !locks::share_gate(catalog.extension.turns) {
+        if !locks::share_gate(catalog.extension.turns, mode) {
             return Ok(catalog);
         }
         catalog = catalog::current()?;
@@ -60,23 +71,7 @@ fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
         tables.iter().for_each(|table| _ = table.take(true));
         return if tables.is_empty() { Ok(catalog) } else { catalog::current() };
     }
-    // A plain statement locks its table and then waits at the gate, while this goes on to lock
-    // tables. Either order could deadlock, so never wait with a lock in hand, but for one
-    // that would stay busy.
-    while let Some(busy) = take_all(tables) {
-        gate.release();
-        let turn = busy.wait();
-        let all = take_all(tables).is_none();
-        if turn == Turn::Waited {
-            busy.release();
-        }
-        if all && poll(gate, locks::shares_gate(catalog.extension.turns)) {
-            break;
-        } else if all {
-            tables.iter().for_each(|table| table.release());
-        }
-        gate.take(true);
-    }
+    add_tables(&catalog, gate, tables)?;
     let now = catalog::current()?;
     if now.extension.turns != catalog.extension.turns {
         // The extension was dropped and made again during the wait.
@@ -84,6 +79,47 @@ fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
     }
     locks::note_alone();
     Ok(now)
+}
+
+/// Takes the tables as well, for one who has just taken the gate.
+///
+/// A plain statement locks its table and then waits at the gate, and a call does the reverse. Either order could
+/// deadlock, so this waits with nothing in hand, but for a lock that would stay busy. Where writers leave no gap for
+/// that, it also waits with locks in hand, too briefly for anyone to be found in a deadlock.
+fn add_tables(catalog: &Catalog, gate: Lock, tables: &[Lock]) -> Result<()> {
+    let (began, mut laps, mut order) = (Instant::now(), 0, None);
+    while let Some(mut busy) = take_all(tables) {
+        gate.release();
+        loop {
+            if take_after(busy, tables) {
+                if poll(gate, locks::shares_gate(catalog.extension.turns)) {
+                    return Ok(());
+                }
+                tables.iter().for_each(|table| table.release());
+            }
+            laps += 1;
+            if laps < LAPS_WITH_EMPTY_HANDS || began.elapsed() < patience::limit() {
+                break;
+            }
+            match order.get_or_insert_with(|| LockOrder::new(catalog, tables)).take(catalog)? {
+                None => return Ok(()),
+                Some(late) if tables.contains(&late) => busy = late,
+                Some(_) => break,
+            }
+        }
+        gate.take(true);
+    }
+    Ok(())
+}
+
+/// Waits for the busy one, and takes all the locks if the rest are free then.
+fn take_after(busy: Lock, locks: &[Lock]) -> bool {
+    let turn = busy.wait();
+    let all = take_all(locks).is_none();
+    if turn == Turn::Waited {
+        busy.release();
+    }
+    all
 }
 
 /// Takes all the locks, or none and returns one that is busy.

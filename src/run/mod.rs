@@ -9,6 +9,7 @@ mod foresight;
 pub mod gate;
 mod idle;
 pub mod journal;
+mod lock_order;
 pub mod members;
 mod merges;
 mod net;

@@ -52,8 +52,11 @@ pub struct Rounds {
 
 impl Rounds {
     pub fn new() -> Result<Self> {
-        gate::writer()
-            .map(|_| Self { unindexed: [journal::disturb(), pending::relations()].concat(), ..Self::default() })
+        gate::writer().map(|_| Self::past_the_gate())
+    }
+
+    fn past_the_gate() -> Self {
+        Self { unindexed: [journal::disturb(), pending::relations()].concat(), ..Self::default() }
     }
 
     /// For the only writer.
@@ -63,7 +66,7 @@ impl Rounds {
     }
 
     pub fn reporting() -> Result<Self> {
-        Ok(Self { report: Some(Report::default()), ..Self::new()? })
+        gate::call().map(|_| Self { report: Some(Report::default()), ..Self::past_the_gate() })
     }
 
     /// The report of a call that has nothing to do, and takes no lock.

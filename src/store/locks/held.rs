@@ -269,11 +269,11 @@ pub fn is_first_statement() -> bool {
 }
 
 /// Takes the writers' gate, which is named after this table, beside other writers. False if it was in hand.
-pub fn share_gate(table: Oid) -> bool {
+pub fn share_gate(table: Oid, mode: Mode) -> bool {
     if shares_gate(table) {
         return false;
     }
-    let is_new = Lock::Token(table, Mode::WRITE).take(true) != Taken::Before;
+    let is_new = Lock::Token(table, mode).take(true) != Taken::Before;
     HELD.borrow_mut().gate = Some((table, now()));
     is_new
 }
