@@ -59,6 +59,11 @@ def chain(db):
     db.constrain("source(I) -> a(I). b(I) -> sink(I). aside(I) -> sink(I)")
 
 
+def wait_until(condition):
+    while not condition():
+        time.sleep(0.005)
+
+
 def missing(db):
     return db.rows("TABLE a EXCEPT TABLE b")
 
@@ -95,7 +100,6 @@ def test_a_constraint_is_added_while_its_tables_are_written(db, traffic, transac
     with traffic(*transactions), db.transaction():
         db.constrain("a(I) -> b(I)")
         assert held_tables(db) == [("a",), ("b",)]
-        assert db.one("SELECT setting FROM pg_settings WHERE name = 'lock_timeout'") == "0"
     assert missing(db) == []
 
 
@@ -120,27 +124,100 @@ def test_a_table_that_is_not_needed_and_stays_locked_holds_up_no_definition(db, 
 
 
 @pytest.mark.usefixtures("chain")
-@pytest.mark.parametrize(("timeout", "sqlstate"), [("400ms", "55P03"), ("0", "57014")])
-def test_a_wait_with_locks_in_hand_answers_to_lock_timeout_and_cancel(server, db, other, timeout, sqlstate):
-    pid = other.info.backend_pid
-    in_hand = "SELECT FROM pg_locks WHERE pid = %s AND locktype = 'object' AND mode = 'ShareRowExclusiveLock'"
-    other.execute(f"BEGIN; SET lock_timeout = '{timeout}'; SAVEPOINT before")
-    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as one, server.connect(db.info.dbname) as two:
-        relay = itertools.cycle([(one, "a", two), (two, "b", one)])
-        two.execute("BEGIN; LOCK b IN ROW EXCLUSIVE MODE")
-        adding = pool.submit(other.constrain, "a(I) -> b(I)")
+def test_a_constraint_is_added_under_transactions_that_outlast_the_deadlock_timeout(db, traffic):
+    long = "SET deadlock_timeout = '200ms'; {}; SELECT pg_sleep(0.3)"
+    with traffic(long.format(plain("a")), long.format(plain("b"))):
+        db.execute("SET deadlock_timeout = '200ms'")
+        db.constrain("a(I) -> b(I)")
+    assert missing(db) == []
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_writer_adds_a_constraint_while_a_repair_waits_for_it(db, other, traffic):
+    with traffic(plain("a"), plain("b")), ThreadPoolExecutor(1) as pool:
+        with db.transaction():
+            db.execute("INSERT INTO aside VALUES (0)")
+            repair = pool.submit(other.execute, "SELECT chase_repair()")
+            wait_until(lambda: db.one("SELECT pg_blocking_pids(%s)", other.info.backend_pid))
+            db.constrain("a(I) -> b(I)")
+        repair.result()
+    assert missing(db) == []
+
+
+def test_a_definition_locks_no_table_of_another_owner(db, clerk, traffic):
+    db.constrain("theirs(I) -> sink(I)")
+    clerk.execute("CREATE TABLE a (id int); CREATE TABLE b (id int); CREATE TABLE source (id int)")
+    clerk.constrain("source(I) -> a(I)")
+    clerk.execute(PATIENT)
+    asked = "SELECT relation::regclass::text FROM pg_locks WHERE pid = %s AND mode = 'ShareLock' AND relation > 0"
+    seen = set()
+    with traffic(plain("mine.a"), plain("mine.source"), plain("theirs")), ThreadPoolExecutor(1) as pool:
+        adding = pool.submit(clerk.constrain, "a(I) -> b(I)")
         while not adding.done():
-            if not db.one("SELECT pg_blocking_pids(%s)", pid):
-                time.sleep(0.005)
-            elif not db.rows(in_hand, pid):
-                taker, table, giver = next(relay)
-                taker.execute(f"BEGIN; LOCK {table} IN ROW EXCLUSIVE MODE")
-                giver.execute("COMMIT")
-            elif timeout == "0":
-                db.execute("SELECT pg_cancel_backend(%s)", [pid])
-                break
-        assert adding.exception().sqlstate == sqlstate
+            seen.update(db.rows(asked, clerk.info.backend_pid))
+            time.sleep(0.005)
+        adding.result()
+    assert ("theirs",) not in seen
+    assert clerk.rows("TABLE a EXCEPT TABLE b") == []
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_definition_says_so_if_no_order_suits_the_writers(db, other, traffic):
+    heard = []
+    other.add_notice_handler(lambda notice: heard.append(notice.message_primary))
+    other.execute(PATIENT)
+    with ThreadPoolExecutor(1) as pool:
+        with traffic(plain("a", "b"), plain("b", "a")):
+            adding = pool.submit(other.constrain, "a(I) -> b(I)")
+            wait_until(lambda: heard or adding.done())
+            # A gap may come by chance.
+            assert adding.done() or "lock the tables in different orders" in heard[0]
+        adding.result()
+    assert missing(db) == []
+
+
+@pytest.fixture
+def cornered(server, db, other, chain):
+    """Has `other` add a constraint, and leaves it no gap. It ends up with table b in hand, and waits for a."""
+    pid = other.info.backend_pid
+    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as one, server.connect(db.info.dbname) as two:
+
+        def run():
+            relay = itertools.cycle([(one, "a", two), (two, "b", one)])
+            two.execute("BEGIN; LOCK b IN ROW EXCLUSIVE MODE")
+            adding = pool.submit(other.constrain, "a(I) -> b(I)")
+            while not adding.done():
+                if not db.one("SELECT pg_blocking_pids(%s)", pid):
+                    time.sleep(0.005)
+                elif db.rows("SELECT FROM pg_locks WHERE pid = %s AND relation = 'b'::regclass AND granted", pid):
+                    break
+                else:
+                    taker, table, giver = next(relay)
+                    taker.execute(f"BEGIN; LOCK {table} IN ROW EXCLUSIVE MODE NOWAIT")
+                    giver.execute("COMMIT")
+            return adding, one
+
+        yield run
+
+
+@pytest.mark.parametrize(("timeout", "sqlstate"), [("700ms", "55P03"), ("0", "57014")])
+def test_a_wait_with_locks_in_hand_answers_to_lock_timeout_and_cancel(db, other, cornered, timeout, sqlstate):
+    other.execute(f"BEGIN; SET lock_timeout = '{timeout}'; SET log_lock_waits = on; SAVEPOINT before")
+    adding, _ = cornered()
+    if timeout == "0":
+        db.execute("SELECT pg_cancel_backend(%s)", [other.info.backend_pid])
+    assert adding.exception().sqlstate == sqlstate
     other.execute("ROLLBACK TO before")
-    assert (held_tables(other), other.rows(in_hand, pid), other.one("SHOW lock_timeout")) == ([], [], timeout)
-    other.constrain("a(I) -> b(I)")
-    other.execute("COMMIT")
+    assert held_tables(other) == []
+    assert other.rows("SELECT current_setting('log_lock_waits'), current_setting('track_counts')") == [("on", "on")]
+
+
+def test_a_definition_gives_way_in_a_deadlock_that_forms_long_after_it_began_to_wait(db, other, cornered):
+    other.execute("SET deadlock_timeout = '10ms'")
+    adding, holder = cornered()
+    time.sleep(0.1)
+    holder.execute("INSERT INTO a VALUES (1); INSERT INTO b VALUES (2); COMMIT")
+    adding.result()
+    other.execute("SELECT pg_stat_force_next_flush()")
+    assert db.rows("TABLE b ORDER BY 1") == [(1,), (2,)]
+    assert other.one("SELECT deadlocks FROM pg_stat_database WHERE datname = current_database()") == 0

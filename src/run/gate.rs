@@ -7,7 +7,7 @@ use crate::pg::error::{Result, serialization_failure};
 use crate::pg::heap::{Heap, Visibility};
 use crate::pg::lock::{self, Lock, Mode, Taken, Turn};
 use crate::pg::snapshot::{self, next_command};
-use crate::pg::{patience, settings};
+use crate::pg::{guard, progress, settings};
 use crate::store::locks;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -15,7 +15,11 @@ use std::time::{Duration, Instant};
 /// Well below `deadlock_timeout`, so that backing off beats the deadlock detector.
 const POLLS_AT_THE_GATE: u32 = 50;
 const POLL: Duration = Duration::from_millis(2);
-const LAPS_WITH_EMPTY_HANDS: u32 = 2;
+/// How long a change to definitions waits for a gap between writers, at least.
+const LAPS_FOR_A_GAP: u32 = 2;
+const TIME_FOR_A_GAP: Duration = Duration::from_millis(500);
+/// By then there is probably no order that suits all the writers.
+const LOSSES_WITHOUT_REST: u32 = 16;
 
 /// Waits until no transaction is alone, or becomes the only writer if the setting says so. Returns the
 /// catalog, whose constraints then stay as they are.
@@ -85,12 +89,13 @@ fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
 ///
 /// A plain statement locks its table and then waits at the gate, and a call does the reverse. Either order could
 /// deadlock, so this waits with nothing in hand, but for a lock that would stay busy. Where writers leave no gap for
-/// that, it also waits with locks in hand, too briefly for anyone to be found in a deadlock.
+/// that, it also waits with locks in hand, and gives way in each deadlock.
 fn add_tables(catalog: &Catalog, gate: Lock, tables: &[Lock]) -> Result<()> {
-    let (began, mut laps, mut order) = (Instant::now(), 0, None);
+    let (began, mut laps, mut losses, mut order) = (Instant::now(), 0, 0, None);
     while let Some(mut busy) = take_all(tables) {
         gate.release();
         loop {
+            let lap = Instant::now();
             if take_after(busy, tables) {
                 if poll(gate, locks::shares_gate(catalog.extension.turns)) {
                     return Ok(());
@@ -98,14 +103,22 @@ fn add_tables(catalog: &Catalog, gate: Lock, tables: &[Lock]) -> Result<()> {
                 tables.iter().for_each(|table| table.release());
             }
             laps += 1;
-            if laps < LAPS_WITH_EMPTY_HANDS || began.elapsed() < patience::limit() {
+            if laps < LAPS_FOR_A_GAP || began.elapsed() < TIME_FOR_A_GAP {
                 break;
             }
-            match order.get_or_insert_with(|| LockOrder::new(catalog, tables)).take(catalog)? {
-                None => return Ok(()),
-                Some(late) if tables.contains(&late) => busy = late,
-                Some(_) => break,
+            let order = order.get_or_insert_with(|| LockOrder::new(catalog, tables));
+            let Some(lost) = order.take(catalog)? else { return Ok(()) };
+            losses += 1;
+            if losses == LOSSES_WITHOUT_REST {
+                guard::notice("waiting for a pause in transactions that lock the tables in different orders");
             }
+            if losses >= LOSSES_WITHOUT_REST {
+                rest(lap.elapsed());
+            }
+            if !tables.contains(&lost) {
+                break;
+            }
+            busy = lost;
         }
         gate.take(true);
     }
@@ -134,11 +147,18 @@ fn poll(gate: Lock, shares_it: bool) -> bool {
     (0..POLLS_AT_THE_GATE).any(|_| {
         let is_taken = gate.take(shares_it && !gate.has_holders()) != Taken::Busy;
         if !is_taken {
-            crate::pg::progress::check_for_interrupts();
-            std::thread::sleep(POLL);
+            rest(POLL);
         }
         is_taken
     })
+}
+
+fn rest(time: Duration) {
+    let end = Instant::now() + time;
+    while Instant::now() < end {
+        progress::check_for_interrupts();
+        std::thread::sleep(POLL);
+    }
 }
 
 /// A lock does not refresh a REPEATABLE READ snapshot, so each change to definitions leaves a mark by which a

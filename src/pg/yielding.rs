@@ -1,0 +1,69 @@
+//! Waits for locks that give way in a deadlock, where PostgreSQL would cancel whoever looks for one first.
+//!
+//! A waiter looks only once, after `deadlock_timeout`. These waits look all the time, and run in a subtransaction
+//! that the finding ends.
+
+use super::callbacks::subtransaction_id;
+use super::error::{Error, Result};
+use super::global::Global;
+use super::guard::catch;
+use super::lock::Lock;
+use super::sys as pg_sys;
+use pgrx::PgSqlErrorCode::ERRCODE_T_R_DEADLOCK_DETECTED;
+use pgrx::pg_sys::{LOCKMODE, LOCKTAG, LockAcquireResult, TimestampTz};
+use std::cell::OnceCell;
+use std::ffi::{c_char, c_int};
+use std::ptr::replace;
+
+unsafe extern "C-unwind" {
+    fn BeginInternalSubTransaction(name: *const c_char);
+    fn LockAcquire(tag: *const LOCKTAG, mode: LOCKMODE, session: bool, dont_wait: bool) -> LockAcquireResult::Type;
+    fn CheckDeadLockAlert();
+    fn RegisterTimeout(timer: c_int, handler: unsafe extern "C-unwind" fn()) -> c_int;
+    fn enable_timeout_every(timer: c_int, first: TimestampTz, milliseconds: c_int);
+    fn disable_timeout(timer: c_int, keep_indicator: bool);
+}
+
+/// Any number from `USER_TIMEOUT` on, which differs between versions, asks for a new timer.
+const NEW_TIMER: c_int = c_int::MAX;
+const MILLISECONDS_BETWEEN_LOOKS: c_int = 2;
+
+static TIMER: Global<OnceCell<c_int>> = Global::new();
+
+/// Takes all the locks in their order. In a deadlock it takes none, and returns the place of the one that it waited for.
+pub fn take_in_order(locks: &[Lock]) -> Result<Option<usize>> {
+    let (outer, mut at) = (subtransaction_id(), 0);
+    // SAFETY: the closure owns nothing, and the handler is that of PostgreSQL's own timer. The subtransaction ends here
+    // either way, and all that was changed is put back.
+    unsafe {
+        let timer = *TIMER.get_or_init(|| RegisterTimeout(NEW_TIMER, CheckDeadLockAlert));
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        // Each look would be logged as a long wait, and a deadlock that fails no statement counted as one that did.
+        let logs = replace(&raw mut pg_sys::log_lock_waits, false);
+        let counts = replace(&raw mut pg_sys::pgstat_track_counts, false);
+        let now = pg_sys::GetCurrentTimestamp();
+        let taken = catch(|| {
+            BeginInternalSubTransaction(std::ptr::null());
+            enable_timeout_every(timer, now, MILLISECONDS_BETWEEN_LOOKS);
+            for (tag, mode) in locks.iter().map(|lock| lock.parts()) {
+                LockAcquire(&raw const tag, mode, false, false);
+                at += 1;
+            }
+        });
+        disable_timeout(timer, false);
+        (pg_sys::log_lock_waits, pg_sys::pgstat_track_counts) = (logs, counts);
+        if taken.is_ok() {
+            pg_sys::ReleaseCurrentSubTransaction();
+        } else if subtransaction_id() != outer {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
+        match taken {
+            Err(Error::Postgres(data)) if (*data).sqlerrcode == ERRCODE_T_R_DEADLOCK_DETECTED as i32 => {
+                pg_sys::FreeErrorData(data);
+                Ok(Some(at))
+            }
+            taken => taken.map(|()| None),
+        }
+    }
+}
