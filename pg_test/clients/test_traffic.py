@@ -4,8 +4,9 @@ import itertools
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+import psycopg
 import pytest
 
 pytestmark = pytest.mark.usefixtures("checked")
@@ -64,6 +65,11 @@ def wait_until(condition):
         time.sleep(0.005)
 
 
+def is_waiting(db, client, table):
+    asked = "SELECT FROM pg_locks WHERE pid = %s AND relation = %s::regclass AND NOT granted"
+    return bool(db.rows(asked, client.info.backend_pid, table))
+
+
 def missing(db):
     return db.rows("TABLE a EXCEPT TABLE b")
 
@@ -114,13 +120,37 @@ def test_two_constraints_are_added_at_once(db, other, traffic):
 
 
 @pytest.mark.usefixtures("chain")
-def test_a_table_that_is_not_needed_and_stays_locked_holds_up_no_definition(db, other, traffic):
-    db.execute("CREATE TABLE idle (id int); SELECT chase_register('idle')")
+@pytest.mark.parametrize("mode", ["SHARE UPDATE EXCLUSIVE", "ROW EXCLUSIVE"])
+@pytest.mark.parametrize("written", [[], [plain("aside")]], ids=["idle", "written"])
+def test_a_table_that_is_not_needed_and_stays_locked_holds_up_no_definition(db, other, traffic, mode, written):
     with other.transaction():
-        other.execute("LOCK idle IN SHARE UPDATE EXCLUSIVE MODE")
-        with traffic(plain("a"), plain("source")):
+        other.execute(f"LOCK aside IN {mode} MODE")
+        with traffic(plain("a"), plain("source"), *written):
             db.constrain("a(I) -> b(I)")
     assert missing(db) == []
+
+
+@pytest.mark.usefixtures("chain")
+@pytest.mark.parametrize("mode", ["SHARE UPDATE EXCLUSIVE", "ROW EXCLUSIVE"])
+def test_a_needed_table_that_stays_locked_holds_up_no_call_on_another(server, db, other, traffic, mode):
+    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as upkeep:
+        upkeep.execute(f"BEGIN; LOCK b IN {mode} MODE")
+        with traffic(plain("a")):
+            adding = pool.submit(other.constrain, "a(I) -> b(I)")
+            wait_until(lambda: is_waiting(db, other, "b"))
+            try:
+                db.execute(f"SET lock_timeout = '5s'; {call('aside').replace('$N', '0')}")
+            finally:
+                upkeep.execute("COMMIT")
+        adding.result()
+    assert missing(db) == []
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_constraint_is_added_under_long_transactions_that_pass_no_gate(db, traffic):
+    with traffic(*(f"LOCK {table} IN ROW EXCLUSIVE MODE; SELECT pg_sleep(0.3 + random() / 5)" for table in "ab")):
+        db.constrain("a(I) -> b(I)")
+    assert db.rows("INSERT INTO a VALUES (1) RETURNING id") == db.rows("TABLE b")
 
 
 @pytest.mark.usefixtures("chain")
@@ -144,9 +174,11 @@ def test_a_writer_adds_a_constraint_while_a_repair_waits_for_it(db, other, traff
     assert missing(db) == []
 
 
-def test_a_definition_locks_no_table_of_another_owner(db, clerk, traffic):
-    db.constrain("theirs(I) -> sink(I)")
-    clerk.execute("CREATE TABLE a (id int); CREATE TABLE b (id int); CREATE TABLE source (id int)")
+@pytest.mark.parametrize("sink", ["public.sink", "mine.sink"])
+def test_a_definition_locks_no_table_of_another_owner(db, clerk, traffic, sink):
+    clerk.execute("; ".join(f"CREATE TABLE {name} (id int)" for name in ["a", "b", "source", "sink"]))
+    db.execute("CREATE TABLE theirs (id int); CREATE TABLE sink (id int)")
+    db.constrain(f"theirs(I) -> {sink}(I)")
     clerk.constrain("source(I) -> a(I)")
     clerk.execute(PATIENT)
     asked = "SELECT relation::regclass::text FROM pg_locks WHERE pid = %s AND mode = 'ShareLock' AND relation > 0"
@@ -179,23 +211,35 @@ def test_a_definition_says_so_if_no_order_suits_the_writers(db, other, traffic):
 @pytest.fixture
 def cornered(server, db, other, chain):
     """Has `other` add a constraint, and leaves it no gap. It ends up with table b in hand, and waits for a."""
-    pid = other.info.backend_pid
-    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as one, server.connect(db.info.dbname) as two:
+    has_b = "SELECT FROM pg_locks WHERE pid = %s AND relation = 'b'::regclass AND granted AND mode ~ 'Exclusive'"
+    with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
+        # For each table its holder, if it has one, and then the next.
+        pairs = {table: [stack.enter_context(server.connect(db.info.dbname)) for _ in range(2)] for table in "ab"}
+
+        def take(table):
+            """Has the next client hold the table too. False if the definition is in the way."""
+            try:
+                pairs[table][1].execute(f"BEGIN; LOCK {table} IN ROW EXCLUSIVE MODE NOWAIT")
+            except psycopg.errors.LockNotAvailable:
+                pairs[table][1].execute("ROLLBACK")
+                return False
+            pairs[table].reverse()
+            pairs[table][1].execute("COMMIT")
+            return True
 
         def run():
-            relay = itertools.cycle([(one, "a", two), (two, "b", one)])
-            two.execute("BEGIN; LOCK b IN ROW EXCLUSIVE MODE")
+            assert take("a") and take("b")
             adding = pool.submit(other.constrain, "a(I) -> b(I)")
-            while not adding.done():
-                if not db.one("SELECT pg_blocking_pids(%s)", pid):
-                    time.sleep(0.005)
-                elif db.rows("SELECT FROM pg_locks WHERE pid = %s AND relation = 'b'::regclass AND granted", pid):
+            for table, second in itertools.cycle(["ab", "ba"]):
+                if adding.done():
                     break
-                else:
-                    taker, table, giver = next(relay)
-                    taker.execute(f"BEGIN; LOCK {table} IN ROW EXCLUSIVE MODE NOWAIT")
-                    giver.execute("COMMIT")
-            return adding, one
+                if take(table) or not is_waiting(db, other, table):
+                    time.sleep(0.002)
+                elif table == "a" and db.rows(has_b, other.info.backend_pid):
+                    break
+                elif take(second):
+                    pairs[table][0].execute("COMMIT")
+            return adding, pairs["a"][0]
 
         yield run
 
@@ -221,3 +265,41 @@ def test_a_definition_gives_way_in_a_deadlock_that_forms_long_after_it_began_to_
     other.execute("SELECT pg_stat_force_next_flush()")
     assert db.rows("TABLE b ORDER BY 1") == [(1,), (2,)]
     assert other.one("SELECT deadlocks FROM pg_stat_database WHERE datname = current_database()") == 0
+
+
+@pytest.mark.parametrize(
+    "alone", ["SELECT chase_repair()", "SET LOCAL chase_update.serial_writers = on; INSERT INTO aside VALUES (2)"]
+)
+def test_a_definition_gives_way_to_a_writer_who_goes_on_to_be_alone(server, db, other, cornered, alone):
+    adding, holder = cornered()
+    at_the_gate = "SELECT FROM pg_locks WHERE pid = %s AND locktype = 'object' AND NOT granted"
+    with server.connect(db.info.dbname) as writer, writer.transaction():
+        writer.execute("INSERT INTO aside VALUES (1)")
+        holder.execute("COMMIT")
+        wait_until(lambda: db.rows(at_the_gate, other.info.backend_pid))
+        writer.execute(alone)
+    adding.result()
+    assert (1,) in db.rows("TABLE sink")
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_partition_that_is_made_during_the_wait_can_be_written(server, db, other):
+    db.execute("CREATE TABLE parts (id int) PARTITION BY RANGE (id); SELECT chase_register('parts')")
+    with ExitStack() as stack:
+        pool = stack.enter_context(ThreadPoolExecutor(2))
+        slow, maker, writer = (stack.enter_context(server.connect(db.info.dbname)) for _ in range(3))
+
+        def queue(client, statement):
+            running = pool.submit(client.execute, statement)
+            wait_until(lambda: db.one("SELECT pg_blocking_pids(%s)", client.info.backend_pid))
+            return running
+
+        slow.execute("BEGIN; INSERT INTO aside VALUES (1)")
+        maker.execute("BEGIN; INSERT INTO aside VALUES (2)")
+        adding = queue(other, "SELECT chase_add_constraints('parts(I) -> b(I)')")
+        maker.execute("CREATE TABLE part PARTITION OF parts DEFAULT; COMMIT")
+        writing = queue(writer, "INSERT INTO part VALUES (3)")
+        slow.execute("COMMIT")
+        writing.result()
+        adding.result()
+    assert db.rows("TABLE b") == [(3,)]

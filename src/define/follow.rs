@@ -235,7 +235,7 @@ fn placeholders(now: &Catalog, change: &Change, table: &Table, command: &Command
         _ => text.clone(),
     };
     if Placeholders::may_be_in(now, table)? {
-        gate::definition(&[])?;
+        gate::definition()?;
         Placeholders::with(&now.extension, |placeholders| {
             // New values under its key could lead an entry to a real row.
             let has_new_keys =
@@ -267,7 +267,7 @@ fn refit(relations: &[RelationId]) -> Result<()> {
         return Ok(());
     }
     pending::require_none()?;
-    let catalog = gate::definition(&[])?;
+    let catalog = gate::definition()?;
     let mut tables = relations.iter().filter_map(|relation| catalog.tables.get(relation));
     tables.try_for_each(|table| indexes::provide(&catalog, table, false))?;
     bulk::reindex(relations)

@@ -14,7 +14,7 @@ use crate::catalog::{self, Catalog};
 use crate::pg::error::{Code, Result};
 use crate::pg::lock::{Lock, Mode};
 use crate::pg::{object, rights};
-use crate::run::journal;
+use crate::run::{gate, journal};
 use pgrx::pg_sys::{FirstNormalObjectId, Oid};
 use std::rc::Rc;
 
@@ -40,12 +40,10 @@ fn lock_owned(tables: &[Oid]) -> Result<Rc<Catalog>> {
     lock_found(Mode::DEFINE, || Ok(tables.into()))
 }
 
-/// The same for the tables that `find` gives. Names, owners and partitions can all change during a
-/// wait, so it looks until it finds what it has locked.
+/// The same for the tables that `find` gives, which it is asked for again after a wait.
 fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<Rc<Catalog>> {
     require_between_statements()?;
-    let mut locked = None;
-    loop {
+    gate::definition_on(&mut || {
         let (catalog, tables) = (catalog::current()?, find()?);
         tables.iter().try_for_each(|table| require_owner(*table))?;
         let mut locks = Vec::new();
@@ -56,10 +54,7 @@ fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<
                 types.filter(|oid| oid.to_u32() >= FirstNormalObjectId).map(|oid| Lock::Type(oid, Mode::SHARE)),
             );
         }
-        if locked.as_ref() == Some(&locks) {
-            return Ok(catalog);
-        }
-        crate::run::gate::definition(&locks)?;
-        locked = Some(locks);
-    }
+        Ok(locks)
+    })?;
+    catalog::current()
 }

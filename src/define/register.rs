@@ -130,7 +130,7 @@ pub fn choose_stand_ins(registration: &mut Registration, description: &Descripti
 pub fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
     let extension = &catalog.extension;
     if extension.waiting.is_some() && Placeholders::may_be_in(catalog, table)? {
-        crate::run::gate::definition(&[])?;
+        crate::run::gate::definition()?;
         Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
     }
     Ok(())

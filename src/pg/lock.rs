@@ -13,14 +13,6 @@ pub enum Taken {
     Busy,
 }
 
-/// How a busy lock came.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Turn {
-    Waited,
-    /// Ahead of others, who still wait. If it is given back it is busy again, however long one waits.
-    Passed,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
     /// Named after the relation but no lock on it, so VACUUM does not meet it.
@@ -105,19 +97,6 @@ impl Lock {
         }
     }
 
-    /// Takes a lock that was busy. PostgreSQL lets a request pass those who wait for its transaction: at once if that
-    /// holds the lock in another mode, and otherwise when it looks for a deadlock.
-    pub fn wait(self) -> Turn {
-        // A holder has to give way first, which is progress.
-        let ahead = if self.has_holders() { Vec::new() } else { self.waiters() };
-        self.take(true);
-        if !ahead.is_empty() && self.waiters().iter().any(|it| ahead.contains(it)) {
-            Turn::Passed
-        } else {
-            Turn::Waited
-        }
-    }
-
     /// Waits for the end of the transactions that are in its way now. Unlike `take`, it holds up nobody
     /// meanwhile. False if there are none.
     pub fn wait_for_holders(self) -> bool {
@@ -133,27 +112,6 @@ impl Lock {
         // SAFETY: as in `take`. Only a writer waits, and outside recovery the list of holders is a new allocation.
         unsafe { pg_sys::pfree(pg_sys::GetLockConflicts(&raw const tag, mode, &raw mut count).cast()) };
         count > 0
-    }
-
-    /// The processes that wait for it in a mode that conflicts, each with the time when it began to. This copies the
-    /// server's whole lock table.
-    fn waiters(self) -> Vec<(i32, pg_sys::TimestampTz)> {
-        let (tag, mode) = self.parts();
-        let name = |tag: &pg_sys::LOCKTAG| {
-            (tag.locktag_type, tag.locktag_field1, tag.locktag_field2, tag.locktag_field3, tag.locktag_field4)
-        };
-        // SAFETY: the copy and its array are new allocations, and a mode of 0 conflicts with none.
-        unsafe {
-            let all = pg_sys::GetLockStatusData();
-            let locks = std::slice::from_raw_parts((*all).locks, (*all).nelements as usize).iter();
-            let waiters = locks
-                .filter(|it| name(&it.locktag) == name(&tag) && pg_sys::DoLockModesConflict(mode, it.waitLockMode))
-                .map(|it| (it.pid, it.waitStart))
-                .collect();
-            pg_sys::pfree((*all).locks.cast());
-            pg_sys::pfree(all.cast());
-            waiters
-        }
     }
 
     /// Undoes one `take` that succeeded.

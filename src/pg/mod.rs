@@ -21,6 +21,7 @@ pub mod indexes;
 pub mod inserter;
 pub mod jsonb;
 pub mod lock;
+pub mod lock_table;
 pub mod memory;
 mod numeric;
 pub mod object;

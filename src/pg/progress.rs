@@ -4,9 +4,10 @@ use super::error::Result;
 use super::global::Global;
 use super::{guard, memory, settings, sys};
 use std::cell::Cell;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 const TICKS_PER_LOOK_AT_THE_CLOCK: isize = 1 << 12;
+const NAP: Duration = Duration::from_millis(2);
 
 static TICKS: Global<Cell<isize>> = Global::new();
 /// When the work began, and when it last gave notice.
@@ -34,6 +35,15 @@ pub fn check_for_interrupts() {
         if sys::InterruptPending != 0 {
             sys::ProcessInterrupts();
         }
+    }
+}
+
+/// Sleeps, and answers a cancel meanwhile.
+pub fn rest(time: Duration) {
+    let end = Instant::now() + time;
+    while Instant::now() < end {
+        check_for_interrupts();
+        std::thread::sleep(NAP);
     }
 }
 

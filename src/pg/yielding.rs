@@ -19,6 +19,7 @@ unsafe extern "C-unwind" {
     fn BeginInternalSubTransaction(name: *const c_char);
     fn LockAcquire(tag: *const LOCKTAG, mode: LOCKMODE, session: bool, dont_wait: bool) -> LockAcquireResult::Type;
     fn CheckDeadLockAlert();
+    fn GetCurrentTimestamp() -> TimestampTz;
     fn RegisterTimeout(timer: c_int, handler: unsafe extern "C-unwind" fn()) -> c_int;
     fn enable_timeout_every(timer: c_int, first: TimestampTz, milliseconds: c_int);
     fn disable_timeout(timer: c_int, keep_indicator: bool);
@@ -26,6 +27,8 @@ unsafe extern "C-unwind" {
 
 /// Any number from `USER_TIMEOUT` on, which differs between versions, asks for a new timer.
 const NEW_TIMER: c_int = c_int::MAX;
+/// A wait may close a cycle, in which a writer's own look is about to come. A look before the wait begins is lost.
+const MICROSECONDS_TO_THE_FIRST_LOOK: TimestampTz = 100;
 const MILLISECONDS_BETWEEN_LOOKS: c_int = 2;
 
 static TIMER: Global<OnceCell<c_int>> = Global::new();
@@ -41,11 +44,11 @@ pub fn take_in_order(locks: &[Lock]) -> Result<Option<usize>> {
         // Each look would be logged as a long wait, and a deadlock that fails no statement counted as one that did.
         let logs = replace(&raw mut pg_sys::log_lock_waits, false);
         let counts = replace(&raw mut pg_sys::pgstat_track_counts, false);
-        let now = pg_sys::GetCurrentTimestamp();
         let taken = catch(|| {
             BeginInternalSubTransaction(std::ptr::null());
-            enable_timeout_every(timer, now, MILLISECONDS_BETWEEN_LOOKS);
             for (tag, mode) in locks.iter().map(|lock| lock.parts()) {
+                let first = GetCurrentTimestamp() + MICROSECONDS_TO_THE_FIRST_LOOK;
+                enable_timeout_every(timer, first, MILLISECONDS_BETWEEN_LOOKS);
                 LockAcquire(&raw const tag, mode, false, false);
                 at += 1;
             }

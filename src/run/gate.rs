@@ -1,11 +1,12 @@
 //! The gate that every writer passes. Most share it; one that changes definitions or asks to be alone has it to itself.
 
-use super::lock_order::LockOrder;
+use super::lock_order::{LockOrder, right_of_way};
 use crate::catalog::extension::Extension;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Result, serialization_failure};
 use crate::pg::heap::{Heap, Visibility};
-use crate::pg::lock::{self, Lock, Mode, Taken, Turn};
+use crate::pg::lock::{self, Lock, Mode, Taken};
+use crate::pg::lock_table::Turn;
 use crate::pg::snapshot::{self, next_command};
 use crate::pg::{guard, progress, settings};
 use crate::store::locks;
@@ -20,6 +21,10 @@ const LAPS_FOR_A_GAP: u32 = 2;
 const TIME_FOR_A_GAP: Duration = Duration::from_millis(500);
 /// By then there is probably no order that suits all the writers.
 const LOSSES_WITHOUT_REST: u32 = 16;
+const LONGEST_REST: Duration = Duration::from_secs(10);
+
+/// Gives the locks that a change needs on tables and their types.
+type Find<'a> = &'a mut dyn FnMut() -> Result<Vec<Lock>>;
 
 /// Waits until no transaction is alone, or becomes the only writer if the setting says so. Returns the
 /// catalog, whose constraints then stay as they are.
@@ -39,7 +44,7 @@ pub fn call() -> Result<Rc<Catalog>> {
 
 fn share(mut catalog: Rc<Catalog>, mode: Mode) -> Result<Rc<Catalog>> {
     if settings::SERIAL_WRITERS.get() {
-        return alone(&[]);
+        return alone(&mut no_tables);
     }
     lock::require_writable();
     loop {
@@ -51,38 +56,65 @@ fn share(mut catalog: Rc<Catalog>, mode: Mode) -> Result<Rc<Catalog>> {
     }
 }
 
-/// Waits until no other transaction writes relations, and keeps plain SQL off these tables as well, for a
-/// change to definitions.
-pub fn definition(tables: &[Lock]) -> Result<Rc<Catalog>> {
-    let catalog = alone(tables)?;
+/// Waits until no other transaction writes relations, for a change to definitions.
+pub fn definition() -> Result<Rc<Catalog>> {
+    definition_on(&mut no_tables)
+}
+
+/// The same, and keeps plain SQL off some tables as well. Names, owners and partitions can all change during a
+/// wait, so it looks until it finds what it has locked.
+pub fn definition_on(find: Find) -> Result<Rc<Catalog>> {
+    let catalog = alone(find)?;
     take_turn(&catalog.extension).map(|()| catalog)
 }
 
 /// The same without the catalog, which its own tables' triggers would load for every row added.
 pub fn wait_for_turn(extension: &Extension) -> Result<()> {
-    Lock::Token(extension.turns, Mode::ALONE).take(true);
+    take_gate(extension);
     locks::note_alone();
     take_turn(extension)
 }
 
-fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
+fn no_tables() -> Result<Vec<Lock>> {
+    Ok(Vec::new())
+}
+
+fn take_gate(extension: &Extension) -> Taken {
+    let way = (locks::shares_gate(extension.turns) && !locks::is_alone()).then(|| right_of_way(extension));
+    way.inspect(|way| _ = way.take(true));
+    let taken = Lock::Token(extension.turns, Mode::ALONE).take(true);
+    way.inspect(|way| way.release());
+    taken
+}
+
+fn alone(find: Find) -> Result<Rc<Catalog>> {
+    let mut tables = find()?;
     lock::require_writable();
     let catalog = catalog::current()?;
     catalog.require_updated()?;
-    let gate = Lock::Token(catalog.extension.turns, Mode::ALONE);
-
-    if gate.take(true) == Taken::Before {
-        tables.iter().for_each(|table| _ = table.take(true));
-        return if tables.is_empty() { Ok(catalog) } else { catalog::current() };
+    let was_alone = take_gate(&catalog.extension) == Taken::Before;
+    if was_alone && tables.is_empty() {
+        return Ok(catalog);
     }
-    add_tables(&catalog, gate, tables)?;
-    let now = catalog::current()?;
-    if now.extension.turns != catalog.extension.turns {
-        // The extension was dropped and made again during the wait.
-        return alone(tables);
+    loop {
+        if was_alone {
+            tables.iter().for_each(|table| _ = table.take(true));
+        } else {
+            add_tables(&catalog, &tables)?;
+        }
+        let now = catalog::current()?;
+        if now.extension.turns != catalog.extension.turns {
+            // The extension was dropped and made again during the wait.
+            return alone(find);
+        }
+        let found = find()?;
+        if found == tables {
+            locks::note_alone();
+            return Ok(now);
+        }
+        tables.iter().filter(|_| !was_alone).for_each(|table| table.release());
+        tables = found;
     }
-    locks::note_alone();
-    Ok(now)
 }
 
 /// Takes the tables as well, for one who has just taken the gate.
@@ -90,7 +122,8 @@ fn alone(tables: &[Lock]) -> Result<Rc<Catalog>> {
 /// A plain statement locks its table and then waits at the gate, and a call does the reverse. Either order could
 /// deadlock, so this waits with nothing in hand, but for a lock that would stay busy. Where writers leave no gap for
 /// that, it also waits with locks in hand, and gives way in each deadlock.
-fn add_tables(catalog: &Catalog, gate: Lock, tables: &[Lock]) -> Result<()> {
+fn add_tables(catalog: &Catalog, tables: &[Lock]) -> Result<()> {
+    let gate = Lock::Token(catalog.extension.turns, Mode::ALONE);
     let (began, mut laps, mut losses, mut order) = (Instant::now(), 0, 0, None);
     while let Some(mut busy) = take_all(tables) {
         gate.release();
@@ -107,20 +140,24 @@ fn add_tables(catalog: &Catalog, gate: Lock, tables: &[Lock]) -> Result<()> {
                 break;
             }
             let order = order.get_or_insert_with(|| LockOrder::new(catalog, tables));
+            if let Some(obstacle) = order.obstacle() {
+                busy = obstacle;
+                continue;
+            }
             let Some(lost) = order.take(catalog)? else { return Ok(()) };
             losses += 1;
             if losses == LOSSES_WITHOUT_REST {
                 guard::notice("waiting for a pause in transactions that lock the tables in different orders");
             }
             if losses >= LOSSES_WITHOUT_REST {
-                rest(lap.elapsed());
+                progress::rest(lap.elapsed().min(LONGEST_REST));
             }
             if !tables.contains(&lost) {
                 break;
             }
             busy = lost;
         }
-        gate.take(true);
+        take_gate(&catalog.extension);
     }
     Ok(())
 }
@@ -147,18 +184,10 @@ fn poll(gate: Lock, shares_it: bool) -> bool {
     (0..POLLS_AT_THE_GATE).any(|_| {
         let is_taken = gate.take(shares_it && !gate.has_holders()) != Taken::Busy;
         if !is_taken {
-            rest(POLL);
+            progress::rest(POLL);
         }
         is_taken
     })
-}
-
-fn rest(time: Duration) {
-    let end = Instant::now() + time;
-    while Instant::now() < end {
-        progress::check_for_interrupts();
-        std::thread::sleep(POLL);
-    }
 }
 
 /// A lock does not refresh a REPEATABLE READ snapshot, so each change to definitions leaves a mark by which a

@@ -2,6 +2,7 @@
 
 pub mod arrival;
 pub mod bulk;
+mod bystanders;
 mod decision;
 pub mod deferred;
 pub mod edits;

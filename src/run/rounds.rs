@@ -62,7 +62,7 @@ impl Rounds {
     /// For the only writer.
     pub fn alone() -> Result<Self> {
         pending::require_none()?;
-        gate::definition(&[]).and_then(|_| Self::new())
+        gate::definition().and_then(|_| Self::new())
     }
 
     pub fn reporting() -> Result<Self> {

@@ -68,7 +68,7 @@ pub fn repair(call: &Call) -> Result<Reply> {
         return update::repair(call);
     }
     catalog.distributed().try_for_each(|table| require_owner(table.oid))?;
-    let catalog = gate::definition(&[])?;
+    let catalog = gate::definition()?;
     catalog.require_all_sound()?;
     let reports = pass_on(&catalog, catalog.distributed().cloned().collect(), true)?;
     // A coordinator that has shards has just been repaired as their server.

@@ -87,7 +87,7 @@ pub fn repair(_: &Call) -> Result<Reply> {
         let error = Code::Denied.error("permission denied to repair the relations");
         return Err(error.hint("It holds up all writers, so it needs the right to write a registered table."));
     }
-    gate::definition(&[])?;
+    gate::definition()?;
     let mut rounds = Rounds::reporting()?;
     bulk::reach(|catalog| catalog.tables.keys().copied().collect())?;
     let catalog = catalog::current()?;

@@ -20,7 +20,7 @@ pub use wishes::{RowLocks, Wishes};
 use super::null_index::forget_answers_before;
 use crate::catalog::{self, Catalog};
 use crate::pg::error::{Error, Result};
-use crate::pg::lock::Turn;
+use crate::pg::lock_table::Turn;
 use crate::pg::snapshot;
 use claim::Claim;
 use std::cell::{Cell, RefCell};
