@@ -303,3 +303,97 @@ def test_a_partition_that_is_made_during_the_wait_can_be_written(server, db, oth
         writing.result()
         adding.result()
     assert db.rows("TABLE b") == [(3,)]
+
+
+@pytest.mark.usefixtures("chain")
+@pytest.mark.parametrize(
+    ("before", "change"),
+    [
+        ("SELECT 1", "chase_unregister('notes')"),
+        ("SELECT 1", """chase_register('notes', unknowns => '{"body": "null"}')"""),
+        ("SELECT 1", "chase_register('notes', columns => '{title}')"),
+        ("CREATE INDEX ON notes (id, title, body); CREATE INDEX ON notes (body)", "chase_register('notes')"),
+    ],
+)
+def test_a_change_that_drops_an_index_waits_for_readers_with_nothing_in_hand(db, other, before, change):
+    db.execute(f"CREATE TABLE notes (id int, title text, body text); SELECT chase_register('notes'); {before}")
+    indexes = "SELECT indexrelid FROM pg_index WHERE indrelid = 'notes'::regclass"
+    old = set(db.rows(indexes))
+    with ThreadPoolExecutor(1) as pool:
+        with db.transaction():
+            db.execute("TABLE notes")
+            changing = pool.submit(other.execute, f"SELECT {change}")
+            wait_until(lambda: changing.done() or is_waiting(db, other, "notes"))
+            db.execute("INSERT INTO aside VALUES (1)")
+        changing.result()
+    assert db.rows("TABLE sink") == [(1,)]
+    assert old - set(db.rows(indexes))
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_table_is_unregistered_while_writers_read_it(db, traffic):
+    db.execute("CREATE TABLE notes (id int); SELECT chase_register('notes')")
+    with traffic(f"TABLE notes; {NAP}; {plain('aside')}"):
+        db.execute("SELECT chase_unregister('notes')")
+    assert db.rows("SELECT FROM pg_trigger WHERE tgrelid = 'notes'::regclass") == []
+
+
+def test_a_registration_that_drops_no_index_waits_for_no_reader(db, other):
+    db.execute("CREATE TABLE notes (id int, body text, rank int); SELECT chase_register('notes', '{id,body}')")
+    db.execute("SET lock_timeout = '5s'")
+    with other.transaction():
+        other.execute("TABLE notes")
+        db.execute("""SELECT chase_register('notes'), chase_register('notes', stand_ins => '{"rank": 0}')""")
+    assert db.one("SELECT stand_ins FROM chase_relations") == {"rank": "0"}
+
+
+@pytest.mark.usefixtures("chain")
+def test_upkeep_that_begins_while_a_definition_queues_holds_up_no_call(server, db, other, traffic):
+    holds_calls = "SELECT FROM pg_locks WHERE pid = %s AND locktype = 'object' AND mode = 'ShareRowExclusiveLock'"
+    other.execute(PATIENT)
+    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as upkeep:
+        with traffic(*(f"{plain(table)}; SELECT pg_sleep(0.1)" for table in "ab")):
+            adding = pool.submit(other.constrain, "a(I) -> b(I)")
+            wait_until(lambda: adding.done() or db.rows(holds_calls, other.info.backend_pid))
+            upkeep.execute("BEGIN; LOCK a IN SHARE UPDATE EXCLUSIVE MODE")
+            try:
+                db.execute(f"SET lock_timeout = '5s'; {call('aside').replace('$N', '0')}")
+            finally:
+                upkeep.execute("COMMIT")
+        adding.result()
+    assert missing(db) == []
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_constraint_is_added_under_upkeep_that_never_pauses(db, traffic):
+    with traffic("LOCK a IN SHARE UPDATE EXCLUSIVE MODE", plain("a"), plain("b")):
+        db.constrain("a(I) -> b(I)")
+    assert missing(db) == []
+
+
+@pytest.mark.usefixtures("chain")
+def test_a_definition_knows_of_a_relation_that_is_registered_during_its_wait(server, db, other, traffic):
+    other.execute(PATIENT)
+    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as upkeep:
+        upkeep.execute("BEGIN; LOCK b IN SHARE UPDATE EXCLUSIVE MODE")
+        adding = pool.submit(other.constrain, "a(I) -> b(I)")
+        wait_until(lambda: is_waiting(db, other, "b"))
+        db.execute("CREATE TABLE late (id int)")
+        db.constrain("late(I) -> sink(I)")
+        with traffic(plain("late", "a"), plain("a")):
+            upkeep.execute("COMMIT")
+            adding.result()
+    assert missing(db) == []
+
+
+def test_a_definition_is_refused_once_its_table_has_another_owner(db, other, clerk, traffic):
+    clerk.execute("; ".join(f"CREATE TABLE {name} (id int); SELECT chase_register('{name}')" for name in "abc"))
+    clerk.execute(PATIENT)
+    other.execute("BEGIN; LOCK mine.c IN SHARE UPDATE EXCLUSIVE MODE")
+    with ThreadPoolExecutor(1) as pool:
+        adding = pool.submit(clerk.constrain, "a(I), b(I) -> c(I)")
+        wait_until(lambda: is_waiting(db, clerk, "mine.c"))
+        db.execute("ALTER TABLE mine.b OWNER TO CURRENT_USER")
+        with traffic(plain("mine.a", "mine.b"), plain("mine.b", "mine.a")):
+            other.execute("COMMIT")
+            assert adding.exception().sqlstate == "42501"

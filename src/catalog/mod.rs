@@ -112,7 +112,17 @@ pub fn parse_one(rule: &str) -> Result<syntax::Constraint> {
 
 impl Catalog {
     fn load(extension: Rc<Extension>) -> Result<Self> {
-        let registrations: Vec<Registration> = extension.read(RELATIONS, &[])?;
+        let registrations = extension.read(RELATIONS, &[])?;
+        Self::build(extension, registrations)
+    }
+
+    /// The catalog as it would be after a change to one registration.
+    pub fn with(&self, changed: &Registration) -> Result<Self> {
+        let registrations = self.registrations.iter().map(|it| if it.id == changed.id { changed } else { it });
+        Self::build(self.extension.clone(), registrations.cloned().collect())
+    }
+
+    fn build(extension: Rc<Extension>, registrations: Vec<Registration>) -> Result<Self> {
         let oids: Vec<Oid> = registrations.iter().map(|registration| registration.relation).collect();
         let descriptions =
             describe(&extension, &oids)?.into_iter().map(|description| (description.oid, description)).collect();

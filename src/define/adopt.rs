@@ -285,9 +285,9 @@ fn sample(catalog: &Catalog, constraint: &Constraint, key: &ForeignKey) -> Resul
 pub fn adopt(call: &Call) -> Result<Reply> {
     let (table, name, stand_ins, mut rows) = (call.table(0), call.name(1), call.json(2), call.rows());
     let (mut scope, mut given) = (Scope::default(), FxHashMap::default());
-    let before = lock_found(Mode::DEFINE, || {
+    let before = lock_found(|| {
         (scope, given) = (Scope::find(table, name.as_deref())?, read_stand_ins(stand_ins.as_ref())?);
-        Ok(scope.tables.keys().copied().filter(|table| rights::owns(*table)).collect())
+        Ok((scope.tables.keys().copied().filter(|table| rights::owns(*table)).collect(), Mode::DEFINE))
     })?;
     if let Some(table) = given.keys().find(|table| !scope.tables.contains_key(table)) {
         let message = format!("stand_ins names {}, which these foreign keys do not reach", object::table_name(*table));

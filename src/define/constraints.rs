@@ -224,10 +224,10 @@ pub fn add(call: &Call) -> Result<Reply> {
         return Rounds::no_change();
     }
     let (mut named, mut tables) = (Vec::new(), Vec::new());
-    let before = lock_found(Mode::DEFINE, || {
+    let before = lock_found(|| {
         named = find_tables(&constraints, create_missing)?;
         tables = distinct(named.iter().map(|(_, oid)| *oid));
-        Ok(tables.clone())
+        Ok((tables.clone(), Mode::DEFINE))
     })?;
     let replace = Call::required(call.flag(2), "argument replace")?;
     tables.iter().try_for_each(|table| before.require_sound(*table))?;

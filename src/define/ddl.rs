@@ -128,7 +128,7 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     let typed = tables.iter().filter(|table| table.description.of_type == Some(named)).map(|table| table.oid);
     let locked: Vec<Oid> = typed.chain([named]).collect();
     let catalog =
-        lock_found(mode, || Ok(locked.iter().copied().filter(|oid| object::full_name(*oid).is_some()).collect()))?;
+        lock_found(|| Ok((locked.iter().copied().filter(|oid| object::full_name(*oid).is_some()).collect(), mode)))?;
     // The placeholders of a partition that was detached in this transaction may be about to come back.
     if mode == Mode::EXCLUSIVE {
         altered(&catalog, named).into_iter().try_for_each(|table| forget_edited(&catalog, table))?;

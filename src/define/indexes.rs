@@ -66,16 +66,22 @@ fn serves(prefix: &Prefix, table: &Table, need: &Columns) -> bool {
         || (prefix.unique && columns.iter().all(|column| need.contains(column) && !table.columns[*column].holds_blanks))
 }
 
-/// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed, and
-/// replaces those of 0.1.0 that hold hashes of text.
-pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
+/// How a relation's indexes differ from what it needs.
+#[derive(Default)]
+struct Difference {
+    needs: Vec<Columns>,
+    /// Where a key pins the rows and no constraint reads the column, an index needs only its labels.
+    labelled: Columns,
+    surplus: Vec<String>,
+}
+
+fn compare(catalog: &Catalog, table: &Table, prune: bool) -> Result<Difference> {
     if table.is_distributed() {
-        return Ok(());
+        return Ok(Difference::default());
     }
     table.restamp();
     let probes = Probes::of(&catalog.extension, table)?;
-    let mut needs = needs(catalog, table);
-    // Where a key pins the rows and no constraint reads the column, an index needs only its labels.
+    let (mut needs, mut surplus) = (needs(catalog, table), Vec::new());
     let mut labelled: Columns = label_columns(table).collect();
     let mut prefixes: Vec<&Prefix> = probes.prefixes.iter().collect();
     prefixes.sort_by_key(|prefix| (prefix.index.ours, prefix.index.for_labels, std::cmp::Reverse(prefix.keys.len())));
@@ -88,9 +94,22 @@ pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
             labelled.retain(|column| prefix.keys.first().is_none_or(|key| key.column != *column));
         }
         if prune && prefix.index.ours && needs.len() + labelled.len() == before {
-            catalog.extension.run_ddl(&format!("DROP INDEX {}", prefix.index.name))?;
+            surplus.push(prefix.index.name.clone());
         }
     }
+    Ok(Difference { needs, labelled, surplus })
+}
+
+/// Whether [`provide`] would drop an index.
+pub fn has_surplus(catalog: &Catalog, table: &Table) -> Result<bool> {
+    Ok(!compare(catalog, table, true)?.surplus.is_empty())
+}
+
+/// Makes the indexes that the relation lacks. With `prune`, drops ours where they are not needed, and
+/// replaces those of 0.1.0 that hold hashes of text.
+pub fn provide(catalog: &Catalog, table: &Table, prune: bool) -> Result<()> {
+    let Difference { mut needs, mut labelled, surplus } = compare(catalog, table, prune)?;
+    surplus.iter().try_for_each(|name| catalog.extension.run_ddl(&format!("DROP INDEX {name}")))?;
     while let Some(largest) = needs.first() {
         // Smaller needs go in front, where the same index serves them.
         let mut nested = vec![largest];

@@ -37,14 +37,14 @@ fn require_between_statements() -> Result<()> {
 
 /// Checks that the caller owns the tables, and locks them and their partitions against writers.
 fn lock_owned(tables: &[Oid]) -> Result<Rc<Catalog>> {
-    lock_found(Mode::DEFINE, || Ok(tables.into()))
+    lock_found(|| Ok((tables.into(), Mode::DEFINE)))
 }
 
-/// The same for the tables that `find` gives, which it is asked for again after a wait.
-fn lock_found(mode: Mode, mut find: impl FnMut() -> Result<Vec<Oid>>) -> Result<Rc<Catalog>> {
+/// The same for the tables and the mode that `find` gives, which it is asked for again after a wait.
+fn lock_found(mut find: impl FnMut() -> Result<(Vec<Oid>, Mode)>) -> Result<Rc<Catalog>> {
     require_between_statements()?;
     gate::definition_on(&mut || {
-        let (catalog, tables) = (catalog::current()?, find()?);
+        let (catalog, (tables, mode)) = (catalog::current()?, find()?);
         tables.iter().try_for_each(|table| require_owner(*table))?;
         let mut locks = Vec::new();
         for table in catalog::describe(&catalog.extension, &tables)? {

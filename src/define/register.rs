@@ -1,6 +1,6 @@
 //! Making a table a relation, and ending that.
 
-use super::{indexes, lock_owned, triggers};
+use super::{indexes, lock_found, require_owner, triggers};
 use crate::catalog::constraint::{Constraint, stand_in_call};
 use crate::catalog::description::{Attribute, Description};
 use crate::catalog::extension::{Argument, Extension};
@@ -15,7 +15,7 @@ use crate::pg::error::{Code, Error, Result, list, shorten};
 use crate::pg::object::{self, literal};
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
-use crate::pg::{datum, encoding, guard, snapshot, types};
+use crate::pg::{datum, encoding, guard, lock, snapshot, types};
 use crate::run::bulk;
 use crate::store::joins::Cell;
 use crate::store::placeholders::Placeholders;
@@ -24,6 +24,7 @@ use chase_engine::request::{Json, Shape, object as members};
 use chase_engine::syntax::Head;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns, stand_ins, adopted
     FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb, stand_ins jsonb, adopted bool)
@@ -286,18 +287,40 @@ fn choose(
     Ok(())
 }
 
-pub fn register(call: &Call) -> Result<Reply> {
-    let oid = Call::required(call.table(0), "table")?;
-    let catalog = lock_owned(&[oid])?;
+/// The registration that a call asks for.
+fn wanted(call: &Call, catalog: &Catalog, oid: Oid) -> Result<(Registration, Description)> {
     let description = catalog::describe(&catalog.extension, &[oid])?
         .pop()
         .ok_or_else(|| catalog.unknown_relation(&object::table_name(oid)))?;
     let before = catalog.registration(oid);
-    let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(&catalog), &description, false));
+    let mut registration = before.cloned().unwrap_or_else(|| whole_table(next_id(catalog), &description, false));
     registration.adopted = call.flag(4).unwrap_or(registration.adopted);
     choose(&mut registration, &description, call.texts(1), call.json(2).map(|json| json.root().to_string()))?;
-    catalog.registered(oid).map_or(Ok(()), |table| forget_edited(&catalog, table))?;
     call.json(3).map_or(Ok(()), |json| choose_stand_ins(&mut registration, &description, json.root()))?;
+    Ok((registration, description))
+}
+
+/// Locks the table, against readers too if the change `drops` a trigger or an index. To wait for them later, while
+/// writers are kept out, would deadlock with one who goes on to write.
+fn lock_for(oid: Oid, drops: impl Fn(&Catalog, &Registration) -> Result<bool>) -> Result<Rc<Catalog>> {
+    lock_found(|| {
+        require_owner(oid)?;
+        let catalog = catalog::current()?;
+        let drops = catalog.registration(oid).map_or(Ok(false), |before| drops(&catalog, before))?;
+        Ok((vec![oid], if drops { lock::Mode::EXCLUSIVE } else { lock::Mode::DEFINE }))
+    })
+}
+
+pub fn register(call: &Call) -> Result<Reply> {
+    let oid = Call::required(call.table(0), "table")?;
+    let catalog = lock_for(oid, |catalog, before| {
+        let (registration, _) = wanted(call, catalog, oid)?;
+        let changed = (registration != *before).then(|| catalog.with(&registration)).transpose()?;
+        let after = changed.as_ref().unwrap_or(catalog);
+        after.registered(oid).map_or(Ok(false), |table| indexes::has_surplus(after, table))
+    })?;
+    let (before, (registration, description)) = (catalog.registration(oid), wanted(call, &catalog, oid)?);
+    catalog.registered(oid).map_or(Ok(()), |table| forget_edited(&catalog, table))?;
     if before.is_some_and(|before| before.columns != registration.columns) {
         let by_position = |(atom, table): (&chase_engine::syntax::Atom, &Oid)| {
             *table == oid && atom.arguments.iter().any(|argument| argument.column.is_none())
@@ -339,7 +362,7 @@ pub fn register(call: &Call) -> Result<Reply> {
 
 pub fn unregister(call: &Call) -> Result<Reply> {
     let oid = Call::required(call.table(0), "table")?;
-    let catalog = lock_owned(&[oid])?;
+    let catalog = lock_for(oid, |catalog, _| Ok(constraints_on(catalog, oid).is_empty()))?;
     let Some(registration) = catalog.registration(oid) else { return catalog.registered(oid).map(|_| Reply::Nothing) };
     let users = constraints_on(&catalog, oid);
     if !users.is_empty() {

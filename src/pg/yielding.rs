@@ -10,7 +10,7 @@ use super::guard::catch;
 use super::lock::Lock;
 use super::sys as pg_sys;
 use pgrx::PgSqlErrorCode::ERRCODE_T_R_DEADLOCK_DETECTED;
-use pgrx::pg_sys::{LOCKMODE, LOCKTAG, LockAcquireResult, TimestampTz};
+use pgrx::pg_sys::{LOCKMODE, LOCKTAG, LockAcquireResult, TimestampTz, VirtualTransactionId};
 use std::cell::OnceCell;
 use std::ffi::{c_char, c_int};
 use std::ptr::replace;
@@ -18,6 +18,7 @@ use std::ptr::replace;
 unsafe extern "C-unwind" {
     fn BeginInternalSubTransaction(name: *const c_char);
     fn LockAcquire(tag: *const LOCKTAG, mode: LOCKMODE, session: bool, dont_wait: bool) -> LockAcquireResult::Type;
+    fn GetLockConflicts(tag: *const LOCKTAG, mode: LOCKMODE, count: *mut c_int) -> *mut VirtualTransactionId;
     fn CheckDeadLockAlert();
     fn GetCurrentTimestamp() -> TimestampTz;
     fn RegisterTimeout(timer: c_int, handler: unsafe extern "C-unwind" fn()) -> c_int;
@@ -33,8 +34,9 @@ const MILLISECONDS_BETWEEN_LOOKS: c_int = 2;
 
 static TIMER: Global<OnceCell<c_int>> = Global::new();
 
-/// Takes all the locks in their order. In a deadlock it takes none, and returns the place of the one that it waited for.
-pub fn take_in_order(locks: &[Lock]) -> Result<Option<usize>> {
+/// Takes the first lock of each pair, in their order. In a deadlock, or where the second is busy, it takes none and
+/// returns the place of the pair.
+pub fn take_in_order(locks: &[(Lock, Option<Lock>)]) -> Result<Option<usize>> {
     let (outer, mut at) = (subtransaction_id(), 0);
     // SAFETY: the closure owns nothing, and the handler is that of PostgreSQL's own timer. The subtransaction ends here
     // either way, and all that was changed is put back.
@@ -45,8 +47,17 @@ pub fn take_in_order(locks: &[Lock]) -> Result<Option<usize>> {
         let logs = replace(&raw mut pg_sys::log_lock_waits, false);
         let counts = replace(&raw mut pg_sys::pgstat_track_counts, false);
         let taken = catch(|| {
+            // This also enters its memory context, which the lists of holders are left to.
             BeginInternalSubTransaction(std::ptr::null());
-            for (tag, mode) in locks.iter().map(|lock| lock.parts()) {
+            for (lock, unless) in locks {
+                let mut holders = 0;
+                if let Some((tag, mode)) = unless.map(Lock::parts) {
+                    GetLockConflicts(&raw const tag, mode, &raw mut holders);
+                }
+                if holders > 0 {
+                    break;
+                }
+                let (tag, mode) = lock.parts();
                 let first = GetCurrentTimestamp() + MICROSECONDS_TO_THE_FIRST_LOOK;
                 enable_timeout_every(timer, first, MILLISECONDS_BETWEEN_LOOKS);
                 LockAcquire(&raw const tag, mode, false, false);
@@ -55,7 +66,7 @@ pub fn take_in_order(locks: &[Lock]) -> Result<Option<usize>> {
         });
         disable_timeout(timer, false);
         (pg_sys::log_lock_waits, pg_sys::pgstat_track_counts) = (logs, counts);
-        if taken.is_ok() {
+        if taken.is_ok() && at == locks.len() {
             pg_sys::ReleaseCurrentSubTransaction();
         } else if subtransaction_id() != outer {
             pg_sys::RollbackAndReleaseCurrentSubTransaction();
@@ -66,7 +77,7 @@ pub fn take_in_order(locks: &[Lock]) -> Result<Option<usize>> {
                 pg_sys::FreeErrorData(data);
                 Ok(Some(at))
             }
-            taken => taken.map(|()| None),
+            taken => taken.map(|()| (at < locks.len()).then_some(at)),
         }
     }
 }

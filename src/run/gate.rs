@@ -100,7 +100,7 @@ fn alone(find: Find) -> Result<Rc<Catalog>> {
         if was_alone {
             tables.iter().for_each(|table| _ = table.take(true));
         } else {
-            add_tables(&catalog, &tables)?;
+            add_tables(&catalog, &mut tables, find)?;
         }
         let now = catalog::current()?;
         if now.extension.turns != catalog.extension.turns {
@@ -122,7 +122,7 @@ fn alone(find: Find) -> Result<Rc<Catalog>> {
 /// A plain statement locks its table and then waits at the gate, and a call does the reverse. Either order could
 /// deadlock, so this waits with nothing in hand, but for a lock that would stay busy. Where writers leave no gap for
 /// that, it also waits with locks in hand, and gives way in each deadlock.
-fn add_tables(catalog: &Catalog, tables: &[Lock]) -> Result<()> {
+fn add_tables(catalog: &Catalog, tables: &mut Vec<Lock>, find: Find) -> Result<()> {
     let gate = Lock::Token(catalog.extension.turns, Mode::ALONE);
     let (began, mut laps, mut losses, mut order) = (Instant::now(), 0, 0, None);
     while let Some(mut busy) = take_all(tables) {
@@ -139,12 +139,17 @@ fn add_tables(catalog: &Catalog, tables: &[Lock]) -> Result<()> {
             if laps < LAPS_FOR_A_GAP || began.elapsed() < TIME_FOR_A_GAP {
                 break;
             }
+            let found = find()?;
+            if found != *tables {
+                (*tables, order) = (found, None);
+                break;
+            }
             let order = order.get_or_insert_with(|| LockOrder::new(catalog, tables));
             if let Some(obstacle) = order.obstacle() {
                 busy = obstacle;
                 continue;
             }
-            let Some(lost) = order.take(catalog)? else { return Ok(()) };
+            let Some(lost) = order.take(&*catalog::current()?)? else { return Ok(()) };
             losses += 1;
             if losses == LOSSES_WITHOUT_REST {
                 guard::notice("waiting for a pause in transactions that lock the tables in different orders");

@@ -21,6 +21,9 @@ pub struct LockOrder {
     /// Tables that are locked only to keep their writers from the gate until it is taken.
     others: Vec<Lock>,
     bystanders: Bystanders,
+    /// Whether the next attempt ends at a table on which a `VACUUM` or the like has begun meanwhile. Two in a row never
+    /// do, lest a stream of short ones starve the change.
+    avoids_upkeep: bool,
 }
 
 /// Conflicts with a lock that each attempt takes first. Whoever shares the gate holds it while asking to be alone:
@@ -34,7 +37,7 @@ impl LockOrder {
         let [calls, gate] = [Mode::DEFINE, Mode::ALONE].map(|mode| Lock::Token(catalog.extension.turns, mode));
         let mut locks = [&[calls], tables, &[gate]].concat();
         sort(catalog, &mut locks[1..=tables.len()]);
-        Self { calls, locks, others: Vec::new(), bystanders: Bystanders::new(gate) }
+        Self { calls, locks, others: Vec::new(), bystanders: Bystanders::new(gate), avoids_upkeep: true }
     }
 
     /// One of the needed tables, if it has to be waited for with nothing in hand.
@@ -48,7 +51,13 @@ impl LockOrder {
     /// Takes the tables and the gate, or nothing and returns the lock at which it gave way.
     pub fn take(&mut self, catalog: &Catalog) -> Result<Option<Lock>> {
         let attempt = Lock::Token(catalog.extension.relations, Mode::SHARE);
-        let at = match yielding::take_in_order(&[&[attempt], &self.locks[..]].concat())? {
+        let avoids_upkeep = std::mem::replace(&mut self.avoids_upkeep, true);
+        let unless = |lock| match lock {
+            Lock::Table(oid, _) if avoids_upkeep => Some(Lock::Table(oid, Mode::MAINTAIN)),
+            _ => None,
+        };
+        let steps = [attempt].into_iter().chain(self.locks.iter().copied()).map(|lock| (lock, unless(lock)));
+        let at = match yielding::take_in_order(&Vec::from_iter(steps))? {
             None => {
                 self.others.iter().chain([&self.calls, &attempt]).for_each(|lock| lock.release());
                 return Ok(None);
@@ -58,7 +67,9 @@ impl LockOrder {
         };
         let lost = self.locks[at];
         let first = self.after_calls();
-        if at == self.locks.len() - 1 {
+        if unless(lost).is_some_and(Lock::has_holders) {
+            self.avoids_upkeep = false;
+        } else if at == self.locks.len() - 1 {
             self.choose_others(catalog);
         } else if at > first {
             self.locks[first..=at].rotate_right(1);
