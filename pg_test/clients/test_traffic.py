@@ -70,6 +70,14 @@ def is_waiting(db, client, table):
     return bool(db.rows(asked, client.info.backend_pid, table))
 
 
+def call_beside(db, upkeep):
+    """Fails if a call on an unrelated table has to wait for the transaction of `upkeep`, and then ends that."""
+    try:
+        db.execute(f"SET lock_timeout = '5s'; {call('aside').replace('$N', '0')}")
+    finally:
+        upkeep.execute("COMMIT")
+
+
 def missing(db):
     return db.rows("TABLE a EXCEPT TABLE b")
 
@@ -138,10 +146,7 @@ def test_a_needed_table_that_stays_locked_holds_up_no_call_on_another(server, db
         with traffic(plain("a")):
             adding = pool.submit(other.constrain, "a(I) -> b(I)")
             wait_until(lambda: is_waiting(db, other, "b"))
-            try:
-                db.execute(f"SET lock_timeout = '5s'; {call('aside').replace('$N', '0')}")
-            finally:
-                upkeep.execute("COMMIT")
+            call_beside(db, upkeep)
         adding.result()
     assert missing(db) == []
 
@@ -356,10 +361,7 @@ def test_upkeep_that_begins_while_a_definition_queues_holds_up_no_call(server, d
             adding = pool.submit(other.constrain, "a(I) -> b(I)")
             wait_until(lambda: adding.done() or db.rows(holds_calls, other.info.backend_pid))
             upkeep.execute("BEGIN; LOCK a IN SHARE UPDATE EXCLUSIVE MODE")
-            try:
-                db.execute(f"SET lock_timeout = '5s'; {call('aside').replace('$N', '0')}")
-            finally:
-                upkeep.execute("COMMIT")
+            call_beside(db, upkeep)
         adding.result()
     assert missing(db) == []
 
