@@ -169,11 +169,8 @@ def test_a_constraint_is_added_under_transactions_that_outlast_the_deadlock_time
 
 @pytest.mark.usefixtures("chain")
 def test_a_writer_adds_a_constraint_while_a_repair_waits_for_it(db, other, traffic):
-    with traffic(plain("a"), plain("b")), ThreadPoolExecutor(1) as pool:
-        with db.transaction():
-            db.execute("INSERT INTO aside VALUES (0)")
-            repair = pool.submit(other.execute, "SELECT chase_repair()")
-            wait_until(lambda: db.one("SELECT pg_blocking_pids(%s)", other.info.backend_pid))
+    with traffic(plain("a"), plain("b")):
+        with db.holding_up("INSERT INTO aside VALUES (0)", other, "SELECT chase_repair()") as repair:
             db.constrain("a(I) -> b(I)")
         repair.result()
     assert missing(db) == []
@@ -290,21 +287,13 @@ def test_a_definition_gives_way_to_a_writer_who_goes_on_to_be_alone(server, db, 
 @pytest.mark.usefixtures("chain")
 def test_a_partition_that_is_made_during_the_wait_can_be_written(server, db, other):
     db.execute("CREATE TABLE parts (id int) PARTITION BY RANGE (id); SELECT chase_register('parts')")
-    with ExitStack() as stack:
-        pool = stack.enter_context(ThreadPoolExecutor(2))
-        slow, maker, writer = (stack.enter_context(server.connect(db.info.dbname)) for _ in range(3))
-
-        def queue(client, statement):
-            running = pool.submit(client.execute, statement)
-            wait_until(lambda: db.one("SELECT pg_blocking_pids(%s)", client.info.backend_pid))
-            return running
-
-        slow.execute("BEGIN; INSERT INTO aside VALUES (1)")
-        maker.execute("BEGIN; INSERT INTO aside VALUES (2)")
-        adding = queue(other, "SELECT chase_add_constraints('parts(I) -> b(I)')")
-        maker.execute("CREATE TABLE part PARTITION OF parts DEFAULT; COMMIT")
-        writing = queue(writer, "INSERT INTO part VALUES (3)")
-        slow.execute("COMMIT")
+    add = "SELECT chase_add_constraints('parts(I) -> b(I)')"
+    with ThreadPoolExecutor(1) as pool, server.connect(db.info.dbname) as client:
+        client.execute("BEGIN; INSERT INTO aside VALUES (2)")
+        with db.holding_up("INSERT INTO aside VALUES (1)", other, add) as adding:
+            client.execute("CREATE TABLE part PARTITION OF parts DEFAULT; COMMIT")
+            pid, writing = client.info.backend_pid, pool.submit(client.execute, "INSERT INTO part VALUES (3)")
+            wait_until(lambda: db.one("SELECT pg_blocking_pids(%s)", pid))
         writing.result()
         adding.result()
     assert db.rows("TABLE b") == [(3,)]
@@ -324,13 +313,9 @@ def test_a_change_that_drops_an_index_waits_for_readers_with_nothing_in_hand(db,
     db.execute(f"CREATE TABLE notes (id int, title text, body text); SELECT chase_register('notes'); {before}")
     indexes = "SELECT indexrelid FROM pg_index WHERE indrelid = 'notes'::regclass"
     old = set(db.rows(indexes))
-    with ThreadPoolExecutor(1) as pool:
-        with db.transaction():
-            db.execute("TABLE notes")
-            changing = pool.submit(other.execute, f"SELECT {change}")
-            wait_until(lambda: changing.done() or is_waiting(db, other, "notes"))
-            db.execute("INSERT INTO aside VALUES (1)")
-        changing.result()
+    with db.holding_up("TABLE notes", other, f"SELECT {change}") as changing:
+        db.execute("INSERT INTO aside VALUES (1)")
+    changing.result()
     assert db.rows("TABLE sink") == [(1,)]
     assert old - set(db.rows(indexes))
 
