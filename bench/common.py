@@ -15,13 +15,17 @@ import psycopg
 Database = psycopg.Connection[tuple[Any, ...]]
 
 UNIVERSITY = """
-c1: supervises(X, Y) -> researcher(X).
-c2: supervises(X, Y) -> student(Y).
-c3: authors(X, Y) -> researcher(X).
-c4: authors(X, Y) -> publication(Y).
-c5: researcher(X) -> authors(X, Y).
+c1: [-] supervises(X, Y) -> researcher(X).
+c2: [-] supervises(X, Y) -> student(Y).
+c3: [-] authors(X, Y) -> researcher(X).
+c4: [-] authors(X, Y) -> publication(Y).
+c5: [-] researcher(X) -> authors(X, Y).
 c6: supervises(X, Y), [-] authors(X, P), authors(Y, P) -> phd_paper(Y, P, Z).
 """
+# Lets plain SQL write labels into each text column of the caller's relations that holds them by default.
+IMPORT_LABELS = """SELECT chase_register(relation, unknowns => jsonb_object_agg(attname, 'label'))
+    FROM chase_relations JOIN pg_attribute ON attrelid = relation AND attname = ANY (columns) JOIN pg_class c ON c.oid = relation
+    WHERE atttypid = 'text'::regtype AND NOT (adopted OR unknowns ? attname) AND pg_has_role(relowner, 'USAGE') GROUP BY relation"""
 
 _numbers = itertools.count()
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from .common import UNIVERSITY, Database, Result, database, expect, expect_core, loop, one, side_by_side
+from .common import IMPORT_LABELS, UNIVERSITY, Database, Result, database, expect, expect_core, loop, one, side_by_side
 
 SMALL = 10_000
 CALLS = 100
@@ -52,7 +52,7 @@ def wide(nulls: int) -> str:
     ]
     key = "CASE WHEN i % 8 = 0 AND i > 1000 THEN '_:' || 14 * i + 13 ELSE 'W' || i END"
     return (
-        "SELECT setseed(0);"
+        f"{IMPORT_LABELS}; SELECT setseed(0);"
         + series("wide", f"{key}, {', '.join(cells)}", nulls * 2 // 13)
         + series("wide", "'F' || i" + ", 'f' || i" * 13, FACTS)
         + series("item", "'F' || i", FACTS)

@@ -7,7 +7,7 @@ from functools import partial
 
 import psycopg
 
-from .common import UNIVERSITY, Database, Result, database, seconds
+from .common import IMPORT_LABELS, UNIVERSITY, Database, Result, database, seconds
 
 ENDLESS = "n(X) -> e(X, A), e2(X, B), n(A), n(B). p(X), p(Y) -> pair(X, Y)"
 CHAIN = json.dumps({"e": [[f"_:n{i}", f"_:n{i + 1}"] for i in range(3000)]})
@@ -35,6 +35,7 @@ def lateness(db: Database, statement: str, milliseconds: int) -> float:
 
 def run() -> Iterator[Result]:
     with database(ENDLESS) as db:
+        db.execute(IMPORT_LABELS)
         for name, statement in LONG_WORK.items():
             times = sorted(lateness(db, statement, timeout) for timeout in range(200, 3000, 400))
             yield Result(f"Longest delay of a timeout in {name}", f"median {times[3]:.0f} ms", times[-1], 100, "ms")

@@ -39,6 +39,10 @@ entry_points! {
     chase_register => |call| shards::define(call, define::register::register, call.table(0)),
     chase_unregister => |call| shards::define(call, define::register::unregister, None),
     chase_shard_task => shards::task,
+}
+
+entry_points! {
+    through run::deferred::question_after_pending;
     chase_check => |call| inspect::enter(call, shards::check),
     chase_linked_nulls => |call| inspect::enter(call, inspect::linked_nulls),
     chase_explain_insert => |call| inspect::enter(call, inspect::explain::insert),
@@ -57,6 +61,7 @@ entry_points! {
 
 entry_points! {
     chase_add_row_triggers => define::triggers::add_all_row_triggers,
+    chase_convert => |_| catalog::current().and_then(run::conversion::ensure).map(|_| pg::call::Reply::Nothing),
     chase_shard_trigger => update::trigger::fired_on_shard,
     chase_catalog_trigger => define::constraints::catalog_changed,
     chase_ddl_trigger => |call| define::ddl::fired(call, shards::before_schema_change),
@@ -75,6 +80,7 @@ entry_points! {
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     pg::settings::define();
+    pg::utility::register();
     pg::callbacks::register(pg::callbacks::Callbacks {
         relation_changed: catalog::relation_changed,
         transaction_ends: run::transaction_ends,

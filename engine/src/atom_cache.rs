@@ -28,6 +28,8 @@ pub(crate) struct State {
     pub unequated: bool,
     /// A placeholder that a row of the request will displace.
     pub yielding: bool,
+    /// Whether its SQL NULLs are the extension's own, once that has been asked.
+    pub owns_blanks: Option<bool>,
     pub touched: bool,
     /// The store has been told that the update relies on it.
     pub relied_on: bool,

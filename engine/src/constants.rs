@@ -2,7 +2,7 @@
 //!
 //! Flat storage makes terms `Copy` and lets a cancelled update free its memory at once.
 
-use crate::{ConstantId, NullId, Term};
+use crate::{Atom, ConstantId, NullId, Term};
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 use std::cell::RefCell;
@@ -32,9 +32,11 @@ pub struct Value {
 pub struct Loose {
     /// The same for equal values, in every process and release.
     pub hash: u64,
-    /// Compares two keys of the kind.
-    pub equal: fn(Kind, &[u8], &[u8]) -> bool,
+    pub equal: Equality,
 }
+
+/// Compares two keys of the kind.
+type Equality = fn(Kind, &[u8], &[u8]) -> bool;
 
 impl PartialEq for Loose {
     fn eq(&self, other: &Self) -> bool {
@@ -102,7 +104,8 @@ struct Span {
     key: u32,
     spelling: u32,
     kind: Kind,
-    is_loose: bool,
+    /// That of a loose value.
+    equal: Option<Equality>,
     hash: u64,
 }
 
@@ -153,7 +156,7 @@ impl Constants {
                 key: key.len() as u32,
                 spelling: spelling.len() as u32,
                 kind,
-                is_loose: loose.is_some(),
+                equal: loose.map(|loose| loose.equal),
                 hash,
             });
             bytes.extend_from_slice(key);
@@ -171,6 +174,19 @@ impl Constants {
 
     pub fn term(&self, value: &Value) -> Term {
         self.find_or_add(value.kind, &value.key, &value.spelling, value.loose)
+    }
+
+    /// The atom with its constants, which are among `others`, interned here.
+    pub fn copy_of(&self, atom: &Atom, others: &Self) -> Atom {
+        let pool = others.0.borrow();
+        let copy = |term: &Term| {
+            let Term::Constant(id) = term else { return *term };
+            let span = &pool.spans[id.0 as usize];
+            let spelling = &pool.bytes[span.start + span.key as usize..][..span.spelling as usize];
+            let loose = span.equal.map(|equal| Loose { hash: span.hash, equal });
+            self.find_or_add(span.kind, span.key(&pool.bytes), spelling, loose)
+        };
+        Atom::new(atom.relation, atom.terms.iter().map(copy))
     }
 
     /// Shows the constant's spelling, or its key if it has none, to `read`, which must not intern.
@@ -197,10 +213,16 @@ impl Constants {
     pub fn identity(&self, terms: &[Term]) -> u64 {
         let pool = self.0.borrow();
         let constant = |id: ConstantId| match &pool.spans[id.0 as usize] {
-            span if span.is_loose => Digest::of_key(span.key(&pool.bytes), None),
+            span if span.equal.is_some() => Digest::of_key(span.key(&pool.bytes), None),
             span => Digest::Constant(span.hash),
         };
         hash_all(terms.iter().map(|term| Digest::of(*term, constant)))
+    }
+
+    /// Whether one of the terms is hashed by its type's own function, under which different values often hash alike.
+    pub fn may_collide(&self, terms: &[Term]) -> bool {
+        let pool = self.0.borrow();
+        terms.iter().any(|term| matches!(term, Term::Constant(id) if pool.spans[id.0 as usize].equal.is_some()))
     }
 
     pub fn digest(&self, term: Term) -> Digest {

@@ -47,6 +47,10 @@ pub enum Rejection {
     NeedsRemoved(Atom),
     /// A match would have to give up its marked atom, which this update may not cause.
     WouldGiveUp(Match),
+    /// The same for a constraint whose `[-]` is not written, under [`Cascades::WhereMarked`](crate::Cascades).
+    Unmarked(Match),
+    /// The same under [`Cascades::Never`](crate::Cascades).
+    WouldCascade(Match),
     /// A match of a `[!]` constraint would be broken.
     Restricted(Match),
     /// One label is given two values.

@@ -86,6 +86,8 @@ pub(crate) struct Instance<'a, S> {
     /// What equalities made of each atom that they rewrote, and of each null.
     pub merged: FxHashMap<AtomId, AtomId>,
     pub values: FxHashMap<NullId, Term>,
+    /// The stored atoms whose SQL NULLs were the extension's own until a user's atom became the same.
+    pub disowned: Vec<AtomId>,
     pub hide_replacements: bool,
     pub hide_yielding: bool,
     pub reliance: Reliance,
@@ -113,6 +115,7 @@ impl<'a, S: Store> Instance<'a, S> {
             makers: FxHashMap::default(),
             merged: FxHashMap::default(),
             values: FxHashMap::default(),
+            disowned: Vec::new(),
             hide_replacements: false,
             hide_yielding: false,
             reads: None,
@@ -127,7 +130,7 @@ impl<'a, S: Store> Instance<'a, S> {
     pub fn restart(&mut self) {
         (self.touched, self.origins, self.makers, self.merged, self.values, self.caches, self.places) =
             Default::default();
-        (self.hide_replacements, self.hide_yielding, self.reads) = Default::default();
+        (self.disowned, self.hide_replacements, self.hide_yielding, self.reads) = Default::default();
         self.reliance = Reliance::new(self.store.is_shared());
     }
 

@@ -18,6 +18,7 @@
 mod access;
 mod atom_cache;
 mod backoff;
+mod blanks;
 mod cause;
 mod chase;
 mod condition;
@@ -53,8 +54,10 @@ pub use backoff::Backoff;
 pub use cause::{Cause, Match, Merge, Obstacle};
 pub use condition::{Condition, Test};
 pub use constants::{Constants, Digest, Kind, Loose, Value, fingerprint};
+pub use delete::Cascades;
 pub use error::{Error, Limit, Rejection, Result, Violation};
 pub use instance::{Limits, Stats};
+pub use null_index::is_use_key;
 pub use program::{Program, RuleId};
 pub use replace::filled_values;
 pub use rule::{Argument, Draft, OnBreak, Pattern, Rule, RuleAtom, Variable};

@@ -37,6 +37,7 @@ pub(crate) fn fill<S: Store>(instance: &mut Instance<S>, values: &Values) -> Res
         let holders = instance.holders(*null, usize::MAX)?;
         for old in instance.sorted(holders)? {
             let new = instance.locate(&instance.atom(old).substituted(|null| values.get(&null).copied()))?;
+            instance.pass_blanks_on(old, new)?;
             instance.remove(old)?;
             instance.explain(old, |_| Cause::Filled(*null, *value));
             if !instance.state(new).present {

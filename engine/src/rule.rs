@@ -85,6 +85,8 @@ pub struct Rule {
     pub is_open: bool,
     /// The body atom that a deletion gives up.
     pub marked: usize,
+    /// The user wrote the mark, so [`Cascades::WhereMarked`](crate::Cascades) gives that atom up too.
+    pub cascades: bool,
     pub on_break: OnBreak,
     /// The variables that body and head share.
     pub frontier: Vec<Variable>,
@@ -193,6 +195,7 @@ impl Rule {
             equalities,
             denies,
             marked,
+            cascades: false,
             on_break: OnBreak::Mend,
             frontier,
             existentials,
@@ -201,10 +204,11 @@ impl Rule {
         }
     }
 
-    /// The same for two constraints exactly when only their names and variable names differ.
+    /// The same for two constraints exactly when only their names, their variables' names and their `[-]` differ.
     pub fn meaning(&self) -> impl Eq + std::hash::Hash + use<> {
         let head = (self.head.clone(), self.equalities.clone(), self.denies);
-        (self.body.clone(), self.conditions.clone(), (self.marked, self.on_break), head, self.constants.clone())
+        let restricted = (self.on_break != OnBreak::Mend).then_some((self.marked, self.on_break));
+        (self.body.clone(), self.conditions.clone(), restricted, head, self.constants.clone())
     }
 
     /// Whether it is an equality or a denial, which no deletion can break.

@@ -68,6 +68,11 @@ pub trait Store {
     /// Up to `limit` entries of the null index whose key starts with `prefix`.
     fn entries(&mut self, prefix: &[u8], limit: usize) -> Result<Vec<Entry>>;
 
+    /// False only if the entry has been recorded for fewer than so many atoms.
+    fn has_entry(&mut self, _: Entry, _atoms: usize) -> Result<bool> {
+        Ok(true)
+    }
+
     /// The places of the entries that carry atoms of this relation, and maybe others.
     fn carriers(&mut self, rider: RelationId) -> Result<Vec<Place>>;
 
@@ -86,6 +91,9 @@ pub trait Store {
     fn is_made_up(&mut self, _: &Atom) -> Result<bool> {
         Ok(false)
     }
+
+    /// Whether an update wrote the SQL NULLs of this stored atom, and no user has changed or repeated its row since.
+    fn owns_blanks(&mut self, atom: &Atom) -> Result<bool>;
 
     /// The order of two constants, from their spellings.
     fn compare(&mut self, kind: Kind, collation: u32, sides: [&[u8]; 2]) -> Result<Ordering>;

@@ -11,8 +11,8 @@ use crate::matches::head_holds;
 use crate::null_index::IndexPlan;
 use crate::replace::{fill, filled_values, values_given};
 use crate::{
-    Atom, Cause, Constants, Error, Limits, NullId, Program, Rejection, RelationId, Result, Rule, RuleId, Selector,
-    Stats, Store, Term,
+    Atom, Cascades, Cause, Constants, Error, Limits, NullId, Program, Rejection, RelationId, Result, Rule, RuleId,
+    Selector, Stats, Store, Term,
 };
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -31,6 +31,7 @@ pub struct Change {
     pub barred: Vec<Selector>,
     /// Atoms that another part of the same statement inserts, and that may not be given up.
     pub protected: Vec<Atom>,
+    pub cascades: Cascades,
     /// The store shows these changes already, though its null index does not.
     pub written: bool,
 }
@@ -64,12 +65,18 @@ pub struct Outcome {
     /// The added atoms that a constraint made, by their place in the list, if they have a unique
     /// key or SQL NULL.
     pub made: Vec<(usize, RuleId)>,
+    /// For each added atom, whether constraints or the request wrote all its SQL NULLs. The store must remember that.
+    pub own_blanks: Vec<bool>,
+    /// The stored atoms that now stand for a user's row too, so that their SQL NULLs are no longer the update's own.
+    pub disowned: Vec<Atom>,
     /// The atoms of the request that were stored already.
     pub confirmed: Vec<Atom>,
     /// False if no added atom has a unique key of an atom that stays.
     pub has_rivals: bool,
     pub removed: Vec<Atom>,
     pub heirs: Vec<Heir>,
+    /// The stored atoms that the statement has written, among those that are removed or are heirs.
+    pub written: FxHashSet<Atom>,
     /// The removed atoms that were the marked atoms of broken matches.
     pub given_up: Vec<Atom>,
     /// The new nulls that need a label, oldest first.
@@ -210,7 +217,7 @@ impl<'a, S: Store> Update<'a, S> {
             return Err(Rejection::NeedsRemoved(instance.atom(*id)).into());
         }
         if !gone.is_empty() {
-            let mut deletion = Deletion::new(instance, change.protected, change.barred);
+            let mut deletion = Deletion::new(instance, change.protected, change.barred, change.cascades);
             gone.iter().filter(|(.., barred)| *barred).try_for_each(|(id, ..)| deletion.bar(*id))?;
             gone.iter()
                 .zip(served)
@@ -322,6 +329,8 @@ impl<'a, S: Store> Update<'a, S> {
         self.confirmed.extend(instance.merged.values().filter(is_stored).map(|id| instance.atom(*id)));
         let (confirmed, has_rivals) = (std::mem::take(&mut self.confirmed), self.fold.has_met_rivals);
         let mut outcome = Outcome { confirmed, has_rivals, ..Outcome::default() };
+        let disowned = instance.disowned.iter().filter(|id| instance.state(**id).present);
+        outcome.disowned = disowned.map(|id| instance.atom(*id)).collect();
         let mut survives = vec![false; instance.origins.len()];
         let mut inherited = FxHashSet::default();
         let changed =
@@ -345,6 +354,9 @@ impl<'a, S: Store> Update<'a, S> {
                 {
                     inherited.extend(matches!(passage, Passage::Merge { .. }).then_some(new));
                     let is_written = instance.state(new).stored && instance.state(new).fresh;
+                    let written =
+                        [id, new].into_iter().filter(|it| instance.state(*it).stored && instance.state(*it).fresh);
+                    outcome.written.extend(written.map(|it| instance.atom(it)));
                     outcome.heirs.push(Heir { old: instance.atom(id), new: instance.atom(new), passage, is_written });
                 }
             } else if let Some(rejection) = reject_deep(instance, id) {
@@ -355,6 +367,7 @@ impl<'a, S: Store> Update<'a, S> {
                 outcome.made.extend(maker.map(|rule| (outcome.added.len(), *rule)));
                 outcome.added.push(instance.atom(id));
                 outcome.asked.push(instance.state(id).asked);
+                outcome.own_blanks.push(instance.owns_blanks(id)?);
             }
         }
         // A stored row that equalities fill in is not one that a constraint made.

@@ -283,7 +283,7 @@ def test_a_deleted_row_does_not_come_back_through_a_default_or_stand_in(db, defa
     db.execute(
         f"CREATE TABLE q (x text, n int NOT NULL {default}); SELECT chase_register('q', stand_ins => '{stand_ins}')"
     )
-    db.constrain("p(X) -> q(X, N)")
+    db.constrain("[-] p(X) -> q(X, N)")
     db.execute("INSERT INTO p VALUES ('a')")
     assert db.rows("TABLE q") == [("a", 3)]
     with pytest.raises(errors.CheckViolation):

@@ -79,7 +79,7 @@ def test_a_value_that_a_condition_knows_may_go_where_no_label_can(db):
 def test_an_update_of_a_compared_column_fires_and_a_deletion_minds_the_condition(db):
     db.execute("CREATE TABLE sale (id int PRIMARY KEY, total int); CREATE TABLE audit (id int PRIMARY KEY)")
     db.execute("INSERT INTO sale VALUES (1, 5), (2, 5); INSERT INTO audit VALUES (2)")
-    db.constrain("sale(I, T), T > 100 -> audit(I)")
+    db.constrain("[-] sale(I, T), T > 100 -> audit(I)")
     db.execute("UPDATE sale SET total = 500 WHERE id = 1")
     assert db.tables()["audit"] == [(1,), (2,)]
     db.execute("DELETE FROM audit")

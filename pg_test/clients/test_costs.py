@@ -4,7 +4,7 @@ import pytest
 from psycopg import errors
 
 from bench import query
-from bench.common import UNIVERSITY
+from bench.common import IMPORT_LABELS, UNIVERSITY
 
 SHOP = """
     CREATE TABLE customers (id bigint PRIMARY KEY, name text, born date);
@@ -124,7 +124,7 @@ def test_a_large_deletion_reads_its_rows_back_only_once_the_table_has_had_a_labe
         with ruled.transaction(force_rollback=True):
             return ruled.one("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT empty()")[0]["Plan"]["Temp Read Blocks"]
 
-    ruled.execute(f"""{ORDERS.format(0)}; SET work_mem = '64kB';
+    ruled.execute(f"""{IMPORT_LABELS}; {ORDERS.format(0)}; SET work_mem = '64kB';
         CREATE FUNCTION empty() RETURNS void LANGUAGE plpgsql AS 'BEGIN DELETE FROM orders; END'""")
     assert blocks_read_back() == 0
     ruled.execute("UPDATE orders SET note = '_:77' WHERE id = 1999")

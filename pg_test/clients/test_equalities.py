@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("checked")
 BORN = datetime.date(1990, 1, 2)
 PERSON = "CREATE TABLE person (id int, name text, born date)"
 SOURCES = f"""{PERSON}; CREATE TABLE crm (id int, name text); CREATE TABLE hr (id int, born date);
-    SELECT chase_add_constraints('a: crm(I, N) -> person(id: I, name: N). b: hr(I, B) -> person(id: I, born: B). key person(id)')"""
+    SELECT chase_add_constraints('a: [-] crm(I, N) -> person(id: I, name: N). b: [-] hr(I, B) -> person(id: I, born: B). key person(id)')"""
 BOSS = "employee(X) -> boss(X, B), office(B, 'top'). one: boss(X, A), boss(X, B) -> A = B."
 
 
@@ -210,7 +210,7 @@ def test_a_trigger_that_keeps_a_row_from_its_merged_values_rejects_the_update(db
 
 def test_sql_null_that_takes_its_groups_value_reads_few_rows(db):
     db.execute("CREATE TABLE t (k int, v int, w int); CREATE TABLE s (k int, v int)")
-    db.constrain("s(K, V) -> t(K, V, W). t(K, _, A), t(K, _, B) -> A = B")
+    db.constrain("[-] s(K, V) -> t(K, V, W). t(K, _, A), t(K, _, B) -> A = B")
     db.execute("INSERT INTO t SELECT 1, i, 7 FROM generate_series(1, 3000) i; INSERT INTO s VALUES (1, 1)")
     read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 't'"
     with db.transaction():
@@ -294,9 +294,11 @@ def test_a_replacement_that_is_taken_back_leaves_no_reason(db):
     assert reasons[0][1] == "It is in the request."
 
 
-def test_true_without_quotes_is_warned_of(db):
-    heard = db.hears("SELECT chase_add_constraints('flag(I, TRUE) -> false', true)")
-    assert heard == ["TRUE is read as a variable at line 1, column 9"]
+def test_true_without_quotes_is_a_constant(db):
+    db.execute("CREATE TABLE flag (id int, is_set bool); SELECT chase_add_constraints('flag(I, TRUE) -> false')")
+    db.execute("INSERT INTO flag VALUES (1, false)")
+    with pytest.raises(CheckViolation):
+        db.execute("INSERT INTO flag VALUES (2, true)")
 
 
 def test_stored_rows_are_checked_merged_and_repaired(db):

@@ -49,7 +49,8 @@ def test_a_label_in_an_identity_column_is_filled_in_where_it_stands(db):
 def test_a_row_that_is_filled_in_under_its_key_can_then_fold(db):
     db.execute("""
         CREATE TABLE van (plate text PRIMARY KEY, seats int); SELECT chase_register('van');
-        INSERT INTO van VALUES ('X', 3), ('_:1', NULL)""")
+        INSERT INTO van VALUES ('X', 3)""")
+    db.insert({"van": ["_:p", None]})
     db.insert({"van": ["_:1", 3]})
     assert db.rows("TABLE van") == [("X", 3)]
 

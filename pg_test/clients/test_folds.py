@@ -3,6 +3,8 @@
 import pytest
 from psycopg import errors
 
+from bench.common import IMPORT_LABELS
+
 pytestmark = pytest.mark.usefixtures("checked")
 
 ARRIVALS = ["INSERT INTO team VALUES ('T1', 'blue')", """SELECT chase_insert('{"team": ["T1", "blue"]}')"""]
@@ -52,8 +54,8 @@ def test_referring_rows_in_partitions_and_in_other_relations_follow(db, arrival)
 
 
 def test_two_placeholders_that_fold_onto_one_new_row_both_hand_on_their_referrers(db):
-    db.execute("""
-        CREATE TABLE team (id text PRIMARY KEY, colour text, town text); SELECT chase_register('team');
+    db.execute(f"""
+        CREATE TABLE team (id text PRIMARY KEY, colour text, town text); SELECT chase_register('team'); {IMPORT_LABELS};
         CREATE TABLE fee (team text REFERENCES team ON DELETE CASCADE, n int);
         INSERT INTO team VALUES ('_:1', 'blue', '_:2'), ('_:3', '_:4', 'Oslo'); INSERT INTO fee VALUES ('_:1', 1), ('_:3', 2)""")
     db.insert({"team": ["T1", "blue", "Oslo"]})
@@ -139,9 +141,9 @@ def test_defaults_and_automatic_values_do_not_keep_a_row(db):
 
 
 def test_a_row_that_is_filled_in_and_then_folds_keeps_its_other_columns(db):
-    db.execute("""
+    db.execute(f"""
         CREATE TABLE a (x text, y text, memo text); CREATE TABLE b (x text);
-        SELECT chase_register('a', '{x,y}'), chase_register('b');
+        SELECT chase_register('a', '{{x,y}}'), chase_register('b'); {IMPORT_LABELS};
         WITH b AS (INSERT INTO b VALUES ('_:1')) INSERT INTO a VALUES ('k', 'v', NULL), ('_:1', '_:2', 'mine');
         UPDATE b SET x = 'k'""")
     assert db.rows("TABLE a ORDER BY memo") == [("k", "v", "mine"), ("k", "v", None)]
@@ -214,7 +216,8 @@ def test_a_key_to_a_generated_column_or_to_one_partition_never_acts_on_a_fold(db
         CREATE TABLE fee (code text REFERENCES team (code) ON UPDATE SET NULL); INSERT INTO fee VALUES ('_:1');
         CREATE TABLE van (number int DEFAULT 1, town text) PARTITION BY LIST (town); CREATE TABLE home PARTITION OF van FOR VALUES IN ('Oslo');
         CREATE TABLE away PARTITION OF van (UNIQUE (number)) DEFAULT; CREATE TABLE fine (van int REFERENCES away (number) ON DELETE CASCADE);
-        SELECT chase_register('van', '{town}'); INSERT INTO van (town) VALUES ('_:9'); INSERT INTO fine VALUES (1)""")
+        SELECT chase_register('van', '{town}', '{"town": "label"}');
+        INSERT INTO van (town) VALUES ('_:9'); INSERT INTO fine VALUES (1)""")
     for request in {"team": ["t1", "blue"]}, {"van": ["Oslo"]}:
         with pytest.raises(errors.CheckViolation, match="cannot follow"):
             db.insert(request)

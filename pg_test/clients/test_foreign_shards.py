@@ -9,6 +9,8 @@ import pytest
 import sharding
 from harness import Server
 
+from bench.common import IMPORT_LABELS
+
 
 def labels(db):
     return [int(label[2:]) for (label,) in db.rows("SELECT c2 FROM b ORDER BY c1")]
@@ -16,6 +18,7 @@ def labels(db):
 
 def test_a_server_draws_only_its_share_of_the_labels_whatever_it_imports(db):
     db.constrain("a(X) -> b(X, Y)")
+    db.execute(IMPORT_LABELS)
     db.execute("SET chase_update.nodes = 10; SET chase_update.node = 3; INSERT INTO a VALUES ('a'), ('b')")
     db.execute("INSERT INTO b VALUES ('c', '_:47'); INSERT INTO a VALUES ('d')")
     db.execute("RESET ALL; INSERT INTO a VALUES ('e')")

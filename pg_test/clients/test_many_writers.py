@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
-from bench.common import UNIVERSITY
+from bench.common import IMPORT_LABELS, UNIVERSITY
 
 CLIENTS = 6
 LEVELS = ["read committed", "read committed", "repeatable read", "serializable"]
@@ -22,7 +22,7 @@ def call(verb, **request):
 class Text:
     """Blocks of labels, and a body with a join."""
 
-    schema = f"SELECT chase_add_constraints('{UNIVERSITY} guest(X) -> seat(X, S), shape(S, ''round'')', true)"
+    schema = f"SELECT chase_add_constraints('{UNIVERSITY} guest(X) -> seat(X, S), shape(S, ''round'')', true); {IMPORT_LABELS}"
 
     def singles(self, a, b, c):
         return [

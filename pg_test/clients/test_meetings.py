@@ -4,6 +4,8 @@ import pytest
 from harness import PAUSE
 from psycopg import errors
 
+from bench.common import IMPORT_LABELS
+
 pytestmark = pytest.mark.usefixtures("checked")
 
 
@@ -76,7 +78,7 @@ def test_two_deletions_cannot_each_rely_on_the_others_row(db, other):
 def test_two_deletions_take_one_row_each_of_an_atom(db, other):
     db.execute("""
         CREATE TABLE person (name text, n int); INSERT INTO person VALUES ('Ann', 1), ('Ann', 2);
-        SELECT chase_register('person', '{name}'), chase_add_constraints('pet(P, O) -> person(O)', true);
+        SELECT chase_register('person', '{name}'), chase_add_constraints('[-] pet(P, O) -> person(O)', true);
         INSERT INTO pet VALUES ('Rex', 'Ann')""")
     db.after("DELETE FROM person WHERE n = 1", other, "DELETE FROM person WHERE n = 2")
     assert db.rows("TABLE pet") == []
@@ -84,6 +86,7 @@ def test_two_deletions_take_one_row_each_of_an_atom(db, other):
 
 def test_a_key_of_the_null_index_does_not_run_through_a_row_that_is_being_deleted(db, other):
     db.constrain("wrote(X, P), read(Y, P), liked(P) -> liked(P)")
+    db.execute(IMPORT_LABELS)
     db.insert({"wrote": ["Ann", "_:p"], "read": ["Bo", "_:p"]})
     db.after("DELETE FROM wrote", other, "INSERT INTO liked VALUES ('_:1')")
     db.insert({"read": ["Bo", "P1"]})
@@ -128,6 +131,7 @@ def test_a_row_that_its_snapshot_misses_keeps_a_transaction_from_deleting_the_at
 
 def test_a_label_that_another_writer_has_just_drawn_is_the_same_unknown(db, other):
     db.constrain("a(X) -> b(X, Y). b(X, Y), c(Y) -> d(X)")
+    db.execute(IMPORT_LABELS)
     db.after("INSERT INTO a VALUES ('k')", other, "INSERT INTO c VALUES ('_:1')")
     assert db.rows("TABLE d") == [("k",)]
 
@@ -163,6 +167,7 @@ def test_a_load_past_the_budget_still_meets_a_small_writer(db, other):
 
 def test_a_label_is_not_imported_between_its_drawing_and_its_indexing(db, overlap):
     db.constrain("a(X) -> b(X, Y). b(X, Y), c(Y) -> d(X)")
+    db.execute(IMPORT_LABELS)
     awaited = "SELECT objid::regclass::text FROM pg_locks WHERE locktype = 'object' AND NOT granted"
     writes = "INSERT INTO a VALUES ('k')", "INSERT INTO c VALUES ('_:1')"
     *_, waits = overlap(*writes, awaited, pause="ALTER SEQUENCE chase_labels NO CYCLE")
@@ -220,7 +225,8 @@ def test_a_unique_index_lets_rows_take_their_placeholders_place(db):
 def test_rows_can_fold_after_a_concurrent_drop_of_their_key_was_cancelled(db, other):
     db.execute("""
         CREATE TABLE q (id int NOT NULL, y int); CREATE UNIQUE INDEX u ON q (id);
-        SELECT chase_register('q', unknowns => '{"y": "null"}'); INSERT INTO q VALUES (1); SET lock_timeout = '50ms'""")
+        SELECT chase_register('q', unknowns => '{"y": "label"}'); SELECT chase_insert('{"q": [1, null]}');
+        SET lock_timeout = '50ms'""")
     with other.transaction(), pytest.raises(errors.LockNotAvailable):
         other.execute("TABLE q")
         db.execute("DROP INDEX CONCURRENTLY u")

@@ -6,7 +6,7 @@ from psycopg import errors
 
 
 def test_a_plain_statement_counts_the_rows_that_it_gives_up(db):
-    db.constrain("line(_, O) -> bill(O, _). bill(_, P) -> payer(P)")
+    db.constrain("[-] line(_, O) -> bill(O, _). [-] bill(_, P) -> payer(P)")
     db.execute("INSERT INTO bill VALUES ('o', 'Ann'); INSERT INTO line VALUES ('1', 'o'), ('1', 'o'), ('2', 'o')")
     assert db.hears("INSERT INTO bill VALUES ('p', 'Bo'); DELETE FROM line WHERE c1 = '2'") == []
     db.execute("DELETE FROM payer WHERE c1 = 'Ann'")
@@ -25,12 +25,12 @@ def test_a_plain_statement_counts_the_rows_that_it_gives_up(db):
         ),
     ],
 )
-def test_a_change_that_lets_stored_rows_fold_away_warns_of_it(db, before, change):
+def test_no_change_lets_a_stored_row_of_a_users_fold_away(db, before, change):
     db.execute(f"CREATE TABLE loan (who text, due date); CREATE TABLE person (who text); {before}")
-    with db.transaction(force_rollback=True):
-        assert db.hears(change) == []
     db.execute("INSERT INTO loan VALUES ('Ann', NULL)")
-    assert db.hears(change) == ['stored rows with SQL NULL in column "due" of public.loan can now fold away']
+    assert db.hears(change) == []
+    db.execute("INSERT INTO loan VALUES ('Ann', '2024-01-31')")
+    assert (db.rows("SELECT due::text FROM loan ORDER BY 1"), db.problems()) == ([("2024-01-31",), (None,)], [])
 
 
 @pytest.mark.parametrize("statement", ["DROP TABLE b CASCADE", "ALTER TABLE b DROP c1 CASCADE"])
@@ -59,12 +59,12 @@ def test_a_column_that_cannot_hold_a_copied_value_is_named(db, wide, narrow, val
     assert caught.value.sqlstate == sqlstate
 
 
-def test_bare_words_that_are_variables_among_sigils_get_a_warning(db):
-    rules = "on(?x) -> lit(?x) . on(hall) -> lit(porch) ."
-    assert db.hears(f"SELECT chase_add_constraints('{rules}', true)") == [
-        "bare words are read as variables from line 1, column 24 on: hall, porch"
-    ]
-    assert len(db.hears("SELECT chase_query('q(?x) <- on(?x) . q(x) <- lit(x), on(hall)')")) == 1
+def test_bare_words_that_would_be_variables_among_sigils_are_refused(db):
+    with pytest.raises(errors.SyntaxError, match="hall would be a variable.* at line 1, column 24"):
+        db.constrain("on(?x) -> lit(?x) . on(hall) -> lit(porch) .")
+    db.constrain("on(?x) -> lit(?x) .")
+    with pytest.raises(errors.SyntaxError, match="x would be a variable"):
+        db.execute("SELECT chase_query('q(?x) <- on(?x) . q(x) <- lit(x), on(hall)')")
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import psycopg
 import pytest
 from psycopg import errors
 
-from bench.common import UNIVERSITY
+from bench.common import IMPORT_LABELS, UNIVERSITY
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_merge(db):
 
 @pytest.mark.parametrize("batch_size", [100_000, 3])
 def test_copied_labels_keep_their_links_and_never_collide_with_later_ones(db, batch_size):
-    db.execute(f"SET chase_update.batch_size = {batch_size}")
+    db.execute(f"{IMPORT_LABELS}; SET chase_update.batch_size = {batch_size}")
     with db.cursor().copy("COPY authors FROM STDIN") as copy:
         for row in [("A", "_:7"), ("B", "_:7"), ("C", "_:9"), ("D", "P1"), ("A", "P2"), ("C", "P1"), ("Nils", "P1")]:
             copy.write_row(row)

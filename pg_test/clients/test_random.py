@@ -40,7 +40,7 @@ class World:
 
         body = []
         body = [atom("XXYZ") for _ in range(self.rng.choice([1, 1, 2]))]
-        return f"{', '.join(body)} -> {', '.join(atom('XXYE') for _ in range(self.rng.choice([1, 1, 2])))}"
+        return f"[-] {', '.join(body)} -> {', '.join(atom('XXYE') for _ in range(self.rng.choice([1, 1, 2])))}"
 
     def atoms(self, schema):
         rows = [(name, *row) for name in self.kinds for row in self.db.rows(f"TABLE {schema}.{name}")]
@@ -115,11 +115,18 @@ def step(world, seen):
             at = rng.randrange(len(kinds))
             request.append({f"functions.{name}": [old[:at] + [rows[0][at]] + old[at + 1 :]]})
             plain = f"UPDATE plain.{name} SET c{at} = %s {match}", [rows[0][at], *same]
+    call = f"SELECT chase_{verb}({', '.join(['%s'] * len(request))})"
+    if verb != "delete" and any(None in row for row in request[-1][f"functions.{name}"]):
+        # Only a function's SQL NULL lets a row fold, so the twin gets that one by a function too.
+        own = [rows] if verb == "insert" else [[list(twin[picked][1:])] for _ in request]
+        if verb == "replace":
+            own[1][0][at] = rows[0][at]
+        plain = call, [Jsonb({f"plain.{name}": part}) for part in own]
     request = [Jsonb(part) for part in request]
     preview = verb != "replace" and world.attempt(
         f"SELECT action, relation::text, atom FROM chase_explain_{verb}(%s)", request
     )
-    done = world.attempt(f"SELECT chase_{verb}({', '.join(['%s'] * len(request))})", request)
+    done = world.attempt(call, request)
     assert (done is None) == (world.attempt(*plain) is None)
     after = world.atoms("functions")
     assert by_age(after).keys() == by_age(world.atoms("plain")).keys(), (verb, request)

@@ -48,7 +48,7 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
             shutil.copy(fixture / f"chase_update--{release}.sql", control.parent)
             old.execute(f"CREATE EXTENSION chase_update VERSION '{release}'")
         server.run("psql", "-Xq", "-v", "ON_ERROR_STOP=1", "-f", fixture / "dump.sql")
-        if route == "update" and release == "0.1.0":
+        if route == "update" and release != RELEASES[-1]:
             assert old.problems() == []
             for write in (
                 "INSERT INTO researcher VALUES ('Bo')",
@@ -59,11 +59,13 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
                     old.execute(write)
             old.execute("CREATE TABLE unrelated (); DROP TABLE unrelated")
             with server.connect() as admin:
-                assert admin.hears("ALTER EXTENSION chase_update UPDATE") == [
-                    "writers still take turns in this database, as they did in 0.1.0"
-                ]
+                turns = ["writers still take turns in this database, as they did in 0.1.0"] * (release == "0.1.0")
+                assert admin.hears("ALTER EXTENSION chase_update UPDATE") == turns
+                assert admin.rows("SELECT DISTINCT format FROM chase_relations") == [(3,)]
                 with server.connect() as later:
-                    assert [each.one("SHOW chase_update.serial_writers") for each in (admin, later)] == ["on", "on"]
+                    assert later.problems() == []
+                    settings = [each.one("SHOW chase_update.serial_writers") for each in (admin, later)]
+                    assert settings == ["on" if turns else "off"] * 2
             db.constrain("researcher(X) -> researcher(X)")
             assert old.rows(TRIGGERS) == db.rows(TRIGGERS)
         assert old.rows(OBJECTS) == db.rows(OBJECTS)
@@ -85,6 +87,10 @@ def test_a_release_opens_whole_and_updates_go_on(db, release, route):
             assert old.waiting() == [("shop.buyers", {"id": 8}), ("shop.lands", {"id": -1})]
             old.execute("INSERT INTO shop.person SELECT email, NULL, 170 FROM shop.person")
             assert old.rows("SELECT born::text, height FROM shop.person") == [("1990-01-02", 170)]
+        if release < "0.3.0":
+            with pytest.raises(errors.CheckViolation, match=r"whose \[-\] is written"):
+                old.execute("DELETE FROM researcher")
+            old.constrain("c3: [-] authors(X, Y) -> researcher(X)")
         old.execute("DELETE FROM researcher")
         assert (old.problems(), old.one("SELECT count(*) FROM chase_nulls")) == ([], 0)
 

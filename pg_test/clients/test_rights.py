@@ -165,7 +165,7 @@ def test_search_path_temporary_tables_and_operators_change_nothing(server, new_d
                 CREATE OPERATOR mine.~ (LEFTARG = {type_}, RIGHTARG = {type_}, FUNCTION = mine.trap);
                 CREATE FUNCTION mine.hashtextextended({type_}, int) RETURNS int8 LANGUAGE plpgsql AS $$ BEGIN RAISE 'trap'; END $$""")
         db.execute('CREATE TEMP TABLE b (); SET search_path = mine, public, "Odd One", pg_catalog')
-        db.execute("SELECT chase_add_constraints('a(X, N) -> b(X, N, _)'); INSERT INTO a VALUES ('k', 1), ('m', 2)")
+        db.execute("SELECT chase_add_constraints('[-] a(X, N) -> b(X, N, _)'); INSERT INTO a VALUES ('k', 1), ('m', 2)")
         assert db.insert({"b": ["k", 1, "v"]})["deleted"] == {"public.b": [["k", 1, "_:1"]]}
         assert len(db.rows("SELECT chase_query('q(X) <- a(X, N), b(X, N, _)')")) == 2
         db.execute("""ALTER SCHEMA "Odd One" RENAME TO even; SET search_path = ''; DELETE FROM public.b""")

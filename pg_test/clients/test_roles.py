@@ -3,6 +3,8 @@
 import pytest
 from psycopg import errors
 
+from bench.common import IMPORT_LABELS
+
 pytestmark = pytest.mark.usefixtures("checked")
 
 WHO = "RAISE NOTICE '% on %', current_user, current_setting('search_path'); RETURN NEW;"
@@ -133,12 +135,14 @@ def test_a_cascade_is_not_credited_to_another_write_of_the_statement(db, clerk):
 
 def test_a_fold_runs_the_triggers_and_defaults_of_other_owners_as_these(db, clerk):
     db.execute("""
-        CREATE TABLE team (id text PRIMARY KEY, colour text); SELECT chase_register('team'); INSERT INTO team VALUES ('_:1', 'blue');
+        CREATE TABLE team (id text PRIMARY KEY, colour text); SELECT chase_register('team', unknowns => '{"id": "label"}');
+        INSERT INTO team VALUES ('_:1', 'blue');
         GRANT REFERENCES ON team TO PUBLIC""")
     clerk.execute("""
         CREATE TABLE fan (team text REFERENCES team); INSERT INTO fan VALUES ('_:1');
         CREATE FUNCTION who_else() RETURNS text IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE '%', current_user; RETURN ''; END $$;
-        CREATE TABLE t (x text, memo text DEFAULT who_else()); SELECT chase_register('t', '{x}'); INSERT INTO t VALUES ('_:2', NULL)""")
+        CREATE TABLE t (x text, memo text DEFAULT who_else()); SELECT chase_register('t', '{x}', '{"x": "label"}');
+        INSERT INTO t VALUES ('_:2', NULL)""")
     clerk.trigger("before", "BEFORE UPDATE ON fan", WHO)
     clerk.trigger("after", "AFTER UPDATE ON fan", WHO)
     heard = db.hears("INSERT INTO team VALUES ('T1', 'blue'); INSERT INTO mine.t VALUES ('k', NULL)")
@@ -147,7 +151,7 @@ def test_a_fold_runs_the_triggers_and_defaults_of_other_owners_as_these(db, cler
 
 def test_two_roles_cannot_give_one_label_two_values(db, clerk):
     clerk.execute(
-        "CREATE TABLE t (k int, v text); SELECT chase_register('t'); INSERT INTO t VALUES (1, '_:1'), (2, '_:1')"
+        f"CREATE TABLE t (k int, v text); SELECT chase_register('t'); {IMPORT_LABELS}; INSERT INTO t VALUES (1, '_:1'), (2, '_:1')"
     )
     body = "UPDATE mine.t SET v = 'w' WHERE k = 2 AND NEW.k = 1; RETURN NULL;"
     db.trigger("second", "AFTER UPDATE ON mine.t", body, options="SECURITY DEFINER")

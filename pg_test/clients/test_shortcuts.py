@@ -3,11 +3,13 @@
 import psycopg
 import pytest
 
-SHOP = """
+from bench.common import IMPORT_LABELS
+
+SHOP = f"""
     CREATE TABLE customers (id int PRIMARY KEY, name text);
     CREATE TABLE orders (id serial PRIMARY KEY, customer_id int, status text, note text);
     INSERT INTO customers SELECT i, 'Customer' FROM generate_series(1, 1000) i;
-    SELECT chase_add_constraints($$orders(customer_id: C, status: 'paid') -> customers(id: C)$$)"""
+    SELECT chase_add_constraints($$orders(customer_id: C, status: 'paid') -> customers(id: C)$$); {IMPORT_LABELS}"""
 KNOWN = "SELECT i, 'paid', NULL FROM generate_series(1, 1000) i"
 LOAD = f"INSERT INTO orders (customer_id, status, note) {KNOWN}"
 PAPERS = "researcher(X) -> authors(X, P). authors(_, P) -> publication(P)"
@@ -172,7 +174,7 @@ def test_a_rider_is_found_among_many_atoms_with_its_label(db):
 )
 def test_a_rider_stays_when_its_carrier_is_indexed_again(db, change):
     db.constrain("x(X) -> authors(X, P, _), publication(P)")
-    db.execute("CREATE TABLE other (a text, b text); SELECT chase_register('other')")
+    db.execute(f"CREATE TABLE other (a text, b text); SELECT chase_register('other'); {IMPORT_LABELS}")
     db.insert({"x": ["Ann"]})
     db.execute(f"INSERT INTO other SELECT 'k', c3 FROM authors; {change}")
     assert (
@@ -209,7 +211,7 @@ def test_a_writer_of_hashed_values_needs_no_right_on_the_extensions_schema(db, c
 
 
 def test_lookups_take_new_arguments_whatever_the_plan_cache_mode(shop):
-    shop.constrain("s(X) -> t(X)")
+    shop.constrain("[-] s(X) -> t(X)")
     shop.execute("""
         INSERT INTO s SELECT generate_series(1, 9); INSERT INTO customers SELECT generate_series(1, 6), 'Ann';
         SET plan_cache_mode = force_custom_plan;

@@ -3,6 +3,8 @@
 import psycopg
 import pytest
 
+from bench.common import IMPORT_LABELS
+
 PAPERS = "researcher(X) -> authors(X, P). authors(_, P) -> publication(P)"
 LONG = "x" * 200
 CHECK_INDEXES = """
@@ -129,7 +131,7 @@ def test_labels_and_the_order_of_a_report_do_not_depend_on_the_way_taken(db, che
 )
 def test_a_label_in_use_ahead_of_the_sequence_is_stepped_over(db, history, label):
     db.constrain("q(X, _) -> s(X, _)")
-    db.execute(f"{history}; INSERT INTO q VALUES ('m', 'x')")
+    db.execute(f"{IMPORT_LABELS}; {history}; INSERT INTO q VALUES ('m', 'x')")
     assert db.one("SELECT c2 FROM s WHERE c1 = 'm'") == label
 
 

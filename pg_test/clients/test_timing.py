@@ -14,7 +14,7 @@ def late(db):
     db.execute("""
         CREATE TABLE customers (id int PRIMARY KEY, name text, born int);
         CREATE TABLE orders (id int PRIMARY KEY, customer int);
-        SELECT chase_add_constraints('known: orders(customer: C) -> customers(id: C)');
+        SELECT chase_add_constraints('known: [-] orders(customer: C) -> customers(id: C)');
         INSERT INTO customers VALUES (42, 'Ann', 1990); INSERT INTO orders VALUES (1, 42), (2, 42);
         SET chase_update.timing = 'commit'""")
     return db

@@ -7,6 +7,8 @@ from decimal import Decimal
 import pytest
 from psycopg import errors
 
+from bench.common import IMPORT_LABELS
+
 SHOP = """
 CREATE TABLE customers (id int PRIMARY KEY, name text, born date);
 CREATE TABLE orders (id bigserial PRIMARY KEY, customer_id int REFERENCES customers, total numeric CHECK (total > 0));
@@ -123,7 +125,7 @@ def test_sql_null_folds_only_where_constraints_write_it(db):
         CREATE TABLE partial (who text, year int, note text DEFAULT 'mine');
         SELECT chase_register('chosen', unknowns => '{"year": "null"}'), chase_register('partial', '{who,year}');
         SELECT chase_add_constraints('payment(W, _) -> person(W). person(W) -> phd(W, Y), partial(W, Z)');
-        INSERT INTO payment VALUES ('Ann', NULL); INSERT INTO chosen VALUES ('Ann', NULL)""")
+        INSERT INTO payment VALUES ('Ann', NULL); SELECT chase_insert('{"chosen": ["Ann", null]}')""")
     db.insert({"payment": ["Ann", "card"], "phd": ["Ann", 2022], "chosen": ["Ann", 2022], "partial": ["Ann", 2022]})
     tables = db.tables()
     assert tables["payment"] == [("Ann", "card"), ("Ann", None)]
@@ -135,7 +137,7 @@ def test_sql_null_folds_only_where_constraints_write_it(db):
 def test_sql_null_joins_with_nothing_and_its_copy_needs_only_some_value(db):
     db.execute("""
         CREATE TABLE a (k int, v int); CREATE TABLE same (x int, y int); CREATE TABLE b (k int, v int);
-        SELECT chase_add_constraints('a(X, V), a(Y, V) -> same(X, Y). a(K, V) -> b(K, V)');
+        SELECT chase_add_constraints('a(X, V), a(Y, V) -> same(X, Y). [-] a(K, V) -> b(K, V)');
         INSERT INTO b VALUES (1, 5); INSERT INTO a VALUES (1, NULL), (2, NULL)""")
     assert db.tables() == {"a": [(1, None), (2, None)], "same": [], "b": [(1, 5), (2, None)]}
     db.execute("DELETE FROM b")
@@ -166,7 +168,8 @@ def test_labels_work_in_keys_and_foreign_keys(db, type_, stored, real):
 def test_a_label_too_large_for_its_column_is_a_limit_and_a_huge_import_spares_the_sequence(db):
     db.execute("""
         CREATE TABLE a (x text); CREATE TABLE b (x text, n int); SELECT chase_register('b', unknowns => '{"n": "label"}');
-        SELECT chase_add_constraints('a(X) -> b(X, N)'); INSERT INTO a VALUES ('_:999999999999999999')""")
+        SELECT chase_add_constraints('a(X) -> b(X, N)'), chase_register('a', unknowns => '{"x": "label"}');
+        INSERT INTO a VALUES ('_:999999999999999999')""")
     assert db.rows("TABLE b") == [("_:999999999999999999", -1)]
     db.execute("SELECT setval('chase_labels', 2147483648)")
     with pytest.raises(errors.ProgramLimitExceeded, match="does not fit"):
@@ -175,6 +178,7 @@ def test_a_label_too_large_for_its_column_is_a_limit_and_a_huge_import_spares_th
 
 def test_the_sequence_steps_over_a_far_label_when_it_gets_there(db):
     db.constrain("a(X) -> b(X, Y)")
+    db.execute(IMPORT_LABELS)
     db.execute("INSERT INTO b VALUES ('far', '_:5000000000'); SELECT setval('chase_labels', 4999999999)")
     assert db.insert({"a": ["k"]})["inserted"]["b"] == [["k", "_:5000000001"]]
 
@@ -260,10 +264,10 @@ def test_a_latin1_database_keeps_its_text(server, new_database):
 
 
 def test_a_row_that_folds_onto_a_new_atom_keeps_what_hangs_on_it(db):
-    db.execute("""
+    db.execute(f"""
         CREATE TABLE customer (id text PRIMARY KEY, name text); CREATE TABLE talk (who text, what text, memo text);
         CREATE TABLE note (customer text REFERENCES customer ON DELETE CASCADE ON UPDATE CASCADE);
-        SELECT chase_register('customer'), chase_register('talk', '{who,what}');
+        SELECT chase_register('customer'), chase_register('talk', '{{who,what}}'); {IMPORT_LABELS};
         INSERT INTO customer VALUES ('_:1', 'Ann'); INSERT INTO note VALUES ('_:1'); INSERT INTO talk VALUES ('Ann', '_:2', 'mine')""")
     db.insert({"customer": ["c1", "Ann"], "talk": ["Ann", "x"]})
     assert db.rows("SELECT * FROM note, talk") == [("c1", "Ann", "x", "mine")]

@@ -3,6 +3,8 @@
 import pytest
 from psycopg import errors
 
+from bench.common import IMPORT_LABELS
+
 pytestmark = pytest.mark.usefixtures("checked")
 
 
@@ -145,14 +147,14 @@ def test_a_truncation_in_the_midst_of_our_writes_is_checked(db):
 
 def test_a_call_from_a_trigger_draws_no_label_that_its_statement_brings(db):
     db.constrain("a(X, _) -> a(X, _). b(X, _) -> b(X, _)")
+    db.execute(IMPORT_LABELS)
     db.trigger("mine", "AFTER INSERT ON a", """PERFORM chase_insert('{"b": ["m", null]}'); RETURN NULL;""")
     db.execute("INSERT INTO a VALUES ('k', '_:1')")
     assert db.rows("TABLE b") == [("m", "_:2")]
 
 
 def test_atoms_that_a_dropped_column_told_apart_fold(db):
-    db.execute(
-        "CREATE TABLE t (x text, y text, z int); SELECT chase_register('t'); INSERT INTO t VALUES ('k', '_:1', 1), ('k', 'v', 2)"
-    )
+    db.execute("CREATE TABLE t (x text, y text, z int); SELECT chase_register('t')")
+    db.insert({"t": [["k", "_:p", 1], ["k", "v", 2]]})
     db.execute("ALTER TABLE t DROP z")
     assert db.rows("TABLE t") == [("k", "v")]

@@ -18,7 +18,7 @@ SEEN = "SELECT chase_add_constraints('visit(_, W) -> seen(W)')"
 def db(db):
     db.execute("""
         CREATE TABLE guest (name text, room text); CREATE TABLE person (name text, town text);
-        SELECT chase_add_constraints('guest(name: N) -> person(name: N)'); INSERT INTO guest VALUES ('Ann', 'r')""")
+        SELECT chase_add_constraints('[-] guest(name: N) -> person(name: N)'); INSERT INTO guest VALUES ('Ann', 'r')""")
     return db
 
 

@@ -6,7 +6,7 @@
 setup
 {
     CREATE TABLE person (name text);
-    DO $$ BEGIN PERFORM chase_add_constraints('c3: authors(X, Y) -> researcher(X). c4: authors(X, Y) -> publication(Y).
+    DO $$ BEGIN PERFORM chase_add_constraints('c3: [-] authors(X, Y) -> researcher(X). c4: authors(X, Y) -> publication(Y).
         c5: researcher(X) -> authors(X, Y)', create_missing => true); END $$;
     ALTER SEQUENCE chase_labels RESTART;
     INSERT INTO researcher VALUES ('Nils');

@@ -1,6 +1,7 @@
 \i pg_test/start.sql
 CREATE TABLE authors (author text, paper text DEFAULT NULL);
-SELECT change(chase_add_constraints(concat(:'c3', :'c4', :'c5', 'Authors(?X, P-1) -> "Star"(?X)'), create_missing => true));
+SELECT change(chase_add_constraints(concat(:'c3', :'c4', :'c5'), create_missing => true));
+SELECT change(chase_add_constraints('Authors(?X, P-1) -> "Star"(?X)', create_missing => true));
 -- The same constraints again change nothing, whatever their variables are called.
 SELECT change(chase_add_constraints('c5: researcher(A) -> authors(author: A). authors(W, ''P-1'') -> "Star"(W)'));
 SELECT * FROM chase_constraints ORDER BY name COLLATE "C";

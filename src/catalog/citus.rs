@@ -2,6 +2,7 @@
 //!
 //! It is all SQL, so neither building nor running needs Citus.
 
+use crate::pg::acting;
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::object::{self, literal};
 use crate::pg::rights::{self, Right};
@@ -62,7 +63,7 @@ pub fn lacks_constraints(table: Oid) -> Error {
 
 /// Citus hides shards from queries on the system catalogs.
 pub fn showing_shards<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    if is_installed() { rights::with_settings(&[(c"citus.override_table_visibility", c"off")], work) } else { work() }
+    if is_installed() { acting::with_settings(&[(c"citus.override_table_visibility", c"off")], work) } else { work() }
 }
 
 /// Under the active snapshot. There is nothing to read without Citus.
@@ -72,7 +73,7 @@ fn read<T: DeserializeOwned>(sql: &str, tables: &[Oid]) -> Result<Vec<T>> {
     }
     let tables = datum::array(pg_sys::OIDOID, &Vec::from_iter(tables.iter().map(|table| Some((*table).into()))));
     let run = || Plan::shared(sql.into(), vec![pg_sys::OIDARRAYOID], Mode::Read)?.strings(&[Some(tables)]);
-    let rows = showing_shards(|| rights::under_path("pg_catalog, pg_temp", run))?;
+    let rows = showing_shards(|| acting::under_path("pg_catalog, pg_temp", run))?;
     let unknown =
         |error| Code::Unsupported.error(format!("the catalog of this version of Citus is not understood: {error}"));
     rows.iter().map(|json| serde_json::from_str(json).map_err(unknown)).collect()
@@ -122,7 +123,7 @@ pub fn use_one_connection() -> Result<()> {
 /// Makes or drops a trigger of a distributed table, which Citus keeps on each of its shards wherever they go. All their
 /// servers then commit in two phases.
 pub fn change_trigger(sql: &str) -> Result<()> {
-    rights::with_settings(&[(c"citus.enable_unsafe_triggers", c"on")], || run(sql).map(drop))
+    acting::with_settings(&[(c"citus.enable_unsafe_triggers", c"on")], || run(sql).map(drop))
 }
 
 /// The way to one shard: its table, and a condition that only rows of that shard meet.
@@ -148,7 +149,7 @@ impl Route {
             self.condition
         );
         let run = || Plan::new(&sql, &[pg_sys::TEXTOID], Mode::Write)?.strings(&[Some(datum::from_str(argument))]);
-        Ok(rights::with_settings(&[(c"citus.enable_fast_path_router_planner", c"on")], run)?.concat())
+        Ok(acting::with_settings(&[(c"citus.enable_fast_path_router_planner", c"on")], run)?.concat())
     }
 
     /// For a shard of this very server: has the rest of the transaction reach such shards with no connection, which
@@ -156,7 +157,7 @@ impl Route {
     pub fn stay_local(&self) -> Result<()> {
         // The command that a shard gets comes here too.
         let settings = [(c"citus.enable_local_execution", c"on"), (c"citus.allow_nested_distributed_execution", c"on")];
-        rights::with_settings(&settings, || self.call("pg_catalog.lower", "").map(drop))
+        acting::with_settings(&settings, || self.call("pg_catalog.lower", "").map(drop))
     }
 
     /// Tells Citus that a call will write there, by a write of no rows. It then waits for a move of the shard, and
@@ -182,7 +183,7 @@ impl Route {
                 );
             }
         };
-        rights::with_settings(&[(c"citus.function_opens_transaction_block", c"on")], || run(&sql).map(drop))
+        acting::with_settings(&[(c"citus.function_opens_transaction_block", c"on")], || run(&sql).map(drop))
     }
 }
 

@@ -4,8 +4,9 @@ use crate::catalog::value::{Type, integer, integer_key};
 use crate::pg::datum::Typed;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, literal};
-use crate::pg::rights;
+use crate::pg::owned::Owned;
 use crate::pg::spi::Row;
+use crate::pg::{memory, rights};
 use chase_engine::{Constants, Digest, NullId, Term, Unknowns};
 use pgrx::pg_sys::{Datum, Oid};
 use smallvec::SmallVec;
@@ -31,6 +32,7 @@ pub struct Column {
     pub type_: Type,
     /// As declared, so a domain's own.
     pub type_oid: Oid,
+    pub base: Oid,
     pub type_name: String,
     pub typmod: i32,
     /// The base type, to which a domain is cast so that PostgreSQL's operators take it.
@@ -39,6 +41,10 @@ pub struct Column {
     pub unknowns: Unknowns,
     pub nullable: bool,
     pub holds_blanks: bool,
+    /// The user chose `label` for it in so many words, so plain SQL may bring labels into it.
+    pub imports_labels: bool,
+    /// Those of all composite types in its type.
+    pub attribute_count: usize,
     pub has_default: bool,
     /// The user gave one.
     pub has_stand_in: bool,
@@ -134,12 +140,34 @@ impl Column {
         }
     }
 
+    /// The stored form of the term, as a value of the column's base type.
+    pub fn owned(&self, term: Term, constants: &Constants) -> Result<Option<Owned>> {
+        memory::scratch(|| {
+            // A wider integer would be cut short.
+            let datum = match self.type_ {
+                Type::Integer { .. } => self.store(term, constants)?,
+                _ => self.write(term, constants)?,
+            };
+            Ok(datum.map(|datum| Owned::of(Typed { type_oid: self.base, datum })))
+        })
+    }
+
+    /// Undoes [`Self::owned`].
+    pub fn term_of(&self, value: &Owned, constants: &Constants) -> Result<Term> {
+        memory::scratch(|| Ok(self.term(Some(value.typed().datum), constants)))
+    }
+
     /// The text that SQL reads as the stored form of the term, under any settings.
     pub fn sql_text(&self, term: Term, constants: &Constants) -> Result<Option<String>> {
         Ok(match term {
             Term::Constant(id) => Some(constants.read(id, |_, bytes| self.type_.text(bytes).into_owned())),
             _ => self.write(term, constants)?.map(|datum| Typed { type_oid: self.type_.carrier(), datum }.output()),
         })
+    }
+
+    /// Undoes [`Self::sql_text`].
+    pub fn term_of_text(&self, text: &str, constants: &Constants) -> Result<Term> {
+        self.term_of(&Owned::read(self.base, text)?, constants)
     }
 
     /// As [`Self::write`], for a term that is to be stored. It must come back as itself.

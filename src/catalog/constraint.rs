@@ -3,7 +3,7 @@
 use super::column::Column;
 use super::description::ForeignKey;
 use super::table::Table;
-use super::terms::{columns_of, constant, require_same_type, spell_fixed};
+use super::terms::{check_domains, columns_of, constant, require_fixed_time, require_same_type, spell_fixed};
 use super::{comparison, locality, stand_in};
 use crate::pg::error::{Code, Result};
 use crate::pg::object;
@@ -42,6 +42,32 @@ impl Constraint {
             Some((argument.column.clone().or(columns.get(index).cloned())?, argument))
         };
         atoms.flat_map(move |(atom, _)| atom.arguments.iter_mut().enumerate().filter_map(named))
+    }
+
+    /// Shows each constant that stands in a column of the table, or is compared with one, to `visit`.
+    pub fn each_constant(
+        &mut self,
+        table: &Table,
+        mut visit: impl FnMut(&Column, &mut syntax::Argument) -> Result<()>,
+    ) -> Result<()> {
+        let mut variables = BTreeMap::new();
+        for (name, argument) in self.arguments(table.oid, &table.registration.columns) {
+            let Some(column) = table.position(&name).map(|at| &table.columns[at]) else { continue };
+            if let Some(variable) = argument.term.variable() {
+                variables.insert(variable.to_owned(), column);
+            } else if argument.term.constant().is_some() {
+                visit(column, argument)?;
+            }
+        }
+        for syntax::Comparison { sides, .. } in self.syntax.comparisons_mut() {
+            if let Some(column) = sides.iter().find_map(|side| variables.get(side.term.variable()?)) {
+                sides
+                    .iter_mut()
+                    .filter(|side| side.term.constant().is_some())
+                    .try_for_each(|side| visit(column, side))?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -138,6 +164,21 @@ pub fn compile(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Tab
     locality::require_local(&rule, tables).map_err(|error| error.at(constraint.position)).map(|()| rule)
 }
 
+/// The same for a constraint that a user has just written, whose constants are checked as well.
+pub fn compile_new(constraint: &mut syntax::Constraint, tables: &[Rc<Table>]) -> Result<Rule> {
+    let oids = tables.iter().map(|table| table.oid).collect();
+    let mut written = Constraint { name: String::new(), syntax: constraint.clone(), tables: oids, search_path: None };
+    let rule = compile("", constraint, tables, false)?;
+    for table in tables {
+        written.each_constant(table, |column, argument| {
+            let text = argument.term.constant().unwrap_or_default();
+            let checked = require_fixed_time(text, column.base).and_then(|()| check_domains(text, column));
+            checked.map_err(|error| error.at(argument.position))
+        })?;
+    }
+    Ok(rule)
+}
+
 fn rule_of(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>], adopted: bool) -> Result<Rule> {
     if matches!(constraint.head, Head::Key) {
         return Ok(key(name, &columns_of(&constraint.body[0], &tables[0])?, &tables[0]));
@@ -202,6 +243,7 @@ fn rule_of(name: &str, constraint: &mut syntax::Constraint, tables: &[Rc<Table>]
     let head = atoms.split_off(in_body);
     let (marked, denies) = (constraint.marked, matches!(constraint.head, Head::False));
     let mut rule = Rule::new(Draft { name: name.into(), body: atoms, marked, conditions, head, equalities, denies });
+    rule.cascades = constraint.cascades;
     rule.on_break = match (adopted, constraint.restricts) {
         (true, _) => OnBreak::LeaveToKey,
         (_, true) => OnBreak::Reject,

@@ -25,11 +25,15 @@ SELECT json_build_object(
         SELECT json_build_object(
             'oid', oid::int8, 'name', conname, 'parent', confrelid::int8, 'referenced', confkey, 'deferred', condeferred,
             'cascades', confdeltype = 'c',
+            'is_full', confmatchtype = 'f', 'operators', conppeqop::int8[],
             'holds', convalidated AND conrelid = c.oid,
             'columns', ARRAY(
                 SELECT attname FROM unnest(conkey) WITH ORDINALITY k (attnum, n) JOIN pg_attribute USING (attnum)
                 WHERE attrelid = conrelid ORDER BY n))
-        FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f' AND conparentid = 0 ORDER BY conname, oid),
+        FROM pg_constraint f WHERE oid = ANY (declared.keys) AND oid <> ALL (declared.others) ORDER BY conname, oid),
+    'other_keys', ARRAY(
+        SELECT json_build_array(conname, CASE WHEN to_jsonb(f) -> 'conperiod' = 'true' THEN 'has a PERIOD' ELSE 'is NOT ENFORCED' END)
+        FROM pg_constraint f WHERE oid = ANY (declared.others) ORDER BY conname, oid),
     'unique', ARRAY(
         SELECT DISTINCT jsonb_build_object(
             'is_plain', indexprs IS NULL AND indpred IS NULL AND generated = '', 'nulls_equal', indnullsnotdistinct,
@@ -49,14 +53,15 @@ SELECT json_build_object(
             JOIN pg_attribute ON attrelid = confrelid AND attnum = ANY (confkey)
         WHERE tgrelid = ANY (tree.members) AND contype = 'f' AND confrelid = tgrelid ORDER BY 1),
     'has_triggers', EXISTS (
-        SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND NOT tgisinternal
+        SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND (NOT tgisinternal OR tgconstraint = 0)
             AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) NOT IN ('chase_statement_trigger', 'chase_row_trigger', 'chase_shard_trigger')),
     'has_checks', EXISTS (SELECT FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype IN ('c', 'x')),
+    'has_exclusion', EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (tree.members) AND indisexclusion),
     'has_deferrable_key', EXISTS (SELECT FROM pg_index WHERE indrelid = ANY (tree.members) AND NOT indimmediate),
     'of_type', (SELECT typrelid::int8 FROM pg_type WHERE oid = c.reloftype),
     'keys', ARRAY(
         SELECT to_json((indkey::int2[])[0:indnkeyatts - 1]) FROM pg_index
-        WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL
+        WHERE indrelid = c.oid AND indisunique AND NOT indisexclusion AND indisvalid AND indpred IS NULL
         ORDER BY indisprimary DESC, indkey::text),
     'attributes', ARRAY(
         SELECT json_build_object(
@@ -67,7 +72,10 @@ SELECT json_build_object(
                 SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype = 'n' AND conkey = ARRAY[a.attnum] AND NOT convalidated),
             'category', base.typcategory, 'has_default', a.atthasdef OR a.attidentity <> ''
                 OR (SELECT typdefaultbin IS NOT NULL FROM pg_type WHERE oid = a.atttypid),
-            'element_values', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = base.typelem ORDER BY enumsortorder),
+            -- The functions are nextval, and the casts from bigint to integer and smallint.
+            'is_serial', a.atthasdef AND (
+                SELECT adbin::text ~ '^(\{FUNCEXPR :funcid (480|714) [^{]*)?\{FUNCEXPR :funcid 1574 '
+                FROM pg_attrdef WHERE (adrelid, adnum) = (a.attrelid, a.attnum)),
             'element_category', (SELECT typcategory FROM pg_type WHERE oid = base.typelem),
             'fields', (SELECT count(*) FROM pg_attribute WHERE attrelid = base.typrelid AND attnum > 0 AND NOT attisdropped),
             'is_multirange', base.typtype = 'm',
@@ -94,4 +102,9 @@ FROM unnest($1) AS wanted (oid),
         SELECT array_agg(member.oid ORDER BY member.oid) AS members,
             coalesce(array_agg(member.oid ORDER BY member.oid) FILTER (WHERE relkind = 'r'), '{}') AS leaves,
             bool_or(relpersistence <> 'p') AS volatile, bool_or(relkind = 'f') AS foreign_rows
-        FROM member, LATERAL (SELECT relpersistence, relkind FROM pg_class WHERE oid = member.oid OFFSET 0) kind) tree
+        FROM member, LATERAL (SELECT relpersistence, relkind FROM pg_class WHERE oid = member.oid OFFSET 0) kind) tree,
+    -- Only PostgreSQL 18 has the columns for keys that are temporal or not enforced.
+    LATERAL (
+        SELECT array_agg(oid) AS keys,
+            coalesce(array_agg(oid) FILTER (WHERE to_jsonb(f) @> ANY (ARRAY['{"conperiod": true}', '{"conenforced": false}']::jsonb[])), '{}') AS others
+        FROM pg_constraint f WHERE conrelid = ANY (tree.members) AND contype = 'f' AND conparentid = 0) declared

@@ -25,8 +25,10 @@ pub struct Description {
     pub leaves: Vec<Oid>,
     /// Ours, each with the member that it is on.
     triggers: Vec<(Oid, String)>,
-    /// Those declared on any member.
+    /// Those declared on any member, if PostgreSQL enforces them as equalities.
     pub foreign_keys: Vec<ForeignKey>,
+    /// The name of each other one, and what it is.
+    pub other_keys: Vec<(String, String)>,
     /// The unique indexes of any member, of every sort.
     pub unique: Vec<Unique>,
     /// If it has triggers that can be deferred, whether all are PostgreSQL's own.
@@ -35,9 +37,10 @@ pub struct Description {
     pub references: Vec<Oid>,
     /// The columns that foreign keys point to.
     pub referenced: Vec<String>,
-    /// Users' own, on any member.
+    /// Users' own or another extension's, on any member.
     pub has_triggers: bool,
     pub has_checks: bool,
+    pub has_exclusion: bool,
     pub has_deferrable_key: bool,
     /// The composite type of a typed table, as a relation.
     pub of_type: Option<Oid>,
@@ -60,8 +63,7 @@ pub struct Attribute {
     /// "a" for ALWAYS, "d" for BY DEFAULT, else empty.
     pub identity: String,
     pub enum_values: Option<Vec<String>>,
-    /// Those of an array's elements.
-    pub element_values: Vec<String>,
+
     pub collation_oid: Oid,
     /// For SQL text.
     pub collation: Option<String>,
@@ -73,6 +75,8 @@ pub struct Attribute {
     pub fields: usize,
     pub is_multirange: bool,
     pub has_default: bool,
+    /// Its default is the next value of a sequence.
+    pub is_serial: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -86,6 +90,10 @@ pub struct ForeignKey {
     pub deferred: bool,
     /// ON DELETE CASCADE.
     pub cascades: bool,
+    /// MATCH FULL: its columns are all SQL NULL, or none is.
+    pub is_full: bool,
+    /// For each column, the operator that compares two keys of the parent.
+    pub operators: Vec<Oid>,
     /// Every stored row is known to have its parent.
     pub holds: bool,
 }
@@ -107,6 +115,11 @@ impl Attribute {
             Some(collation) => Some(format!("has the nondeterministic collation {collation}")),
             None => (!self.has_equality()).then(|| format!("has the type {}, which has no equality", self.type_name)),
         }
+    }
+
+    /// Whether it is a generated, identity or serial column.
+    pub fn is_automatic(&self) -> bool {
+        self.generated || !self.identity.is_empty() || self.is_serial
     }
 
     pub fn has_equality(&self) -> bool {
@@ -159,6 +172,9 @@ impl Description {
         let has_value = |name: &String| {
             self.referenced.contains(name) || self.attribute(name).is_some_and(|column| column.not_null)
         };
-        self.foreign_keys.iter().filter(move |key| key.columns.iter().all(has_value))
+        self.foreign_keys.iter().filter(move |key| match key.is_full {
+            true => key.columns.iter().any(has_value),
+            false => key.columns.iter().all(has_value),
+        })
     }
 }

@@ -1,10 +1,11 @@
 //! The extension's own objects, and queries on them and on the system catalogs.
 
 use super::citus;
+use crate::pg::acting;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, quote};
 use crate::pg::spi::{self, Mode, Plan};
-use crate::pg::{call, datum, memory, rights, snapshot};
+use crate::pg::{call, datum, direct, lastval, memory, snapshot};
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde::de::DeserializeOwned;
 
@@ -52,6 +53,7 @@ pub struct Extension {
     /// Missing until the extension is updated.
     pub waiting: Option<Oid>,
     pub pending: Option<Oid>,
+    lastval: Option<Oid>,
     /// `chase_key`, invalid until then.
     pub key_function: Oid,
 }
@@ -74,20 +76,23 @@ impl Extension {
             labels: find("chase_labels")?,
             waiting: object::find_in(schema, "chase_waiting"),
             pending: object::find_in(schema, "chase_pending"),
+            lastval: object::find_in(schema, "chase_lastval"),
             key_function: object::catalog_function(c"chase_key", &[pg_sys::TEXTOID, pg_sys::INT8OID]),
         })
     }
 
     /// False once the extension is dropped or its schema renamed.
     pub fn is_current(&self) -> bool {
-        Self::find()
-            .is_ok_and(|now| (&now.schema, now.relations, now.waiting) == (&self.schema, self.relations, self.waiting))
+        Self::find().is_ok_and(|now| {
+            (&now.schema, now.relations, now.waiting, now.lastval)
+                == (&self.schema, self.relations, self.waiting, self.lastval)
+        })
     }
 
     /// Runs `work` as the extension's owner, with nothing of the caller's on the search path.
     /// It must run no code that a user wrote.
     pub fn privileged<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        rights::as_owner(self.relations, || citus::showing_shards(work))
+        acting::as_owner(self.relations, || citus::showing_shards(work))
     }
 
     /// Runs DDL on a table that the caller is known to own. That owner may lack rights on the
@@ -127,10 +132,14 @@ impl Extension {
     }
 
     /// Queues the trigger on `chase_turns` behind all that the statement in progress has yet to fire.
-    pub fn queue_trigger(&self) -> Result<()> {
-        let sql = format!("DELETE FROM {}.chase_turns WHERE false", self.schema);
-        self.privileged(|| Plan::shared(sql, Vec::new(), Mode::Write)?.run_within_statement(&[], &mut |_| Ok(())))
-            .map(drop)
+    pub fn queue_trigger(&self) {
+        direct::queue_statement_triggers(self.turns);
+    }
+
+    /// Runs work of ours that may draw from a sequence, and leaves `lastval()` as it was.
+    pub fn preserving_lastval<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let missing = || Code::BadState.error("chase_lastval of the extension chase_update is missing");
+        lastval::preserving(self.lastval.ok_or_else(missing)?, work)
     }
 
     pub fn write(&self, sql: &'static str, arguments: &[Argument]) -> Result<()> {

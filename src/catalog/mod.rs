@@ -17,9 +17,10 @@ pub mod value;
 
 pub use cache::{current, relation_changed, with_current};
 
+use crate::pg::acting::Actor;
 use crate::pg::error::{Code, Error, Problem, Result};
-use crate::pg::rights::{self, Actor};
-use crate::pg::{object, snapshot};
+use crate::pg::rights;
+use crate::pg::{object, snapshot, subtransaction};
 use chase_engine::syntax::{self, Name};
 use chase_engine::{Place, Program, RelationId, Rule};
 use constraint::Constraint;
@@ -80,6 +81,7 @@ pub struct Catalog {
     /// The same as `tables`, for the lookup that each atom makes.
     by_id: FxHashMap<RelationId, Rc<Table>>,
     adopted_parents: OnceCell<FxHashSet<Oid>>,
+    outdated: Vec<RelationId>,
 }
 
 pub fn describe(extension: &Extension, tables: &[Oid]) -> Result<Vec<Description>> {
@@ -99,7 +101,7 @@ pub fn describe_seen(extension: &Extension, tables: &[Oid]) -> Result<Vec<Descri
 
 /// Reads the text of one constraint.
 pub fn parse_one(rule: &str) -> Result<syntax::Constraint> {
-    let mut parsed = syntax::parse_constraints(rule)?;
+    let mut parsed = syntax::parse_stored_constraints(rule)?;
     let error = || {
         Code::Syntax
             .error("a row of chase_constraints must hold exactly one constraint")
@@ -143,6 +145,7 @@ impl Catalog {
             by_oid: FxHashMap::default(),
             by_id: FxHashMap::default(),
             adopted_parents: OnceCell::new(),
+            outdated: Vec::new(),
         };
         for registration in catalog.registrations.clone() {
             // Watched even if it is gone, since its DROP may be rolled back.
@@ -172,17 +175,24 @@ impl Catalog {
             catalog.extension.read::<(String, String, Option<Vec<Oid>>, _)>(CONSTRAINTS, &[])?
         {
             crate::pg::progress::tick()?;
-            let compiled = catalog.compile(&name, &rule, tables.clone(), search_path);
+            let tables = tables.unwrap_or_default();
+            let compiled = catalog.compile(&name, &rule, &tables, search_path);
             match compiled.and_then(|rule| locality::require_side_by_side(&rule, &groups).map(|()| rule)) {
                 Ok(rule) => rules.push(rule),
                 Err(error) => catalog.note_fault(
-                    tables.unwrap_or_default(),
+                    if tables.is_empty() { catalog.tables_named_in(&rule) } else { tables },
                     &format!("constraint {} does not fit its tables", object::quote(&name)),
                     error,
                 )?,
             }
         }
         catalog.groups = groups;
+        let is_outdated = |table: &&Rc<Table>| {
+            table.registration.format < table::FORMAT
+                && table.description.is_guarded()
+                && catalog.require_sound(table.oid).is_ok()
+        };
+        catalog.outdated = catalog.tables.values().filter(is_outdated).map(|table| table.id).collect();
         catalog.program = Program::new(catalog.tables.values().map(|table| (table.id, table.relation.clone())), rules);
         Ok(catalog)
     }
@@ -204,18 +214,12 @@ impl Catalog {
         Ok(())
     }
 
-    fn compile(
-        &mut self,
-        name: &str,
-        rule: &str,
-        tables: Option<Vec<Oid>>,
-        search_path: Option<String>,
-    ) -> Result<Rule> {
+    fn compile(&mut self, name: &str, rule: &str, tables: &[Oid], search_path: Option<String>) -> Result<Rule> {
         let adopted = search_path.is_some();
         let mut syntax = parse_one(rule)?;
-        let tables = match tables.filter(|tables| tables.len() == syntax.atoms().count()) {
-            Some(tables) => tables,
-            None => syntax.atoms().map(|atom| self.only_table_named(&atom.relation)).collect::<Result<_>>()?,
+        let tables: Vec<Oid> = match tables.len() == syntax.atoms().count() {
+            true => tables.into(),
+            false => syntax.atoms().map(|atom| self.only_table_named(&atom.relation)).collect::<Result<_>>()?,
         };
         self.constraints.push(Constraint {
             name: name.into(),
@@ -224,17 +228,30 @@ impl Catalog {
             search_path,
         });
         let tables = tables.iter().map(|oid| self.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
-        constraint::compile(name, &mut syntax, &tables, adopted)
+        let has_constants = syntax.arguments().any(|argument| argument.term.constant().is_some());
+        let mut compile = || constraint::compile(name, &mut syntax, &tables, adopted);
+        // A constant may have stopped reading as its type, which must not stop the writers of other tables.
+        if has_constants { subtransaction::attempt(compile) } else { compile() }
     }
 
-    /// For a constraint that was written before its tables were there. No search path applies.
-    fn only_table_named(&self, name: &Name) -> Result<Oid> {
-        let fits = |oid: &Oid| {
+    /// The registered tables that a constraint may mean, if it was written before all its tables were there.
+    fn tables_named_in(&self, rule: &str) -> Vec<Oid> {
+        let syntax = parse_one(rule).ok();
+        syntax.iter().flat_map(|it| it.atoms()).flat_map(|atom| self.tables_named(&atom.relation)).collect()
+    }
+
+    /// No search path applies.
+    fn tables_named(&self, name: &Name) -> impl Iterator<Item = Oid> {
+        self.descriptions.keys().copied().filter(move |oid| {
             object::full_name(*oid).is_some_and(|full| {
                 full.name == name.name && name.schema.as_ref().is_none_or(|_| full.schema == name.schema)
             })
-        };
-        let mut found = self.descriptions.keys().copied().filter(fits);
+        })
+    }
+
+    /// For a constraint that was written before its tables were there.
+    fn only_table_named(&self, name: &Name) -> Result<Oid> {
+        let mut found = self.tables_named(name);
         let error = || {
             Code::UnknownRelation
                 .error(format!("{name} is not the name of exactly one registered table"))
@@ -277,7 +294,7 @@ impl Catalog {
     /// Refuses if a constraint that may be about this table cannot be kept. One owner's damaged
     /// table must not stop everyone's updates.
     pub fn require_sound(&self, table: Oid) -> Result<()> {
-        self.refuse(|fault| fault.tables.is_empty() || fault.tables.contains(&table))
+        self.refuse(|fault| fault.tables.contains(&table))
     }
 
     /// Refuses to write through SQL objects of another version than the library's.
@@ -289,6 +306,11 @@ impl Catalog {
         let message =
             format!("the extension chase_update is at version {}, but its library is {LIBRARY}", self.version);
         Err(Code::BadState.error(message).hint("Run ALTER EXTENSION chase_update UPDATE; as a superuser."))
+    }
+
+    /// The relations whose bookkeeping is still in the format of an earlier release.
+    pub fn outdated(&self) -> impl Iterator<Item = &Rc<Table>> {
+        self.outdated.iter().map(|id| &self.tables[id])
     }
 
     pub fn distributed(&self) -> impl Iterator<Item = &Rc<Table>> {
@@ -313,6 +335,15 @@ impl Catalog {
     pub fn makes_placeholders(&self, table: &Table) -> bool {
         !table.relation.keys.is_empty()
             && (!self.program.in_heads(table.id).is_empty() || self.adopted_parents().contains(&table.oid))
+    }
+
+    /// Whether an update can write a row of the table that it has to record.
+    pub fn records_rows_of(&self, table: &Table) -> bool {
+        let (program, is_inert) = (&self.program, self.program.is_inert(table.id));
+        self.makes_placeholders(table)
+            || !program.in_heads(table.id).is_empty()
+            || program.blank_folds(table.id).contains(&true)
+            || (table.relation.partial && !is_inert)
     }
 
     /// Those of the table's foreign keys that are checked at once, and whose parents the chase of its rows may make.

@@ -1,9 +1,9 @@
-//! Names in users' text that would not be read as they were meant.
+//! Names in users' text that are longer than SQL allows.
 
-use crate::pg::error::{Code, Result, list, shorten};
+use crate::pg::error::{Code, Result, shorten};
 use crate::pg::{guard, object};
-use chase_engine::syntax::{Atom, Name, Term};
-use rustc_hash::{FxHashMap, FxHashSet};
+use chase_engine::syntax::{Atom, Name};
+use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 
 /// The long names of one call, by what they are cut to.
@@ -47,41 +47,5 @@ impl Names {
             }
         }
         Ok(())
-    }
-}
-
-/// Among statements with `?x` variables, one without any is likely to mean its bare words as constants.
-pub fn warn_of_mixed_styles<'a, A: Iterator<Item = &'a Atom>>(statements: impl Iterator<Item = (bool, A)> + Clone) {
-    if !statements.clone().any(|(sigils, _)| sigils) {
-        return;
-    }
-    let mut seen = FxHashSet::default();
-    let arguments =
-        statements.filter(|(sigils, _)| !sigils).flat_map(|(_, atoms)| atoms).flat_map(|atom| &atom.arguments);
-    let words = arguments.filter_map(|argument| match &argument.term {
-        Term::Variable(name) if seen.insert(name) => Some((shorten(name), argument.position)),
-        _ => None,
-    });
-    let (names, positions): (Vec<_>, Vec<_>) = words.unzip();
-    if let Some(position) = positions.first() {
-        guard::warn(
-            &format!("bare words are read as variables from {position} on: {}", list(names.into_iter(), ", ")),
-            "Other statements of the text have ?x variables, and there bare words are constants.",
-            "Quote the constants, or write the variables with ?.",
-        );
-    }
-}
-
-/// SQL's words for constants are variables here, like any bare word.
-pub fn warn_of_keywords<'a>(atoms: impl Iterator<Item = &'a Atom>) {
-    let is_keyword = |name: &&str| ["true", "false", "null"].iter().any(|word| name.eq_ignore_ascii_case(word));
-    let mut arguments = atoms.flat_map(|atom| &atom.arguments);
-    if let Some((word, position)) = arguments.find_map(|it| Some((it.term.variable().filter(is_keyword)?, it.position)))
-    {
-        guard::warn(
-            &format!("{word} is read as a variable at {position}"),
-            "It matches any value.",
-            "For a boolean, write 'true' or 'false' in quotes.",
-        );
     }
 }

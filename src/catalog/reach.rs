@@ -3,6 +3,7 @@
 use super::extension::Argument;
 use super::table::Table;
 use super::{Catalog, cache};
+use crate::pg::acting;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::lock::{self, Lock};
 use crate::pg::rights::{self, Right};
@@ -68,7 +69,7 @@ impl Catalog {
 
 /// Keeps the rights that a foreign key lends away from the triggers and defaults of any other role.
 fn require_trusted(table: Oid) -> Result<()> {
-    if rights::is_lent() && !rights::includes(rights::owner_of_locked(table), rights::current_user()) {
+    if acting::is_lent() && !rights::includes(rights::owner_of_locked(table), rights::current_user()) {
         let name = object::table_name(table);
         let error = Code::Denied.error(format!("a foreign key's action reaches table {name}, which has another owner"));
         return Err(error.hint("Register the table that the action starts from, so that it is chased as the caller."));

@@ -5,12 +5,13 @@ use super::column::{Collation, Column, LABEL_WIDTH};
 use super::description::{Attribute, Description, ForeignKey};
 use super::names::Names;
 use crate::catalog::value::Type;
+use crate::pg::acting;
 use crate::pg::error::{Code, Error, Result, list};
 use crate::pg::permit::Permit;
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::transition::Transition;
-use crate::pg::{object, types};
+use crate::pg::{nested, object, types};
 use chase_engine::{Backoff, Relation, RelationId, Unknowns};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
@@ -38,7 +39,12 @@ pub struct Registration {
     /// An adoption registered it, so a column holds labels only if `unknowns` says so.
     #[serde(default)]
     pub adopted: bool,
+    /// That of the relation's bookkeeping. One below [`FORMAT`] is from an earlier release, by an upgrade or a restore.
+    #[serde(default)]
+    pub format: u16,
 }
+
+pub const FORMAT: u16 = 3;
 
 /// The plan that looks a table's rows up by these columns.
 pub type KeptLookup = (Vec<usize>, Mode, Rc<Plan>);
@@ -64,8 +70,8 @@ pub struct Table {
     pub relation: Relation,
     /// What is learnt of the table elsewhere holds for as long as this stays the same.
     pub stamp: RefCell<Rc<()>>,
-    /// When its placeholders were last looked for, and whether there were any.
-    pub had_placeholders: Cell<Option<((u64, u64), bool)>>,
+    /// When its records were last looked for, and whether there were any.
+    pub had_records: Cell<Option<((u64, u64), bool)>>,
     /// For the look at the parents of a small insertion.
     pub sieving: Backoff,
     pub lookups: RefCell<Vec<KeptLookup>>,
@@ -123,6 +129,9 @@ impl Description {
             has_default: attribute.has_default,
             has_stand_in: registration.stand_ins.contains_key(name),
             type_oid: attribute.type_oid,
+            base: attribute.base,
+            imports_labels: choice == Some(Choice::Label),
+            attribute_count: if matches!(type_, Type::Other(_)) { nested::attribute_count(attribute.base) } else { 0 },
             type_name: type_name.clone(),
             typmod: *typmod,
             cast: (attribute.type_oid != attribute.base).then(|| attribute.base_name.clone()),
@@ -186,7 +195,7 @@ impl Table {
             columns,
             relation,
             stamp: RefCell::default(),
-            had_placeholders: Cell::new(None),
+            had_records: Cell::new(None),
             sieving: Backoff::default(),
             lookups: RefCell::default(),
             permits: Permits::default(),
@@ -196,7 +205,7 @@ impl Table {
     /// After a change that its description does not show, such as a new index.
     pub fn restamp(&self) {
         self.stamp.take();
-        self.had_placeholders.take();
+        self.had_records.take();
     }
 
     /// For SQL text.
@@ -220,6 +229,18 @@ impl Table {
 
     pub fn is_distributed(&self) -> bool {
         self.description.distribution.is_some()
+    }
+
+    /// The columns that the relation leaves out, but for those whose values PostgreSQL draws or computes.
+    pub fn left_out(&self) -> impl Iterator<Item = &Attribute> {
+        let attributes = self.description.attributes.iter();
+        attributes.filter(|attribute| !attribute.is_automatic() && self.position(&attribute.name).is_none())
+    }
+
+    /// Those of them in which a row that the extension inserts gets a default or a stand-in.
+    pub fn filled_in(&self) -> impl Iterator<Item = &Attribute> {
+        self.left_out()
+            .filter(|attribute| attribute.has_default || self.registration.stand_ins.contains_key(&attribute.name))
     }
 
     /// Whether the column is in a unique key of the relation.
@@ -274,28 +295,31 @@ impl Table {
         self.grants(user, Right::Select) && !rights::row_security_applies(user, self.oid)
     }
 
+    /// The same, and may name the table.
+    pub fn is_readable_by(&self, user: Oid) -> bool {
+        self.is_open_to(user) && rights::may_use_schema(user, self.oid)
+    }
+
     /// Runs `work` as a foreign key's check of this table would, under the caller's settings. It is only for a query
     /// that names everything with its schema, and that such a check is about to run too.
     pub fn as_key_check<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        rights::as_reader(self.permits.checker.or_find(|| rights::key_checker(self.oid)), work)
+        acting::as_reader(self.permits.checker.or_find(|| acting::key_checker(self.oid)), work)
     }
 
-    /// See [`rights::as_adopter`].
+    /// See [`acting::as_adopter`].
     pub fn as_adopter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        rights::as_adopter(self.permits.adopter.or_find(|| rights::owner_of_parent(self.oid)), work)
+        acting::as_adopter(self.permits.adopter.or_find(|| rights::owner_of_parent(self.oid)), work)
     }
 
     pub fn require(&self, right: Right) -> Result<()> {
-        if !self.may(right) {
-            let name = if right == Right::Write {
-                "INSERT, UPDATE or DELETE".into()
-            } else {
-                format!("{right:?}").to_uppercase()
-            };
-            let error = Code::Denied.error(format!("permission denied for table {}", self.name()));
-            return Err(error.hint(format!("The call reaches this table, so it needs the {name} right on it.")));
-        }
-        require_all_rows(self.oid)
+        if self.may(right) { require_all_rows(self.oid) } else { Err(self.denied(right)) }
+    }
+
+    pub fn denied(&self, right: Right) -> Error {
+        let name =
+            if right == Right::Write { "INSERT, UPDATE or DELETE".into() } else { format!("{right:?}").to_uppercase() };
+        let error = Code::Denied.error(format!("permission denied for table {}", self.name()));
+        error.hint(format!("The call reaches this table, so it needs the {name} right on it."))
     }
 }
 

@@ -4,9 +4,10 @@ use super::column::Column;
 use super::table::Table;
 use super::value::Type;
 use crate::pg::error::{Code, Result, list, shorten};
-use crate::pg::object;
+use crate::pg::{datum, memory, nested, object};
 use chase_engine::Value;
 use chase_engine::syntax::{self, Term};
+use pgrx::pg_sys::{DATEOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, TIMETZOID};
 
 /// The column of each argument of the atom.
 pub fn columns_of(atom: &syntax::Atom, table: &Table) -> Result<Vec<usize>> {
@@ -58,6 +59,27 @@ pub fn value(text: &str, column: &Column, typmod: i32, code: Code) -> Result<Val
 pub fn constant(text: &str, column: &Column, typmod: i32, code: Code) -> Result<Value> {
     let value = value(text, column, typmod, code)?;
     column.accepts(&value.key).map(|()| value)
+}
+
+/// Has the domains inside the column's type check a value that a user gives for storing, as SQL would.
+pub fn check_domains(text: &str, column: &Column) -> Result<()> {
+    if matches!(column.type_, Type::Other(base) if nested::has_domain(base)) {
+        memory::scratch(|| datum::input(column.base, -1, text).map(drop))?;
+    }
+    Ok(())
+}
+
+/// Refuses text such as `tomorrow` for a value that is kept, which would freeze the time at which it was read.
+pub fn require_fixed_time(text: &str, base: Oid) -> Result<()> {
+    const MOVING: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
+    const TIMES: [Oid; 5] = [DATEOID, TIMEOID, TIMETZOID, TIMESTAMPOID, TIMESTAMPTZOID];
+    let mut words = text.split(|c: char| !c.is_alphabetic());
+    match words.find(|word| MOVING.iter().any(|moving| word.eq_ignore_ascii_case(moving))) {
+        Some(word) if nested::parts(base).iter().any(|part| TIMES.contains(part)) => Err(Code::Syntax
+            .error(format!("'{word}' is a time that moves, and would be frozen"))
+            .hint("Write the date or the time itself, as in '2024-01-31 12:00'.")),
+        _ => Ok(()),
+    }
 }
 
 /// Rewrites a constant to read the same under any settings.

@@ -1,11 +1,12 @@
 //! Types, and their values as datums, constants and JSON.
 //!
 //! A constant's key depends on no setting. For the common types it is equal exactly where the type's
-//! `=` says so; for all others it is the value's text, and PostgreSQL's hash and `=` decide.
+//! `=` says so; for all others it is the bytes of the datum, and the type's hash and `=` decide.
 //! Keys are hashed into the null index, so their form is fixed.
 
 use crate::pg::error::{Code, Result};
-use crate::pg::{datum, encoding, memory, types};
+use crate::pg::nested::{self, EnumHash};
+use crate::pg::{cast, datum, encoding, memory, types};
 use chase_engine::{Kind, Loose, Value};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -88,17 +89,17 @@ fn trim_json_zeros(json: &str) -> String {
 
 /// Whether two keys of a type that is not among the common ones are of equal values.
 fn equal(kind: Kind, left: &[u8], right: &[u8]) -> bool {
-    let read = |key| types::from_text(kind.0.into(), &String::from_utf8_lossy(key));
-    memory::scratch(|| Ok(types::equal(read(left)?, read(right)?))).expect("a type reads its own output")
-}
-
-/// What our indexes hold of such a value. Without a hash of the type's own, it is that of its text.
-pub fn index_hash(value: datum::Typed) -> u64 {
-    types::hash(value).unwrap_or_else(|| xxhash_rust::xxh3::xxh3_64(types::to_text(value).as_bytes()))
+    let read = |key| datum::Typed::from_image(kind.0.into(), key);
+    memory::scratch(|| Ok(types::equal(read(left), read(right)))).expect("the work cannot fail")
 }
 
 impl Type {
     pub fn of(base: Oid, is_enum: bool) -> Option<Self> {
+        let other = || types::equality(base).map(|_| if is_enum { Self::Enum(base) } else { Self::Other(base) });
+        Self::common(base).or_else(other)
+    }
+
+    fn common(base: Oid) -> Option<Self> {
         Some(match base {
             pg_sys::TEXTOID | pg_sys::VARCHAROID => Self::Text,
             pg_sys::INT2OID => Self::Integer { bits: 16 },
@@ -113,8 +114,7 @@ impl Type {
             pg_sys::TIMESTAMPTZOID => Self::TimestampTz,
             pg_sys::UUIDOID => Self::Uuid,
             pg_sys::JSONBOID => Self::Jsonb,
-            _ if is_enum => Self::Enum(base),
-            _ => types::equality(base).map(|_| Self::Other(base))?,
+            _ => return None,
         })
     }
 
@@ -150,8 +150,12 @@ impl Type {
     }
 
     pub fn of_kind(kind: Kind) -> Self {
-        // An enum and any other type print alike.
-        Self::of(kind.0.into(), true).expect("an enum is a type")
+        match Oid::from(kind.0) {
+            // A preview's name for a default that it has not evaluated.
+            Oid::INVALID => Self::Text,
+            base => Self::common(base)
+                .unwrap_or_else(|| if types::is_enum(base) { Self::Enum(base) } else { Self::Other(base) }),
+        }
     }
 
     /// Whether its values may hold any character.
@@ -172,12 +176,8 @@ impl Type {
 
     /// The datum, which must be of this type, outside any update.
     pub fn value(self, datum: Datum) -> Value {
-        let hash = match self {
-            Self::Other(type_oid) if !types::is_array_of_enums(type_oid) => {
-                types::hash(datum::Typed { type_oid, datum })
-            }
-            _ => None,
-        };
+        let hash = |type_oid| memory::scratch(|| Ok(nested::hash(datum::Typed { type_oid, datum }, EnumHash::ByLabel)));
+        let hash = if let Self::Other(type_oid) = self { hash(type_oid).ok() } else { None };
         let loose = hash.map(|hash| Loose { hash, equal });
         self.decode(datum, |key, spelling| Value {
             kind: self.kind(),
@@ -205,7 +205,13 @@ impl Type {
                 let key = float_key(if value.is_nan() { f64::from_bits(0x7ff8 << 48) } else { value + 0.0 });
                 if value == 0.0 { take(&key, &float_key(value)) } else { take(&key, b"") }
             }
-            Self::Other(_) => take(types::to_text(value).as_bytes(), b""),
+            Self::Other(_) => {
+                if !encoding::is_lossless() {
+                    // No report could show text that does not convert, and printing refuses it.
+                    text();
+                }
+                value.with_image(|image| take(image, b""))
+            }
             Self::Enum(_) => take(text().as_bytes(), b""),
             Self::Numeric => value.with_digits(|text| {
                 let key = &text[..significant_length(text)];
@@ -229,9 +235,11 @@ impl Type {
             Self::Float4 => ((float(bytes) as f32).to_bits() as i32).into(),
             Self::Float8 => float(bytes).to_bits().into(),
             Self::Uuid => pgrx::Uuid::from_slice(bytes).ok().into_datum().expect("a uuid has 16 bytes"),
-            Self::Numeric | Self::Jsonb | Self::Enum(_) | Self::Other(_) => {
-                types::from_text(self.carrier(), &String::from_utf8_lossy(bytes))?.datum
+            // Their text loses nothing, and no setting or user's code has a part in reading it.
+            Self::Numeric | Self::Jsonb | Self::Enum(_) => {
+                datum::input(self.carrier(), -1, &String::from_utf8_lossy(bytes))?
             }
+            Self::Other(type_oid) => datum::Typed::from_image(type_oid, bytes).datum,
         })
     }
 
@@ -246,7 +254,7 @@ impl Type {
         }
     }
 
-    /// Reads text as SQL would, and rounds it to `typmod` where the type does that.
+    /// Reads text as SQL would, and rounds it to `typmod` where the type does that. It checks no domain.
     pub fn parse(self, typmod: i32, text: &str) -> Result<Value> {
         let value = |key: &[u8], spelling: &[u8]| Value {
             kind: self.kind(),
@@ -261,7 +269,7 @@ impl Type {
                 Err(_) => Ok(Self::Integer { bits: 64 }.decode(datum::input(self.carrier(), -1, text)?, value)),
             },
             _ if text.contains('\0') => Err(Code::BadRequest.error("a value holds a zero byte")),
-            _ => memory::scratch(|| Ok(self.value(datum::input(self.carrier(), typmod, text)?))),
+            _ => memory::scratch(|| Ok(self.value(nested::read(self.carrier(), typmod, text)?.datum))),
         }
     }
 
@@ -270,17 +278,23 @@ impl Type {
         if self == Self::Text && bytes.len() + size_of::<i32>() <= typmod as usize {
             return Ok(true);
         }
-        let (text, base) = (self.text(bytes), if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() });
-        let read =
-            |typmod| datum::input(base, typmod, &text).map(|datum| datum::Typed { type_oid: self.carrier(), datum });
-        memory::scratch(|| Ok(types::equal(read(typmod)?, read(-1)?)))
+        memory::scratch(|| {
+            let value = datum::Typed { type_oid: self.carrier(), datum: self.encode(bytes)? };
+            let base = if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() };
+            let stored = cast::apply(datum::Typed { type_oid: base, ..value }, base, typmod)?;
+            Ok(types::equal(datum::Typed { datum: stored.datum, ..value }, value))
+        })
     }
 
     /// Text that `parse` reads back as the same value under any settings.
     pub fn text(self, bytes: &[u8]) -> Cow<'_, str> {
         match self {
             Self::Text => encoding::decode(bytes),
-            Self::Numeric | Self::Enum(_) | Self::Jsonb | Self::Other(_) => String::from_utf8_lossy(bytes),
+            Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
+            Self::Other(type_oid) => {
+                let text = memory::scratch(|| Ok(types::to_text(datum::Typed::from_image(type_oid, bytes))));
+                text.expect("the work cannot fail").into()
+            }
             Self::Integer { .. } => integer(bytes).to_string().into(),
             Self::Bool => (integer(bytes) != 0).to_string().into(),
             Self::Date | Self::Timestamp | Self::TimestampTz => datum::iso_8601(self.carrier(), integer(bytes)).into(),

@@ -9,17 +9,19 @@ use crate::catalog::table::{Registration, Table};
 use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog, stand_in};
 use crate::format::printer::{json_object, json_string};
+use crate::pg::acting::Actor;
 use crate::pg::call::{Call, Reply};
 use crate::pg::document::{Document, Value};
 use crate::pg::error::{Code, Error, Result, list};
-use crate::pg::guard;
 use crate::pg::lock::Mode;
 use crate::pg::object::{self, quote};
-use crate::pg::rights::{self, Actor};
+use crate::pg::owned::Owned;
+use crate::pg::rights;
+use crate::pg::{cast, guard, types};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, supply};
 use crate::store::making::{DefaultValue, Fill, HINT, Maker, Row};
-use crate::store::placeholders::Facts;
+use crate::store::record::Record;
 use chase_engine::request;
 use chase_engine::syntax::{self, Name, Position, Term};
 use pgrx::pg_sys::Oid;
@@ -40,6 +42,8 @@ const INSERT_TRIGGERS: &str = "SELECT DISTINCT to_json(tgname)::text FROM pg_tri
 #[derive(Default)]
 struct Scope {
     keys: Vec<(Oid, ForeignKey)>,
+    /// For each key that cannot be honoured, why not.
+    passed_over: Vec<String>,
     tables: FxHashMap<Oid, Description>,
 }
 
@@ -100,19 +104,33 @@ impl Scope {
             None => catalog.extension.read(CHILDREN, &[])?.into_iter().filter(|child| rights::owns(*child)).collect(),
         };
         children.sort_by_cached_key(|child| object::table_name(*child));
-        let mut names = Vec::new();
+        let (mut names, is_chosen) = (Vec::new(), |key: &str| name.is_none_or(|name| name == key));
         for child in children {
-            for key in scope.describe(&catalog, child)?.foreign_keys.clone() {
-                names.push(key.name.clone());
-                if name.is_none_or(|name| name == key.name) {
+            let description = scope.describe(&catalog, child)?.clone();
+            let mut unfit = description.other_keys.clone();
+            names.extend(
+                description.foreign_keys.iter().map(|key| &key.name).chain(unfit.iter().map(|it| &it.0)).cloned(),
+            );
+            for key in description.foreign_keys.iter().filter(|key| is_chosen(&key.name)) {
+                if let Some(why) = unfitness(&description, key, scope.describe(&catalog, key.parent)?) {
+                    unfit.push((key.name.clone(), why));
+                } else {
                     scope.add_parent(&catalog, key.parent, &mut seen)?;
                     seen.insert(key.parent);
-                    scope.keys.push((child, key));
+                    scope.keys.push((child, key.clone()));
                 }
             }
+            let told =
+                |(key, why): &(String, String)| format!("foreign key {} of {} {why}", quote(key), description.name);
+            scope.passed_over.extend(unfit.iter().filter(|(key, _)| is_chosen(key)).map(told));
         }
         scope.tables.retain(|oid, _| seen.contains(oid) || scope.keys.iter().any(|(child, _)| child == oid));
         match name.filter(|_| scope.keys.is_empty()) {
+            Some(_) if !scope.passed_over.is_empty() => {
+                Err(Code::Unsupported.error(scope.passed_over.join("; ")).hint(
+                    "Only a key that PostgreSQL enforces by the usual equality of its parent's types can be adopted.",
+                ))
+            }
             Some(name) => Err(Code::UnknownConstraint
                 .error(format!("foreign key {} does not exist", quote(name)))
                 .hint("Pass NULL for all.")
@@ -120,6 +138,20 @@ impl Scope {
             None => Ok(scope),
         }
     }
+}
+
+/// Why no placeholder could be told from a child's values.
+fn unfitness(child: &Description, key: &ForeignKey, parent: &Description) -> Option<String> {
+    let mut pairs = key.columns.iter().zip(parent.referenced_by(key)).zip(&key.operators);
+    pairs.find_map(|((from, to), operator)| {
+        let (from, to) = (child.attribute(from)?, parent.attribute(to)?);
+        if *operator != types::equality_operator(to.base) {
+            Some(format!("compares {} by an operator that is not its type's usual one", quote(&to.name)))
+        } else {
+            let lacks_cast = cast::is_immutable(from.base, to.base).is_none();
+            lacks_cast.then(|| format!("joins {} with {}, and there is no cast", from.type_name, to.type_name))
+        }
+    })
 }
 
 /// The stand-ins of each table.
@@ -190,6 +222,7 @@ fn constraint_of(child: &Description, key: &ForeignKey, parent: &Description) ->
         body,
         marked: 0,
         restricts: true,
+        cascades: false,
         conditions: Vec::new(),
         head: syntax::Head::Atoms(head),
         position,
@@ -238,40 +271,35 @@ fn sample(catalog: &Catalog, constraint: &Constraint, key: &ForeignKey) -> Resul
     let (parent, mut maker) = (catalog.registered(key.parent)?, Maker::new(catalog));
     let pairs: BTreeMap<&String, &String> =
         parent.description.referenced_by(key).into_iter().zip(&key.columns).collect();
-    let value = |name: &&String| {
-        let column = parent.description.attribute(name)?;
+    let mut row = Row::new();
+    for column in pairs.keys().filter_map(|name| parent.description.attribute(name)) {
         let text = stand_in::distinct(column, 1).or_else(|| stand_in::plain(column));
-        Some(((*name).clone(), text.map_or(Fill::Null, Fill::Known)))
-    };
-    let mut row: Row = pairs.keys().filter_map(value).collect();
-    let known = row.iter().map(|(name, fill)| (name.clone(), fill.text().cloned().unwrap_or_default())).collect();
-    let facts = Facts { key: known, supplied: Vec::new(), constraint: String::new(), member: false, made: 0 };
+        let value = text.map(|text| Owned::read(column.base, &text)).transpose()?;
+        row.insert(column.name.clone(), value.map_or(Fill::Null, Fill::Known));
+    }
+    let key = row.iter().map(|(name, fill)| (name.clone(), fill.value().map(Owned::text).unwrap_or_default()));
+    let record = Record { key: key.collect(), ..Record::default() };
     let mut shown = Vec::new();
     Actor::adopter_of(parent.oid, constraint.search_path.as_deref().unwrap_or_default()).run(|| {
-        maker.complete(parent, &mut row, &facts, &[], true)?;
+        maker.complete(parent, &mut row, &record, &[], true)?;
         for column in parent.description.attributes.iter().filter(|column| !column.generated) {
-            let json = |text: &str| {
-                let type_ = Type::of(column.base, false).filter(|type_| !matches!(type_, Type::Other(_)));
-                let text = type_
-                    .map(|type_| {
-                        type_.parse(-1, text).map(|value| {
-                            type_
-                                .text(if value.spelling.is_empty() { &value.key } else { &value.spelling })
-                                .into_owned()
-                        })
-                    })
-                    .transpose()?
-                    .unwrap_or_else(|| text.into());
-                Result::Ok(if type_.is_some_and(|type_| type_.is_bare(&text)) { text } else { json_string(&text) })
+            let json = |value: &Owned| {
+                let Some(type_) = Type::of(column.base, column.enum_values.is_some()) else {
+                    return json_string(&value.text());
+                };
+                type_.decode(value.typed().datum, |key, spelling| {
+                    let text = type_.text(if spelling.is_empty() { key } else { spelling });
+                    if type_.is_bare(&text) { text.into() } else { json_string(&text) }
+                })
             };
             shown.push((
                 &column.name,
                 match (pairs.get(&column.name), &row[&column.name]) {
                     (Some(source), _) => json_object([("from", json_string(source))]),
-                    (None, Fill::Known(text) | Fill::MadeUp(text)) => json(text)?,
+                    (None, Fill::Known(value) | Fill::MadeUp(value)) => json(value),
                     (None, Fill::Null) => "null".into(),
                     (None, Fill::Default) => match maker.default(parent, column)? {
-                        DefaultValue::Steady(text, true) => json(&text)?,
+                        DefaultValue::Steady(value, true) => json(&value),
                         _ => json_object([("default", "true".into())]),
                     },
                 },
@@ -293,6 +321,7 @@ pub fn adopt(call: &Call) -> Result<Reply> {
         let message = format!("stand_ins names {}, which these foreign keys do not reach", object::table_name(*table));
         return Err(Code::BadRequest.error(message).hint("Name the tables in which placeholders are made."));
     }
+    scope.passed_over.iter().for_each(|why| guard::notice(&format!("{why}, so it is not adopted")));
     let mut obstacles = Obstacles::default();
     let mut descriptions = Vec::from_iter(scope.tables.values());
     descriptions.sort_by_key(|description| &description.name);

@@ -1,9 +1,9 @@
 //! Adding and dropping constraints.
 
 use super::{indexes, lock_found, lock_owned, register, triggers};
-use crate::catalog::constraint::{Constraint, compile};
+use crate::catalog::constraint::{Constraint, compile_new};
 use crate::catalog::extension::{Argument, Extension};
-use crate::catalog::names::{Names, warn_of_keywords, warn_of_mixed_styles};
+use crate::catalog::names::Names;
 use crate::catalog::{self, Catalog};
 use crate::format::errors;
 use crate::pg::call::{Call, Reply};
@@ -104,9 +104,11 @@ fn store(
     // A name that comes twice in the text replaces only once.
     let mut replaceable: FxHashSet<&String> =
         constraints.iter().filter_map(|it| it.name.as_ref()).filter(|_| replace).collect();
-    // How many constraints have each meaning.
-    let mut known: FxHashMap<_, usize> = FxHashMap::default();
-    meanings.values().for_each(|meaning| *known.entry(meaning.clone()).or_default() += 1);
+    // The constraints that have each meaning.
+    let mut known: FxHashMap<_, Vec<String>> = FxHashMap::default();
+    meanings.iter().for_each(|(name, meaning)| known.entry(meaning.clone()).or_default().push(name.clone()));
+    let mut stored: FxHashMap<String, Constraint> =
+        catalog.constraints.iter().map(|it| (it.name.clone(), it.clone())).collect();
     let mut taken: FxHashSet<String> = catalog
         .constraints
         .iter()
@@ -121,11 +123,19 @@ fn store(
         progress::tick()?;
         let tables: Vec<Oid> = syntax.atoms().map(|atom| oids[&atom.relation]).collect();
         let relations = tables.iter().map(|oid| catalog.registered(*oid).cloned()).collect::<Result<Vec<_>>>()?;
-        let meaning = Rc::new(compile("", &mut syntax, &relations, false)?.meaning());
-        let is_new = known.get(&meaning).is_none_or(|count| *count == 0);
+        let meaning = Rc::new(compile_new(&mut syntax, &relations)?.meaning());
+        let same = known.get(&meaning).cloned().unwrap_or_default();
         let name = match syntax.name.clone() {
             Some(name) => name,
-            None if !is_new => continue,
+            None if !same.is_empty() => {
+                // Without a name, it is those that have its mark already, or else all that it repeats.
+                let has_mark = |name: &String| stored[name].syntax.marked == syntax.marked;
+                let is_meant = |name: &&String| has_mark(name) || !same.iter().any(has_mark);
+                for name in Vec::from_iter(same.iter().filter(is_meant)).into_iter().filter(|_| syntax.cascades) {
+                    set_mark(catalog, stored.get_mut(name).expect("it is known"), &syntax)?;
+                }
+                continue;
+            }
             None => {
                 let head = match &syntax.head {
                     Head::Atoms(atoms) => &atoms[0].relation.name,
@@ -140,10 +150,15 @@ fn store(
         };
         let replaces = replaceable.remove(&name);
         let before = meanings.insert(name.clone(), meaning.clone());
-        *known.entry(meaning.clone()).or_default() += 1;
-        before.iter().for_each(|before| *known.entry(before.clone()).or_default() -= 1);
+        before.iter().for_each(|before| known.entry(before.clone()).or_default().retain(|other| *other != name));
+        known.entry(meaning.clone()).or_default().push(name.clone());
         match before {
-            Some(before) if before == meaning => continue,
+            Some(before) if before == meaning => {
+                if syntax.cascades || replaces {
+                    set_mark(catalog, stored.get_mut(&name).expect("it is known"), &syntax)?;
+                }
+                continue;
+            }
             None if !unfit(&name) => added.insert(name.clone()),
             _ if catalog.constraints.iter().any(|it| it.name == name && it.search_path.is_some()) => {
                 let error =
@@ -159,9 +174,20 @@ fn store(
                 return Err(error.at(syntax.position).hint("Choose another name, or pass replace => true."));
             }
         };
-        save(&catalog.extension, &Constraint { name, syntax, tables, search_path: None })?;
+        let constraint = Constraint { name: name.clone(), syntax, tables, search_path: None };
+        save(&catalog.extension, &constraint)?;
+        stored.insert(name, constraint);
     }
     Ok(added)
+}
+
+/// Gives a stored constraint the `[-]` with which it is added again.
+fn set_mark(catalog: &Catalog, stored: &mut Constraint, again: &syntax::Constraint) -> Result<()> {
+    if (stored.syntax.marked, stored.syntax.cascades) == (again.marked, again.cascades) {
+        return Ok(());
+    }
+    (stored.syntax.marked, stored.syntax.cascades) = (again.marked, again.cascades);
+    save(&catalog.extension, stored)
 }
 
 /// Gives the tables their indexes, and brings the null index up to date for those that are newly
@@ -182,7 +208,7 @@ pub(super) fn equip(before: &Catalog, tables: &[Oid]) -> Result<Rc<Catalog>> {
         let is_new_head = !before.tables.contains_key(&table.id) || before.program.in_heads(table.id).is_empty();
         register::warn_of_required(&now, table, |_| is_new_head);
     }
-    outdated.iter().try_for_each(|relation| register::warn_of_folding(before, &now, now.table(*relation)))?;
+
     catalog::current()
 }
 
@@ -194,8 +220,6 @@ fn parse(text: &str) -> Result<Vec<syntax::Constraint>> {
             *name = long_names.cut(name).map_err(|error| error.at(constraint.position))?;
         }
     }
-    warn_of_mixed_styles(constraints.iter().map(|constraint| (constraint.sigils, constraint.atoms())));
-    warn_of_keywords(constraints.iter().filter(|constraint| !constraint.sigils).flat_map(syntax::Constraint::atoms));
     Ok(constraints)
 }
 
@@ -307,9 +331,13 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
         return Ok(Reply::Nothing);
     }
     let ((rule, old_rule), (relations, old_relations)) = (trigger.field("rule"), trigger.field("relations"));
-    let mut syntax = catalog::parse_one(&Call::required(rule.clone(), "rule")?)?;
+    let text = Call::required(rule.clone(), "rule")?;
+    let mut syntax = catalog::parse_one(&text)?;
     // A restore names the tables, and brings their registrations by itself.
     let is_bound = relations.is_some() && (relations != old_relations || rule == old_rule);
+    if !is_bound {
+        syntax::parse_constraints(&text)?;
+    }
     let tables: Option<Vec<Oid>> = syntax.atoms().map(|atom| object::find(&atom.relation)).collect();
     let tables = match tables {
         _ if is_bound => return Ok(Reply::Datum(trigger.row_with(&[]))),
@@ -326,7 +354,7 @@ pub fn catalog_changed(call: &Call) -> Result<Reply> {
             .error(format!("a constraint that is written directly would not reach the shards of {}", table.name()));
         return Err(error.hint("Use chase_add_constraints."));
     }
-    compile("", &mut syntax, &relations, false)?;
+    compile_new(&mut syntax, &relations)?;
     registered.iter().try_for_each(|relation| indexes::provide(&now, now.table(*relation), false))?;
     bulk::reindex(&registered)?;
     let tables = datum::array(pg_sys::REGCLASSOID, &tables.iter().map(|oid| Some((*oid).into())).collect::<Vec<_>>());

@@ -12,8 +12,9 @@ use crate::pg::{callbacks, object, progress, snapshot};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, supply};
 use crate::store::Labels;
-use crate::store::placeholders::{Facts, Placeholders, row_of};
-use chase_engine::{Constants, RelationId};
+use crate::store::record::Record;
+use crate::store::records::Records;
+use chase_engine::{RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -26,7 +27,7 @@ pub struct Shard {
     /// Its id is yet to be chosen.
     pub registration: Registration,
     /// What its rows were known as where it was before, each with the hash of its atom.
-    pub placeholders: Vec<(u64, Facts)>,
+    pub placeholders: Vec<(u64, Record)>,
 }
 
 /// All that this server is to have for some distributed tables.
@@ -129,7 +130,9 @@ impl Copies {
 
     /// Returns the names of the constraints that are new, and of the adopted ones among them that may have orphans.
     fn constrain(&self, catalog: &Catalog) -> Result<(FxHashSet<String>, FxHashSet<String>)> {
-        let meanings: FxHashMap<_, _> = catalog.program.rules().map(|(_, rule)| (&rule.name, rule.meaning())).collect();
+        let with_mark = |rule: &Rule| (rule.meaning(), rule.marked, rule.cascades);
+        let meanings: FxHashMap<_, _> =
+            catalog.program.rules().map(|(_, rule)| (&rule.name, with_mark(rule))).collect();
         let (mut added, mut unchecked) = (FxHashSet::default(), FxHashSet::default());
         for constraint in self.constraints.iter().cloned() {
             progress::tick()?;
@@ -138,7 +141,7 @@ impl Copies {
                 if is_adopted { adopt::from_own_key(catalog, constraint)? } else { (constraint, true) };
             let tables = constraint.tables.iter().map(|oid| catalog.registered(*oid).cloned());
             let rule = compile("", &mut constraint.syntax, &tables.collect::<Result<Vec<_>>>()?, is_adopted)?;
-            if meanings.get(&constraint.name) != Some(&rule.meaning()) {
+            if meanings.get(&constraint.name) != Some(&with_mark(&rule)) {
                 constraints::save(&catalog.extension, &constraint)?;
                 unchecked.extend((!holds).then(|| constraint.name.clone()));
                 added.insert(constraint.name);
@@ -149,16 +152,14 @@ impl Copies {
 
     /// Remembers the placeholders of the shards that have just come, and names anew those of the `changed` ones.
     fn take_over(&self, before: &Catalog, catalog: &Catalog, changed: &[RelationId]) -> Result<()> {
-        Placeholders::with(&catalog.extension, |placeholders| {
-            changed.iter().try_for_each(|id| placeholders.rename(*id, Some(catalog.table(*id)), |_| {}))?;
+        Records::with(catalog, |records| {
+            changed.iter().try_for_each(|id| records.refile(catalog.table(*id), |_| true))?;
             for shard in self.shards.iter().filter(|shard| before.registration(shard.registration.relation).is_none()) {
                 let table = catalog.registered(shard.registration.relation)?;
-                for (fingerprint, facts) in &shard.placeholders {
-                    let constants = Constants::default();
-                    if let Some((atom, _)) = snapshot::latest(|| row_of(table, *fingerprint, facts, &constants))? {
-                        placeholders.put(&atom, &constants, facts)?;
-                    }
+                for (fingerprint, record) in &shard.placeholders {
+                    records.put_by_hash(table.id, *fingerprint, record)?;
                 }
+                records.verify(table)?;
             }
             Ok(())
         })

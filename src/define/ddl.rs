@@ -2,6 +2,7 @@
 //! concern a relation.
 
 use super::register::{forget_edited, require_unused};
+use super::respell::Respelling;
 use super::{follow, indexes, lock_found, triggers};
 use crate::catalog::description::Description;
 use crate::catalog::table::Table;
@@ -28,6 +29,7 @@ struct Start {
     first_write: CommandId,
     catalog: Rc<Catalog>,
     messages: FxHashMap<Oid, u64>,
+    respelling: Respelling,
 }
 
 /// A failed command's entry ages out.
@@ -52,9 +54,11 @@ pub fn fired(call: &Call, prepare: fn(&Catalog) -> Result<()>) -> Result<Reply> 
                 let catalog = catalog?;
                 prepare(&catalog)?;
                 starting(call, catalog)?;
+                let respelling = respelling(&command)?;
                 let catalog = catalog::current()?;
                 let messages = catalog.messages.borrow().clone();
-                let start = Start { command: number, first_write: snapshot::command_number(), catalog, messages };
+                let start =
+                    Start { command: number, first_write: snapshot::command_number(), catalog, messages, respelling };
                 RUNNING.with_borrow_mut(|running| {
                     running.insert(0, start);
                     running.truncate(MOST_COMMANDS);
@@ -82,6 +86,20 @@ fn require_no_moved_shard(catalog: &Catalog, table: Oid) -> Result<()> {
     if has_moved { Err(citus::lacks_constraints(table)) } else { Ok(()) }
 }
 
+/// A table's columns are the attributes of its row type.
+fn respelling(command: &Command) -> Result<Respelling> {
+    let is_drop = |it: &Alteration| matches!(it, Alteration::DropColumn { .. });
+    match command {
+        Command::RenameEnumValue(type_oid) => Respelling::begin(*type_oid, false),
+        Command::AlterTable { table: Some(table), alterations }
+            if alterations.iter().any(|it| is_drop(it) || matches!(it, Alteration::AddColumn)) =>
+        {
+            Respelling::begin(types::row_type(*table), alterations.iter().any(is_drop))
+        }
+        _ => Ok(Respelling::default()),
+    }
+}
+
 /// Does what cannot wait until the command has run.
 fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     let command = call.event()?.1;
@@ -89,16 +107,13 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
     let (named, alterations) = match command {
         Command::AlterTable { table: Some(table), alterations } if !alterations.is_empty() => (table, alterations),
         Command::RenameRelation { table: Some(table), .. } => (table, Vec::new()),
-        Command::RenameEnumValue { type_oid, .. } | Command::Indirect(Some(type_oid)) => {
-            if type_oid != Oid::INVALID && rights::owns_type(type_oid) {
-                Lock::Type(type_oid, Mode::MAINTAIN).take(true);
-                let has_type = |table: &&Rc<Table>| {
-                    let is_of = |base| base == type_oid || types::element(base) == Some(type_oid);
-                    table.description.is_guarded() && table.description.attributes.iter().any(|it| is_of(it.base))
-                };
-                catalog.tables.values().filter(has_type).try_for_each(|table| forget_edited(&catalog, table))?;
-            }
-            return Ok(());
+        Command::Indirect(Some(type_oid)) if type_oid != Oid::INVALID && rights::owns_type(type_oid) => {
+            Lock::Type(type_oid, Mode::MAINTAIN).take(true);
+            let has_type = |table: &&Rc<Table>| {
+                let is_of = |base| base == type_oid || types::element(base) == Some(type_oid);
+                table.description.is_guarded() && table.description.attributes.iter().any(|it| is_of(it.base))
+            };
+            return catalog.tables.values().filter(has_type).try_for_each(|table| forget_edited(&catalog, table));
         }
         // It stops counting as a key when this first transaction of the command commits.
         Command::Drop { indexed: Some(table), .. } if catalog.root(table).is_some() && rights::owns(table) => {
@@ -155,7 +170,8 @@ fn starting(call: &Call, catalog: Rc<Catalog>) -> Result<()> {
 /// Finds what the command itself did to registered tables: the difference that its own writes make
 /// to one snapshot of the system catalogs. What others did while it waited is on both sides.
 fn ended(start: &Start, command: &Command) -> Result<()> {
-    if matches!(command, Command::Indirect(_) | Command::RenameEnumValue { .. }) {
+    start.respelling.finish(&start.catalog)?;
+    if matches!(command, Command::Indirect(_) | Command::RenameEnumValue(_)) {
         // No message about a table comes for its schema or its types.
         callbacks::announce_change(start.catalog.extension.constraints);
     }
@@ -163,6 +179,7 @@ fn ended(start: &Start, command: &Command) -> Result<()> {
         Err(Error::Own(problem)) if problem.code == Code::BadState => return Ok(()),
         now => now?,
     };
+    start.respelling.require_no_other(&start.catalog, &now)?;
     let may_differ = |table: &Oid| {
         !Rc::ptr_eq(&now, &start.catalog) || now.messages.borrow().get(table) != start.messages.get(table)
     };
@@ -185,7 +202,7 @@ fn ended(start: &Start, command: &Command) -> Result<()> {
                     .filter_map(|each| if let Alteration::Retype(name, _) = each { Some(name.clone()) } else { None })
                     .collect()
             }
-            _ => Vec::new(),
+            _ => start.respelling.narrowed(old.oid).cloned().collect(),
         };
         let converts = matches!(command, Command::AlterTable { alterations, .. } if alterations.iter().any(|each| matches!(each, Alteration::Retype(_, true))));
         let change = Change { new: news.remove(&old.oid), old, retyped, converts };

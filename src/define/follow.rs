@@ -10,9 +10,10 @@ use crate::pg::event::{Alteration, Command};
 use crate::pg::guard;
 use crate::pg::object::{self, quote};
 use crate::run::rounds::Rounds;
-use crate::run::{bulk, deferred, gate, pending};
+use crate::run::{bulk, deferred, gate, pending, users_text};
 use crate::store::locks;
-use crate::store::placeholders::Placeholders;
+use crate::store::record::Texts;
+use crate::store::records::Records;
 use chase_engine::{RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -43,9 +44,6 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
         renamed(change)?;
     }
     let mut narrowed = outdated.clone();
-    if let Command::RenameEnumValue { type_oid, old, new } = command {
-        outdated.extend(rename::enum_value(&*catalog::current()?, *type_oid, old, new)?);
-    }
 
     let now = catalog::current()?;
     pending::require_same_tables(&now)?;
@@ -71,9 +69,8 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     };
     let refolded = |id: &&RelationId| start.tables.contains_key(id) && folding(start, **id).ne(folding(&now, **id));
     let refolded: Vec<RelationId> = now.tables.keys().filter(refolded).copied().filter(is_reached).collect();
-    // Atoms that differed only in a column that is gone can be redundant now. Where SQL NULL has
-    // begun to fold as well, people's rows would go with them, and the warning leaves that to the user.
-    narrowed.retain(|id| now.tables.contains_key(id) && !refolded.contains(id));
+    // Atoms that differed only in a column that is gone can be redundant now.
+    narrowed.retain(|id| now.tables.contains_key(id));
     outdated.extend(&refolded);
     // The null index, and our indexes on columns that hold labels, leave out rows that their key would find.
     let is_pinned = |catalog: &Catalog, id| catalog.tables.contains_key(&id) && catalog.program.access(id).is_pinned;
@@ -88,9 +85,9 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     for (_, table) in tables.iter().filter(|(change, table)| change.old.keys != table.description.keys) {
         await_writers(&now, table)?;
     }
-    refolded.iter().try_for_each(|id| register::warn_of_folding(start, &now, now.table(*id)))?;
+
     for (change, table) in &tables {
-        placeholders(&now, change, table, command)?;
+        records(&now, change, table)?;
         let is_news = |column: &Attribute| {
             !change.old.attributes.iter().any(|was| was.number == column.number && was.not_null && !was.has_default)
         };
@@ -206,44 +203,28 @@ fn renamed(change: &Change) -> Result<()> {
     Ok(())
 }
 
-/// Keeps the table's placeholders known where the command changed what their atoms or keys are called.
-fn placeholders(now: &Catalog, change: &Change, table: &Table, command: &Command) -> Result<()> {
+/// Keeps the table's records true where the command changed what their atoms are, or what their columns are called.
+fn records(now: &Catalog, change: &Change, table: &Table) -> Result<()> {
     let is_now = |was: &Attribute| table.description.attributes.iter().find(|is| is.number == was.number);
-    let is_same = |was: &Attribute| {
-        is_now(was).is_some_and(|is| {
-            is.name == was.name
-                && is
-                    .enum_values
-                    .iter()
-                    .flatten()
-                    .chain(&is.element_values)
-                    .zip(was.enum_values.iter().flatten().chain(&was.element_values))
-                    .all(|(is, was)| is == was)
-        })
-    };
+    let is_same = |was: &Attribute| is_now(was).is_some_and(|is| is.name == was.name);
     if now.extension.waiting.is_none() || change.retyped.is_empty() && change.old.attributes.iter().all(is_same) {
         return Ok(());
     }
+    let name_now = |name: &String| Some(is_now(change.old.attribute(name)?)?.name.clone());
     let renamed =
-        |name: &String| change.old.attribute(name).and_then(is_now).map_or_else(|| name.clone(), |is| is.name.clone());
-    let respelled = |name: &String, text: &String| match command {
-        Command::RenameEnumValue { type_oid, old, new }
-            if text == old && change.old.attribute(name).is_some_and(|was| was.base == *type_oid) =>
-        {
-            new.clone()
-        }
-        _ => text.clone(),
-    };
-    if Placeholders::may_be_in(now, table)? {
+        |texts: &Texts| texts.iter().filter_map(|(name, text)| Some((name_now(name)?, text.clone()))).collect();
+    let is_converted = |name: &String| change.converts && change.retyped.contains(name);
+    // New values under its key could lead a record to a real row.
+    let has_new_keys = table.relation.keys.iter().flatten().any(|at| is_converted(&table.columns[*at].name));
+    let has_new_atoms = table.registration.columns.iter().any(is_converted);
+    if Records::may_be_in(now, table)? {
         gate::definition()?;
-        Placeholders::with(&now.extension, |placeholders| {
-            // New values under its key could lead an entry to a real row.
-            let has_new_keys =
-                table.relation.keys.iter().flatten().any(|at| change.retyped.contains(&table.columns[*at].name))
-                    && change.converts;
-            placeholders.rename(table.id, Some(table).filter(|_| !has_new_keys), |facts| {
-                facts.key = facts.key.iter().map(|(name, text)| (renamed(name), respelled(name, text))).collect();
-                facts.supplied = facts.supplied.iter().map(renamed).collect();
+        Records::with(now, |records| {
+            records.refile(table, |record| {
+                let had = record.key.len();
+                (record.key, record.defaults) = (renamed(&record.key), renamed(&record.defaults));
+                record.supplied = record.supplied.iter().filter_map(name_now).collect();
+                if record.state.is_waiting() { !has_new_keys && record.key.len() == had } else { !has_new_atoms }
             })
         })?;
     }
@@ -290,6 +271,7 @@ fn rows_changed(now: &Catalog, tables: &[(&Change, &Rc<Table>)]) -> Result<()> {
         if !went.is_empty() {
             triggers::remove(&now.extension, &went)?;
             emptied.push(table.id);
+            users_text::note_emptied(table.id);
         }
         // A match that would have put SQL NULL in a NOT NULL column fires now.
         let was_required = |number| old.attributes.iter().any(|was| was.number == number && was.not_null);

@@ -8,6 +8,7 @@ mod follow;
 mod indexes;
 pub mod register;
 mod rename;
+mod respell;
 pub mod triggers;
 
 use crate::catalog::{self, Catalog};

@@ -5,20 +5,22 @@ use crate::catalog::constraint::{Constraint, stand_in_call};
 use crate::catalog::description::{Attribute, Description};
 use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::names::Names;
-use crate::catalog::table::{Choice, Registration, Table, find_name};
+use crate::catalog::table::{Choice, FORMAT, Registration, Table, find_name};
+use crate::catalog::terms::require_fixed_time;
 use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog};
 use crate::format::request;
+use crate::pg::acting;
 use crate::pg::call::{Call, Reply};
 use crate::pg::document::Value;
 use crate::pg::error::{Code, Error, Result, list, shorten};
 use crate::pg::object::{self, literal};
-use crate::pg::rights::{self, Right};
+use crate::pg::rights::Right;
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{datum, encoding, guard, lock, snapshot, types};
 use crate::run::bulk;
-use crate::store::joins::Cell;
-use crate::store::placeholders::Placeholders;
+
+use crate::store::records::Records;
 use chase_engine::RelationId;
 use chase_engine::request::{Json, Shape, object as members};
 use chase_engine::syntax::Head;
@@ -26,11 +28,13 @@ use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns, stand_ins, adopted
-    FROM json_to_record($1::json) AS r (id int, relation oid, columns text[], unknowns jsonb, stand_ins jsonb, adopted bool)
+const SAVE: &str = "INSERT INTO @schema@.chase_relations SELECT id, relation, columns, unknowns, stand_ins, adopted, format
+    FROM json_to_record($1::json)
+        AS r (id int, relation oid, columns text[], unknowns jsonb, stand_ins jsonb, adopted bool, format int2)
     ON CONFLICT (id) DO UPDATE SET columns = excluded.columns, unknowns = excluded.unknowns, stand_ins = excluded.stand_ins,
         adopted = excluded.adopted";
 const FORGET: &str = "DELETE FROM @schema@.chase_relations WHERE id = $1";
+const FORGET_RECORDS: &str = "DELETE FROM @schema@.chase_waiting WHERE relation = $1";
 const FORGET_SHARD: &str = "DELETE FROM @schema@.chase_shards WHERE id = $1";
 
 pub fn save(extension: &Extension, registration: &Registration) -> Result<()> {
@@ -38,8 +42,9 @@ pub fn save(extension: &Extension, registration: &Registration) -> Result<()> {
 }
 
 pub fn forget(extension: &Extension, id: RelationId) -> Result<()> {
-    Placeholders::with(extension, |placeholders| placeholders.rename(id, None, |_| {}))?;
-    [FORGET, FORGET_SHARD].into_iter().try_for_each(|sql| extension.write(sql, &[Argument::Int(id.0.into())]))
+    [FORGET_RECORDS, FORGET, FORGET_SHARD]
+        .into_iter()
+        .try_for_each(|sql| extension.write(sql, &[Argument::Int(id.0.into())]))
 }
 
 /// A shard that has moved leaves its placeholders on record, until they are handed to its successor.
@@ -94,6 +99,7 @@ pub fn whole_table(id: u32, description: &Description, adopted: bool) -> Registr
         unknowns: BTreeMap::new(),
         stand_ins: BTreeMap::new(),
         adopted,
+        format: FORMAT,
     }
 }
 
@@ -116,6 +122,7 @@ pub fn choose_stand_ins(registration: &mut Registration, description: &Descripti
         let text = request::sql_text(json, column.base).filter(|_| !column.generated);
         let text =
             text.ok_or_else(|| bad(format!("{title} cannot take {} as a stand-in", shorten(&json.to_string()))))?;
+        require_fixed_time(&text, column.base).map_err(|error| error.at(&title))?;
         let datum = datum::input(column.base, column.typmod, &text);
         let datum = datum.map_err(|error| {
             error.recode_data(Code::BadRequest, &format!("The type of {title} is {}.", column.type_name))
@@ -129,10 +136,9 @@ pub fn choose_stand_ins(registration: &mut Registration, description: &Descripti
 
 /// Once the table's atoms change, a placeholder that was edited with triggers off could not be told from the others.
 pub fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
-    let extension = &catalog.extension;
-    if extension.waiting.is_some() && Placeholders::may_be_in(catalog, table)? {
+    if catalog.extension.waiting.is_some() && Records::may_be_in(catalog, table)? {
         crate::run::gate::definition()?;
-        Placeholders::with(extension, |placeholders| placeholders.verify(table))?;
+        Records::with(catalog, |records| records.verify_placeholders(table))?;
     }
     Ok(())
 }
@@ -185,7 +191,7 @@ pub fn check_convertible(table: &Table, member: Oid) -> Result<()> {
             );
             snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))
         };
-        if !rights::as_owner(member, find).map_err(|error| error.at(&column.title))?.is_empty() {
+        if !acting::as_owner(member, find).map_err(|error| error.at(&column.title))?.is_empty() {
             let message = format!("{} holds a character that does not survive conversion to UTF8", column.title);
             return Err(Code::BadRequest.error(message).hint("Change that text, or leave the column out."));
         }
@@ -355,7 +361,10 @@ pub fn register(call: &Call) -> Result<Reply> {
     triggers::add_row_triggers(&[oid], true)?;
     if changed {
         bulk::reindex(&[table.id])?;
-        Placeholders::with(&now.extension, |placeholders| placeholders.rename(table.id, Some(&table), |_| {}))?;
+        // Nothing says what a row holds in a column that joins the relation.
+        let has_no_more =
+            before.is_some_and(|it| table.registration.columns.iter().all(|name| it.columns.contains(name)));
+        Records::with(&now, |records| records.refile(&table, |record| record.state.is_waiting() || has_no_more))?;
     }
     Ok(Reply::Nothing)
 }
@@ -372,29 +381,4 @@ pub fn unregister(call: &Call) -> Result<Reply> {
     triggers::remove(&catalog.extension, &catalog.descriptions[&oid].members)?;
     bulk::reindex(&[RelationId(registration.id)])?;
     Ok(Reply::Nothing)
-}
-
-/// Warns if rows that people wrote with SQL NULL can fold away from now on.
-pub fn warn_of_folding(before: &Catalog, now: &Catalog, table: &Table) -> Result<()> {
-    let folded = |name: &str| {
-        let old = before.tables.get(&table.id);
-        old.is_some_and(|old| {
-            old.columns.iter().zip(before.program.blank_folds(old.id)).any(|(was, folds)| was.name == name && *folds)
-        })
-    };
-    for (at, (column, folds)) in table.columns.iter().zip(now.program.blank_folds(table.id)).enumerate() {
-        let stored = || {
-            let is_blank = Cell::new("t", table, at).sought_by(now, &[at])?.is_blank();
-            let sql = format!("SELECT ''::pg_catalog.text FROM {} t WHERE {is_blank} LIMIT 1", table.sql());
-            snapshot::latest(|| Plan::new(&sql, &[], Mode::Read)?.strings(&[]))
-        };
-        if *folds && !folded(&column.name) && !table.is_distributed() && !stored()?.is_empty() {
-            guard::warn(
-                &format!("stored rows with SQL NULL in {} can now fold away", column.title),
-                "A constraint writes SQL NULL there, so such a row goes once another agrees with it in all that it knows.",
-                "To keep such rows, leave a column of the table out of the relation, with chase_register.",
-            );
-        }
-    }
-    Ok(())
 }

@@ -5,7 +5,7 @@ use crate::catalog::Catalog;
 use crate::pg::error::{Code, Error, list};
 use crate::pg::settings::too_many_changes;
 use chase_engine::termination::{self, Step};
-use chase_engine::{Limit, Rejection, Violation};
+use chase_engine::{Limit, Match, Rejection, Violation};
 
 pub const STAND_INS: &str = "A placeholder's stand-in counts as a value: choose another with stand_ins, or exempt it by a condition such as X <> '?'.";
 
@@ -63,6 +63,10 @@ impl Printer<'_> {
         if lines.is_empty() { error } else { error.detail(lines.join("\n")) }
     }
 
+    fn marked(self, found: &Match) -> String {
+        self.atom(&found.body[self.catalog.program.rule(found.rule).marked])
+    }
+
     fn rejection(self, rejection: &Rejection) -> Error {
         let use_delete = "Delete first and then insert, if the deletion should cascade.";
         let one_value = "A label stands for one value everywhere.";
@@ -84,11 +88,22 @@ impl Printer<'_> {
                 .hint("Keep that atom, or leave out the new ones that need it."),
             Rejection::WouldGiveUp(found) => Code::Rejected
                 .error(format!("the update is rejected: it breaks {}", self.matched(found)))
-                .detail(format!(
-                    "Only deleting {} would mend that.",
-                    self.atom(&found.body[self.catalog.program.rule(found.rule).marked])
-                ))
+                .detail(format!("Only deleting {} would mend that.", self.marked(found)))
                 .hint(use_delete),
+                        Rejection::Unmarked(found) => Code::Rejected
+                .error(format!("the update is rejected: it breaks {}", self.matched(found)))
+                .detail(format!(
+                    "Only deleting {} would mend that, and plain SQL cascades only through a constraint whose [-] is written.",
+                    self.marked(found)
+                ))
+                .hint(
+                    "To cascade, add the constraint again with [-] before that atom, or use chase_delete. \
+                    If the transaction goes on to insert the row again, set chase_update.timing = 'commit'.",
+                ),
+            Rejection::WouldCascade(found) => Code::Busy
+                .error("cannot answer a question while a deletion that would cascade is pending")
+                .detail(format!("It breaks {}, and would delete {}.", self.matched(found), self.marked(found)))
+                .hint("Ask once the transaction has written all its rows, or run SET CONSTRAINTS ALL IMMEDIATE first."),
             Rejection::TwoValues(..) if self.reader.is_some() => {
                 Code::Rejected.error("the update is rejected: it gives a label two values").hint(one_value)
             }

@@ -12,7 +12,7 @@ use crate::pg::error::{Code, Error, Result, shorten};
 use crate::pg::rights::Right;
 use crate::pg::{progress, settings, types};
 use chase_engine::request::{self, Json, Rows, Shape, ShapeError};
-use chase_engine::{Atom, Constants, Kind, NullId, Selector, Term, Wanted};
+use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Selector, Term, Wanted};
 use chase_engine::{Store, Update};
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
@@ -152,6 +152,10 @@ pub fn select(engine: &mut Update<impl Store>, selectors: &[Selector]) -> Result
 impl<'r> Reached<'_, 'r> {
     pub fn tables(&self) -> &[Rc<Table>] {
         &self.tables
+    }
+
+    pub fn origin<T: FromIterator<RelationId>>(&self) -> T {
+        self.tables.iter().map(|table| table.id).collect()
     }
 
     fn each_row(&self, mut take: impl FnMut(&Table, Cells<'r, '_>, Path) -> Result<()>) -> Result<()> {
@@ -302,7 +306,13 @@ impl Reader<'_> {
             NullId::nth_new(named.len() - 1)
         };
         match cell {
-            Cell::Constant(json) => constant(json, column, column.typmod, self.constants),
+            Cell::Constant(json) => {
+                let term = constant(json, column, column.typmod, self.constants)?;
+                if let Type::Other(base) = column.type_ {
+                    terms::check_domains(&sql_text(json, base).unwrap_or_default(), column)?;
+                }
+                Ok(term)
+            }
             Cell::Null if column.holds_labels() => Ok(Term::Null(new_null(false))),
             Cell::Null if column.nullable => Ok(Term::Blank),
             Cell::Null => {

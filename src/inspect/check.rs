@@ -46,7 +46,11 @@ pub fn problems(
             .try_for_each(|found| tell(broken_match(&printer.rule(found.rule), printer.json_atoms(&found.body))))
     })?;
 
-    for (id, rule) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted() && chosen(rule)) {
+    for (id, rule) in catalog
+        .program
+        .rules()
+        .filter(|(_, rule)| rule.is_adopted() && chosen(rule) && !parents::is_left_to_key(catalog, rule))
+    {
         in_batches([Stream::all(&catalog.tables[&rule.body[0].relation])], |Batch { constants, atoms }| {
             with_engine(catalog, &constants, None, |engine| {
                 for atom in &atoms {

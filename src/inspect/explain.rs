@@ -7,7 +7,7 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
-use crate::store::{Engine, parents, placeholders};
+use crate::store::{Engine, parents, records};
 use chase_engine::{Change, NullId};
 use std::collections::BTreeMap;
 
@@ -55,7 +55,7 @@ pub fn delete(call: &Call, catalog: &Catalog) -> Result<Reply> {
         let (catalog, constants) = (engine.store().catalog, engine.store().constants);
         let mut barred = request.selectors(constants)?;
         let deleted = select(engine, &barred)?.concat();
-        barred.extend(placeholders::selectors(catalog, Visibility::Snapshot, &deleted, constants)?);
+        barred.extend(records::selectors(catalog, Visibility::Snapshot, &deleted, constants)?);
         Ok((Change { deleted, barred, ..Change::default() }, BTreeMap::new()))
     })
 }

@@ -4,10 +4,10 @@ use crate::catalog::Catalog;
 use crate::catalog::constraint::Constraint;
 use crate::catalog::table::Table;
 use crate::format::printer::{json_object, json_string};
+use crate::pg::acting;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
 use crate::pg::object::{self, literal};
-use crate::pg::rights;
 use chase_engine::syntax::Name;
 use pgrx::pg_sys::{self, Oid};
 use std::collections::BTreeSet;
@@ -75,6 +75,7 @@ fn rules(constraints: &[&Constraint]) -> Result<(String, String)> {
     let schemas: BTreeSet<String> = short.filter_map(|(_, table)| object::full_name(*table)?.schema).collect();
     let path = Vec::from_iter(schemas.iter().map(|schema| object::display(schema))).join(", ");
     let finds = |name: &Name, table: Oid| name.schema.is_none() && object::find(name) == Some(table);
+    let sigils = constraints.iter().any(|constraint| constraint.syntax.needs_sigils());
     let text = |constraint: &&Constraint| {
         let mut syntax = constraint.syntax.clone();
         for (atom, table) in
@@ -82,9 +83,9 @@ fn rules(constraints: &[&Constraint]) -> Result<(String, String)> {
         {
             atom.relation = object::full_name(*table).unwrap_or_else(|| atom.relation.clone());
         }
-        format!("\n        {};", syntax.named(&constraint.name))
+        format!("\n        {};", syntax.named(&constraint.name, sigils))
     };
-    let rules = rights::under_path(&path, || Ok(constraints.iter().map(text).collect()))?;
+    let rules = acting::under_path(&path, || Ok(constraints.iter().map(text).collect()))?;
     Ok((path, rules))
 }
 

@@ -16,6 +16,7 @@ use crate::catalog::{self, Catalog};
 use crate::format::printer::Printer;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result, shorten};
+use crate::pg::nested::{self, EnumHash};
 use crate::pg::rights::Right;
 use crate::pg::{datum, object, snapshot};
 use crate::run::with_engine;
@@ -56,7 +57,7 @@ pub fn is_null(call: &Call) -> Result<Reply> {
 
 /// The seed only keeps one of our indexes from looking to the planner like another.
 pub fn hash(call: &Call) -> Result<Reply> {
-    Ok(call.any(0).map_or(Reply::Null, |value| Reply::Int(catalog::value::index_hash(value) as i64)))
+    Ok(call.any(0).map_or(Reply::Null, |value| Reply::Int(nested::hash(value, EnumHash::ByOid) as i64)))
 }
 
 /// The seed is there for the same reason.

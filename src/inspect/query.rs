@@ -3,8 +3,8 @@
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::comparison;
-use crate::catalog::names::{Names, warn_of_keywords, warn_of_mixed_styles};
-use crate::catalog::terms::{columns_of, constant, require_same_type};
+use crate::catalog::names::Names;
+use crate::catalog::terms::{columns_of, constant, require_fixed_time, require_same_type};
 use crate::catalog::value::Type;
 use crate::pg::call::{Call, Reply};
 use crate::pg::cursor::Cursor;
@@ -151,8 +151,9 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
             }
             let given = argument.term.variable().and_then(|name| fixed.get(name).copied()).unwrap_or(argument);
             if let Some(text) = given.term.constant() {
-                let value =
-                    constant(text, cell.column(), -1, Code::Mismatch).map_err(|error| error.at(given.position))?;
+                let is_fixed = if runs { Ok(()) } else { require_fixed_time(text, cell.column().base) };
+                let value = is_fixed.and_then(|()| constant(text, cell.column(), -1, Code::Mismatch));
+                let value = value.map_err(|error| error.at(given.position))?;
                 conditions.push(cell.is(&value));
             }
             if let Some(name) = argument.term.variable() {
@@ -168,6 +169,12 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
         is_selective &= indexed > 0 && (is_first || indexed == known.len());
     }
     for condition in &query.conditions {
+        // A view would keep the time at which it was made.
+        let column = condition.sides.iter().find_map(|side| side.term.variable()).map(|name| uses[name][0].column());
+        for (side, column) in condition.sides.iter().filter_map(|side| Some((side, column?))).filter(|_| !runs) {
+            require_fixed_time(side.term.constant().unwrap_or_default(), column.base)
+                .map_err(|error| error.at(side.position))?;
+        }
         conditions.extend(tested(condition.clone(), &uses)?);
     }
     let mut answers = Vec::new();
@@ -187,12 +194,29 @@ fn select<'c>(catalog: &'c Catalog, query: &Query, runs: bool) -> Result<Select<
     })
 }
 
+/// A body that names the head would read the stored rows, and not the answers, so some answers would be missing.
+/// A head of another width than the table of its name is only the query's name.
+fn refuse_recursion(catalog: &Catalog, queries: &[Query]) -> Result<()> {
+    let Some(head) = queries.first().map(|query| &query.head) else { return Ok(()) };
+    let table = object::find(&head.relation).and_then(|oid| catalog.registered(oid).ok());
+    let is_head = |atom: &&syntax::Atom| match table {
+        Some(table) => object::find(&atom.relation) == Some(table.oid) && table.columns.len() == head.arguments.len(),
+        None => atom.relation == head.relation,
+    };
+    queries.iter().flat_map(|query| &query.body).find(is_head).map_or(Ok(()), |atom| {
+        let error =
+            Code::Unsupported.error(format!("recursion is not supported: {} is the query's head", atom.relation));
+        Err(error
+            .at(atom.position)
+            .hint("To read the table as it is stored, give the head another name. A constraint may be recursive."))
+    })
+}
+
 /// The SQL, and whether all its rules need to be planned as lookups.
 fn statement(call: &Call, catalog: &Catalog, runs: bool) -> Result<(String, bool)> {
     let (mut queries, long) = (syntax::parse_queries(&Call::required(call.text(0), "query")?)?, Names::default());
     long.cut_atoms(queries.iter_mut().flat_map(|query| &mut query.body))?;
-    warn_of_mixed_styles(queries.iter().map(|query| (query.sigils, query.body.iter())));
-    warn_of_keywords(queries.iter().filter(|query| !query.sigils).flat_map(|query| &query.body));
+    refuse_recursion(catalog, &queries)?;
     let first = queries.first().ok_or_else(|| Code::Syntax.error("the text holds no query").hint(EXAMPLE))?;
     let names = answer_variables(first)?;
     let names = names.into_iter().map(|name| long.cut(name)).collect::<Result<Vec<_>>>()?;

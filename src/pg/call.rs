@@ -1,5 +1,6 @@
 //! The arguments and result of a function that SQL calls.
 
+use super::acting;
 use super::datum::{self, Typed};
 use super::document::Document;
 use super::error::{Code, Result};
@@ -12,6 +13,11 @@ use std::cell::Cell;
 
 /// The function of ours that is running.
 static FUNCTION: Global<Cell<Option<Oid>>> = Global::new();
+
+/// Whether the code that is running was called, however indirectly, by a function of ours.
+pub(super) fn is_running() -> bool {
+    FUNCTION.get().is_some()
+}
 
 /// The schema that the extension is installed in.
 pub fn extension_schema() -> Oid {
@@ -75,7 +81,7 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
             if outer.0.is_none() {
                 progress::start();
             }
-            let datum = spi::connecting(|| body(&Call(info)))?.datum()?;
+            let datum = acting::back_from_users_code(|| spi::connecting(|| body(&Call(info))))?.datum()?;
             (*info).isnull = datum.is_none();
             Ok(datum.unwrap_or(Datum::from(0)))
         })

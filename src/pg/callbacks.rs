@@ -2,7 +2,7 @@
 
 use super::error::Result;
 use super::sys as pg_sys;
-use super::{guard, permit};
+use super::{allocator, guard, permit};
 use pgrx::pg_sys::SysCacheIdentifier::{AUTHMEMROLEMEM, AUTHOID, DATABASEOID, NAMESPACEOID};
 use pgrx::pg_sys::{Datum, Oid, SubTransactionId, SubXactEvent, XactEvent};
 use std::ffi::{c_int, c_void};
@@ -20,6 +20,9 @@ pub struct Callbacks {
 static CALLBACKS: OnceLock<Callbacks> = OnceLock::new();
 
 extern "C-unwind" fn relation(_: Datum, relation: Oid) {
+    if allocator::has_run_out() {
+        return;
+    }
     super::snapshot::note_surprise();
     permit::lapse();
     CALLBACKS.get().inspect(|callbacks| (callbacks.relation_changed)(relation));
@@ -30,6 +33,9 @@ extern "C-unwind" fn rights(_: Datum, _: c_int, _: u32) {
 }
 
 unsafe extern "C-unwind" fn transaction(event: XactEvent::Type, _: *mut c_void) {
+    if allocator::has_run_out() {
+        return;
+    }
     permit::lapse();
     if event == XactEvent::XACT_EVENT_COMMIT {
         super::snapshot::note_own_end();
@@ -48,7 +54,7 @@ extern "C-unwind" fn subtransaction(
     _: SubTransactionId,
     _: *mut c_void,
 ) {
-    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB && !allocator::has_run_out() {
         permit::lapse();
         CALLBACKS.get().inspect(|callbacks| (callbacks.subtransaction_aborts)(id));
     }

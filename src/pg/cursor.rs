@@ -1,11 +1,11 @@
 //! SPI's cursors: for a long result, and for a lookup that is made again and again.
 
+use super::acting::with_settings;
 use super::datum::with_array_nulls;
 use super::encoding::c_string;
-use super::error::Result;
+use super::error::{Code, Result};
 use super::guard::catch;
 use super::memory::scratch;
-use super::rights::with_settings;
 use super::spi::{IndexesOnly, Mode, Plan, Visit, connect, parameters, visit_result};
 use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, MemoryContextCallback, NodeTag, Portal};
@@ -35,7 +35,12 @@ unsafe extern "C-unwind" {
 }
 
 /// Reads a long result in pieces, under the snapshot that was active when it was opened.
-pub struct Cursor(Portal);
+///
+/// Users' triggers may run between two pieces. Its portal is pinned, as that of a PL/pgSQL loop is, so they cannot close it.
+pub struct Cursor {
+    portal: Portal,
+    rows_read: u64,
+}
 
 impl Cursor {
     pub fn open(sql: &str) -> Result<Self> {
@@ -45,7 +50,11 @@ impl Cursor {
         let sql = c_string(sql);
         connect();
         // SAFETY: the query has no parameters, and SPI copies what it needs.
-        with_array_nulls(|| unsafe { catch(|| SPI_cursor_parse_open(null(), sql, &raw const options)).map(Self) })
+        unsafe {
+            let portal = with_array_nulls(|| catch(|| SPI_cursor_parse_open(null(), sql, &raw const options)))?;
+            pg_sys::PinPortal(portal);
+            Ok(Self { portal, rows_read: 0 })
+        }
     }
 
     /// The same with a plan that joins by looking rows up, whatever the planner believes of their number.
@@ -58,13 +67,23 @@ impl Cursor {
     pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
         connect();
         // SAFETY: the portal is open.
-        unsafe { catch(|| SPI_cursor_fetch(self.0, true, count as c_long))? };
+        unsafe {
+            if (*self.portal).portalPos != self.rows_read {
+                let error = Code::BadState.error("a trigger or function has moved a cursor of chase_update");
+                return Err(error.hint("FETCH and MOVE only cursors of your own."));
+            }
+            catch(|| SPI_cursor_fetch(self.portal, true, count as c_long))?;
+            self.rows_read = (*self.portal).portalPos;
+        }
         Ok(scratch(|| visit_result(visit))? == count)
     }
 
     pub fn close(self) {
         // SAFETY: the portal is open, and this consumes its handle.
-        unsafe { pg_sys::SPI_cursor_close(self.0) }
+        unsafe {
+            pg_sys::UnpinPortal(self.portal);
+            pg_sys::SPI_cursor_close(self.portal);
+        }
     }
 }
 

@@ -3,8 +3,8 @@
 use super::encoding::{c_string, decode, encode, string, to_server, to_utf8};
 use super::error::Result;
 use super::guard::catch;
-use super::numeric;
 use super::sys as pg_sys;
+use super::{allocator, numeric};
 use pgrx::pg_sys::{Datum, Oid};
 use sha2::{Digest, Sha256};
 use smallvec::{SmallVec, smallvec};
@@ -61,7 +61,10 @@ impl Typed {
     /// The bytes of any other text, in the database's encoding.
     pub fn with_short_text<T>(self, take: impl FnOnce(&[u8]) -> T) -> Option<T> {
         // SAFETY: the type is checked.
-        unsafe { (self.type_oid == pg_sys::TEXTOID && !is_toasted(self.datum)).then(|| take(bytes(self.datum))) }
+        unsafe {
+            let is_short = self.type_oid == pg_sys::TEXTOID && !is_toasted(self.datum);
+            is_short.then(|| take(pgrx::varlena_to_byte_slice(self.datum.cast_mut_ptr())))
+        }
     }
 
     pub fn output(self) -> String {
@@ -75,6 +78,28 @@ impl Typed {
         // SAFETY: the type is checked.
         let text = numeric::text(unsafe { bytes(self.datum) });
         take(&text.unwrap_or_else(|| self.output().into_bytes().into()))
+    }
+
+    /// Shows `take` all bytes of the value, neither compressed nor out of line.
+    pub fn with_image<T>(self, take: impl FnOnce(&[u8]) -> T) -> T {
+        // SAFETY: each arm reads the datum as its type lays it out.
+        match self.layout() {
+            (true, _) => take(&self.datum.value().to_ne_bytes()),
+            (false, length @ 0..) => {
+                take(unsafe { std::slice::from_raw_parts(self.datum.cast_mut_ptr(), length as usize) })
+            }
+            (false, _) => take(unsafe { bytes(self.datum) }),
+        }
+    }
+
+    /// The value whose [image](Self::with_image) this is, in the current memory context.
+    pub fn from_image(type_oid: Oid, image: &[u8]) -> Self {
+        let datum = match (Self { type_oid, datum: 0.into() }).layout() {
+            (true, _) => usize::from_ne_bytes(image.try_into().expect("the image is a datum")).into(),
+            (false, 0..) => copy(image),
+            (false, _) => varlena(image),
+        };
+        Self { type_oid, datum }
     }
 
     /// A copy in the current memory context.
@@ -131,13 +156,16 @@ pub fn with_text<T>(string: &str, work: impl FnOnce(Datum) -> T) -> T {
 
 /// The same for the bytes as they are, at an aligned address.
 pub(super) fn with_copy<T>(bytes: &[u8], work: impl FnOnce(Datum) -> T) -> T {
+    lend(copy(bytes), work)
+}
+
+fn copy(bytes: &[u8]) -> Datum {
     // SAFETY: there is room for the bytes.
-    let copy = unsafe {
+    unsafe {
         let copy = pg_sys::palloc(bytes.len()).cast::<u8>();
         copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
-        copy
-    };
-    lend(copy.into(), work)
+        copy.into()
+    }
 }
 
 fn lend<T>(datum: Datum, work: impl FnOnce(Datum) -> T) -> T {
@@ -177,7 +205,9 @@ pub fn text_key(text: Typed) -> Datum {
 /// # Safety
 /// `datum` is of a variable-length type, and the result is used before its memory is freed.
 pub(super) unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
-    unsafe { pgrx::varlena_to_byte_slice(detoasted(datum)) }
+    let bytes = unsafe { pgrx::varlena_to_byte_slice(detoasted(datum)) };
+    allocator::expect_value(bytes.len());
+    bytes
 }
 
 /// The same, but not in the current memory context.
@@ -240,6 +270,7 @@ pub(super) unsafe fn output(type_oid: Oid, datum: Datum) -> String {
             _ => pg_sys::getTypeOutputInfo(type_oid, &raw mut function, &raw mut varlena),
         }
         let text = pg_sys::OidOutputFunctionCall(function, datum);
+        allocator::expect_value(std::ffi::CStr::from_ptr(text).count_bytes());
         let copy = string(text).unwrap_or_default();
         pg_sys::pfree(text.cast());
         copy
@@ -253,13 +284,21 @@ pub fn array_type(element: Oid) -> Oid {
 }
 
 pub fn array(element: Oid, items: &[Option<Datum>]) -> Datum {
+    array_of_shape(element, items, &[items.len() as i32], &[1])
+}
+
+/// With the length and the lower bound of each dimension.
+pub(super) fn array_of_shape(element: Oid, items: &[Option<Datum>], lengths: &[i32], lower_bounds: &[i32]) -> Datum {
     let (mut values, mut nulls) = split(items);
-    let (mut length, mut by_value, mut align, mut count, mut lower) = (0, false, 0, items.len() as i32, 1);
-    // SAFETY: both lists have `count` items, which callers make for this element type.
+    let (mut length, mut by_value, mut align) = (0, false, 0);
+    let (dimensions, [lengths, lower]) =
+        (lengths.len() as i32, [lengths, lower_bounds].map(|it| it.as_ptr().cast_mut()));
+    // SAFETY: callers make the items for this element type and this shape, which is only read.
     unsafe {
         pg_sys::get_typlenbyvalalign(element, &raw mut length, &raw mut by_value, &raw mut align);
-        let (values, nulls, count, lower) = (values.as_mut_ptr(), nulls.as_mut_ptr(), &raw mut count, &raw mut lower);
-        pg_sys::construct_md_array(values, nulls, 1, count, lower, element, length.into(), by_value, align).into()
+        let (values, nulls) = (values.as_mut_ptr(), nulls.as_mut_ptr());
+        pg_sys::construct_md_array(values, nulls, dimensions, lengths, lower, element, length.into(), by_value, align)
+            .into()
     }
 }
 

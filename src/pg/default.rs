@@ -1,5 +1,6 @@
 //! Columns' defaults, which are users' code.
 
+use super::acting;
 use super::datum::Typed;
 use super::error::Result;
 use super::guard::catch;
@@ -49,9 +50,11 @@ impl ColumnDefault {
             };
             self.state = Some((state, context));
             let evaluate = (*state).evalfunc.expect("an initialised expression can be evaluated");
-            let datum = catch(|| {
-                pg_sys::CurrentMemoryContext = (*context).ecxt_per_query_memory;
-                evaluate(state, context, flag)
+            let datum = acting::in_users_code(|| {
+                catch(|| {
+                    pg_sys::CurrentMemoryContext = (*context).ecxt_per_query_memory;
+                    evaluate(state, context, flag)
+                })
             })?;
             Ok((!null).then(|| Typed { type_oid: pg_sys::exprType(expression.cast()), datum }))
         }

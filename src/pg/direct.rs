@@ -32,6 +32,22 @@ pub fn queue_triggers(table: Oid) -> Result<()> {
     })
 }
 
+/// Queues the table's AFTER DELETE statement triggers behind all that the statement in progress has yet to fire.
+/// From PostgreSQL 18 on they run as the current user.
+pub fn queue_statement_triggers(table: Oid) {
+    // SAFETY: the relation is open, and all that is made here goes with the state.
+    unsafe {
+        let (state, mut target) = (pg_sys::CreateExecutorState(), ResultRelInfo::default());
+        let relation = pg_sys::table_open(table, pg_sys::RowExclusiveLock as _);
+        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace((*state).es_query_cxt);
+        pg_sys::InitResultRelInfo(&raw mut target, relation, 0, null_mut(), 0);
+        pg_sys::ExecASDeleteTriggers(state, &raw mut target, null_mut());
+        pg_sys::CurrentMemoryContext = outer;
+        pg_sys::table_close(relation, pg_sys::NoLock as _);
+        pg_sys::FreeExecutorState(state);
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RowLock {
     Taken,
@@ -86,6 +102,22 @@ impl Stored {
         // SAFETY: the slot is the table's own.
         unsafe { catch(|| fetch(table, &raw mut place, &raw mut dirty, slot))? };
         Ok(Some(dirty.xmax).filter(|writer| *writer != pg_sys::InvalidTransactionId))
+    }
+
+    /// The command that wrote the row, if this transaction did. The table must be a heap for the answer to be `Some`.
+    pub fn own_command(&mut self, row: Address) -> Result<Option<pg_sys::CommandId>> {
+        let ((table, methods, slot), mut place) = (self.open(row), row.place());
+        let fetch = methods.tuple_fetch_row_version.expect("a table can fetch its rows");
+        // SAFETY: the slot is the table's own, and only a row of this transaction is asked for its command.
+        unsafe {
+            if !catch(|| fetch(table, &raw mut place, &raw mut pg_sys::SnapshotSelfData, slot))? {
+                return Ok(None);
+            }
+            let header = (*pg_sys::ExecFetchSlotHeapTuple(slot, false, null_mut())).t_data;
+            let is_own =
+                pg_sys::TransactionIdIsCurrentTransactionId(pgrx::pg_sys::htup::HeapTupleHeaderGetXmin(header));
+            Ok(is_own.then(|| pg_sys::HeapTupleHeaderGetCmin(header)))
+        }
     }
 
     /// Locks the row as `FOR NO KEY UPDATE` does.

@@ -44,6 +44,8 @@ pub enum Code {
     NameTooLong = Sql::ERRCODE_NAME_TOO_LONG as isize,
     OutOfRange = Sql::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE as isize,
     Serialization = Sql::ERRCODE_T_R_SERIALIZATION_FAILURE as isize,
+
+    OutOfMemory = Sql::ERRCODE_OUT_OF_MEMORY as isize,
     Unreachable = Sql::ERRCODE_CONNECTION_FAILURE as isize,
     BadState = Sql::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE as isize,
 }
@@ -113,6 +115,12 @@ impl Error {
     fn raised(&mut self) -> Option<&mut pg_sys::ErrorData> {
         // SAFETY: the data came from `CopyErrorData`, in a context that outlives the call.
         if let Self::Postgres(data) = self { unsafe { data.as_mut() } } else { None }
+    }
+
+    /// Whether PostgreSQL raised it, with a SQLSTATE of this class.
+    pub(super) fn is_of_class(&self, class: Sql) -> bool {
+        // SAFETY: as in `raised`.
+        matches!(self, Self::Postgres(data) if unsafe { (**data).sqlerrcode } & CLASS == class as i32)
     }
 
     /// Says where in the user's input the error is.

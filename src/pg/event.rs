@@ -4,7 +4,8 @@ use super::call::Call;
 use super::encoding::string;
 use super::error::{Code, Result};
 use super::object::items;
-use pgrx::pg_sys::{self, AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
+use super::sys as pg_sys;
+use pgrx::pg_sys::{AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
 
 pub enum Alteration {
     AddColumn,
@@ -26,11 +27,7 @@ pub enum Command {
         table: Option<Oid>,
         alterations: Vec<Alteration>,
     },
-    RenameEnumValue {
-        type_oid: Oid,
-        old: String,
-        new: String,
-    },
+    RenameEnumValue(Oid),
     /// Renames or moves a table or a part of one.
     RenameRelation {
         table: Option<Oid>,
@@ -137,10 +134,10 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             }
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
-                let type_oid = type_named(statement.typeName);
-                string(statement.oldVal)
-                    .zip(string(statement.newVal))
-                    .map_or(Command::Indirect(None), |(old, new)| Command::RenameEnumValue { type_oid, old, new })
+                match statement.oldVal.is_null() {
+                    true => Command::Indirect(None),
+                    false => Command::RenameEnumValue(type_named(statement.typeName)),
+                }
             }
             NodeTag::T_AlterDomainStmt => {
                 Command::Indirect(Some(type_named((*node.cast::<pg_sys::AlterDomainStmt>()).typeName)))

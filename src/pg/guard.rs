@@ -8,6 +8,8 @@ use super::encoding::c_string;
 use super::error::{Code, Error, Problem, Result};
 use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, ErrorData};
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 unsafe extern "C-unwind" {
     fn ReThrowError(data: *mut ErrorData) -> !;
@@ -21,34 +23,27 @@ unsafe extern "C-unwind" {
 /// PostgreSQL's functions directly, not through pgrx.
 pub unsafe fn catch<T: Copy>(call: impl FnOnce() -> T) -> Result<T> {
     let (mut call, mut result) = (Some(call), None);
-    unsafe { catch_any(&mut || result = call.take().map(|call| call()))? };
+    unsafe {
+        let memory = pg_sys::CurrentMemoryContext;
+        pg_sys::try_call(&mut || result = call.take().map(|call| call())).map_err(Error::Postgres)?;
+        pg_sys::CurrentMemoryContext = memory;
+    }
     Ok(result.expect("the call has returned"))
 }
 
-/// One copy of this serves all calls.
-#[inline(never)]
-unsafe fn catch_any(call: &mut dyn FnMut()) -> Result<()> {
-    unsafe {
-        let (memory, handler, context) =
-            (pg_sys::CurrentMemoryContext, pg_sys::PG_exception_stack, pg_sys::error_context_stack);
-        // The error must outlive a subtransaction that the call begins.
-        let lasting = pg_sys::CurTransactionContext;
-        let mut result = None;
-        cee_scape::call_with_sigsetjmp(false, |buffer| {
-            pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
-            call();
-            result = Some(());
-            0
-        });
-        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, context);
-        let result = result.ok_or_else(|| {
-            pg_sys::CurrentMemoryContext = lasting;
-            let data = pg_sys::CopyErrorData();
-            pg_sys::FlushErrorState();
-            Error::Postgres(data)
-        });
-        pg_sys::CurrentMemoryContext = memory;
-        result
+/// Ends the call with an error of ours, from a function that returns no `Result`.
+pub(super) fn raise(error: Error) -> ! {
+    match error {
+        Error::Own(problem) => resume_unwind(problem),
+        other => unreachable!("{other} is not an error of ours"),
+    }
+}
+
+/// The error with which the stack was unwound. A panic goes on.
+fn unwound(payload: Box<dyn Any + Send>) -> Result<Datum> {
+    match payload.downcast::<pg_sys::Raised>() {
+        Ok(raised) => Err(Error::Postgres(raised.0)),
+        Err(other) => Err(Error::Own(other.downcast().unwrap_or_else(|panic| resume_unwind(panic)))),
     }
 }
 
@@ -95,7 +90,7 @@ pub unsafe fn boundary(body: impl FnOnce() -> Result<Datum>) -> Datum {
         unsafe { place.write(data) };
         Exit::Throw(place)
     };
-    let run = || match body() {
+    let run = || match catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(unwound) {
         Ok(datum) => Exit::Return(datum),
         Err(Error::Postgres(data)) => Exit::Rethrow(data),
         Err(Error::Own(problem)) => own(&problem),

@@ -63,6 +63,10 @@ impl Heap {
         // SAFETY: opening takes the locks, and fails cleanly if an object is gone.
         unsafe {
             let table = pg_sys::table_open(table, lock as _);
+            if (*table).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
+                let error = Code::BadState.error("a table of chase_update is not a heap");
+                return Err(error.hint("Change it back with ALTER TABLE ... SET ACCESS METHOD heap."));
+            }
             // Writers must keep up the copies as well.
             let mut all = indexes::open(table, lock);
             all.iter_mut().for_each(Index::skip_nulls);
@@ -243,6 +247,16 @@ impl Scan<'_> {
         unsafe {
             assert!(column < (*self.heap.slot()).tts_nvalid as usize);
             *(*self.heap.slot()).tts_values.add(column)
+        }
+    }
+
+    /// The same for a bytea column, which may be NULL.
+    pub fn bytes(&self, column: usize) -> Option<&[u8]> {
+        // SAFETY: the type is checked, and the row stays until the scan moves.
+        unsafe {
+            assert_eq!(spi::column_types((*self.heap.table).rd_att)[column], pg_sys::BYTEAOID);
+            let value = self.get(column);
+            (!*(*self.heap.slot()).tts_isnull.add(column)).then(|| datum::bytes(value))
         }
     }
 

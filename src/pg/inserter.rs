@@ -1,6 +1,7 @@
 //! Stores rows in a user's table as `COPY` does, and checks their constraints. No trigger fires, no foreign key acts and
 //! no right is checked.
 
+use super::acting;
 use super::error::Result;
 use super::guard::catch;
 use super::indexes::{self, Indexes};
@@ -80,7 +81,7 @@ impl Inserter {
         // SAFETY: the table is open.
         let is_heap = unsafe { (*(*self.table).rd_rel).relam } == pg_sys::HEAP_TABLE_AM_OID;
         if !self.is_plain || !values.chunks(self.width()).all(is_whole) {
-            self.insert_by_executor(values)?;
+            acting::in_users_code(|| self.insert_by_executor(values))?;
         } else if is_heap && values.len() == self.width() {
             // SAFETY: as just checked.
             unsafe { indexes::store(self.table, &self.indexes, values)? };

@@ -155,3 +155,8 @@ pub fn require_writable() {
         }
     }
 }
+
+pub fn is_writable() -> bool {
+    // SAFETY: a plain variable, and a function that reads another.
+    unsafe { !(pg_sys::XactReadOnly || pg_sys::IsInParallelMode()) }
+}

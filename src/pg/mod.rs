@@ -4,8 +4,11 @@
 //! PostgreSQL handed out. So these wrappers clean up on success only, never in `Drop`, where
 //! PostgreSQL may be halfway through the failed operation.
 
+pub mod acting;
+mod allocator;
 pub mod call;
 pub mod callbacks;
+pub mod cast;
 pub mod cursor;
 pub mod datum;
 pub mod default;
@@ -20,11 +23,14 @@ pub mod heap;
 pub mod indexes;
 pub mod inserter;
 pub mod jsonb;
+pub mod lastval;
 pub mod lock;
 pub mod lock_table;
 pub mod memory;
+pub mod nested;
 mod numeric;
 pub mod object;
+pub mod owned;
 pub mod permit;
 pub mod progress;
 pub mod relcache;
@@ -32,9 +38,11 @@ pub mod rights;
 pub mod settings;
 pub mod snapshot;
 pub mod spi;
+pub mod subtransaction;
 mod sys;
 pub mod transition;
 pub mod trigger;
 pub mod types;
 pub mod unseen;
+pub mod utility;
 pub mod yielding;

@@ -1,7 +1,7 @@
 //! Spares a transaction the checks of rights, and the locks on tables, that it has made and taken already.
 
+use super::acting::{self, Standing};
 use super::global::Global;
-use super::rights::{self, Standing};
 use std::cell::Cell;
 use std::convert::Infallible;
 
@@ -22,7 +22,7 @@ impl<T: Copy> Permit<T> {
     #[inline]
     pub fn or_check<E>(&self, check: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         // Read first: a message that comes during the check may be too late for it.
-        let now = (rights::standing(), LAPSES.get());
+        let now = (acting::standing(), LAPSES.get());
         match self.0.get() {
             Some((then, result)) if then == now => Ok(result),
             _ => check().inspect(|result| self.0.set(Some((now, *result)))),

@@ -1,7 +1,7 @@
 //! The `chase_update.*` settings.
 
+use super::acting;
 use super::error::{Code, Error, Result};
-use super::rights;
 use chase_engine::{Limit, Limits, Program};
 use pgrx::guc::GucValue;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
@@ -130,7 +130,7 @@ pub fn carried() -> [i32; 6] {
 pub fn with_carried<T>(values: [i32; 6], work: impl FnOnce() -> Result<T>) -> Result<T> {
     let texts = values.map(|value| CString::new(value.to_string()).expect("a number has no zero byte"));
     let changed = CARRIED.iter().zip(values).zip(&texts).filter(|(((_, setting), value), _)| setting.get() != *value);
-    rights::with_settings(&Vec::from_iter(changed.map(|(((name, _), _), text)| (*name, text.as_c_str()))), work)
+    acting::with_settings(&Vec::from_iter(changed.map(|(((name, _), _), text)| (*name, text.as_c_str()))), work)
 }
 
 /// `node` and `nodes`, for a server that may have a number of its own.

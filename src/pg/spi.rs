@@ -1,6 +1,7 @@
 //! Kept plans and their execution. pgrx's SPI chooses the snapshot itself, keeps every result until
 //! it disconnects, and rebuilds users' errors.
 
+use super::acting;
 use super::datum::{self, Typed};
 use super::encoding::c_string;
 use super::error::{Code, Error, Result};
@@ -8,7 +9,7 @@ use super::global::Global;
 use super::guard::catch;
 use super::memory::scratch;
 use super::sys as pg_sys;
-use super::{progress, rights, snapshot};
+use super::{progress, snapshot};
 use pgrx::pg_sys::{Datum, Oid, SPIPlanPtr, Snapshot};
 use pgrx::{IntoDatum, PgTupleDesc};
 use rustc_hash::FxHashMap;
@@ -96,9 +97,9 @@ pub fn as_statement<T>(may_defer: bool, work: impl FnOnce() -> Result<T>) -> Res
         pg_sys::AfterTriggerBeginQuery();
         let result = work()?;
         let state = pg_sys::CreateExecutorState();
-        let fire = || snapshot::fresh(|| catch(|| AfterTriggerEndQuery(state)));
+        let fire = || snapshot::fresh(|| acting::in_users_code(|| catch(|| AfterTriggerEndQuery(state))));
         if may_defer {
-            rights::briefly_unrestricted(fire)?
+            acting::briefly_unrestricted(fire)?
         } else {
             fire()?
         }
@@ -373,16 +374,24 @@ impl Plan {
 
     fn execute(&self, arguments: &[Option<Datum>], limit: usize, fires: bool, visit: Visit) -> Result<usize> {
         let (mut values, nulls) = parameters(arguments);
-        if self.mode == Mode::WriteByAddress {
+        let writes = matches!(self.mode, Mode::Write | Mode::WriteByAddress);
+        if self.mode == Mode::WriteByAddress || (writes && acting::passes_row_security()) {
             self.optimise()?;
         }
         let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
         // One that only reads runs under the active snapshot.
         let reads = matches!(self.mode, Mode::Read | Mode::Probe);
         // SAFETY: the plan is kept, and the buffers outlive the call.
-        self.start(|| unsafe {
-            SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), reads, fires, limit)
-        })?;
+        let run = || {
+            self.start(|| unsafe {
+                SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), reads, fires, limit)
+            })
+        };
+        if writes {
+            acting::in_users_code(run)?
+        } else {
+            run()?
+        }
         visit_result(visit)
     }
 

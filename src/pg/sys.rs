@@ -19,7 +19,7 @@ macro_rules! infallible {
     )*};
 }
 
-/// Functions whose errors become panics, as pgrx has it.
+/// Functions whose errors unwind to the function that PostgreSQL called. pgrx's own would lose all but ASCII of a message.
 macro_rules! guarded {
     ($($name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
         pub unsafe fn $name($($argument: $type),*) $(-> $result)? {
@@ -37,9 +37,45 @@ macro_rules! guarded {
     )*};
 }
 
+/// An error of PostgreSQL's that is unwinding Rust's stack.
+pub(super) struct Raised(pub *mut ErrorData);
+
+// SAFETY: a backend has one thread.
+unsafe impl Send for Raised {}
+
 #[inline(never)]
 unsafe fn guard(call: &mut dyn FnMut()) {
-    unsafe { pgrx::pg_sys::ffi::pg_guard_ffi_boundary(call) }
+    if let Err(data) = unsafe { try_call(call) } {
+        std::panic::resume_unwind(Box::new(Raised(data)));
+    }
+}
+
+/// `PG_TRY` around `call`. One copy of this serves all calls.
+///
+/// # Safety
+/// As for [`catch`](super::guard::catch).
+#[inline(never)]
+pub(super) unsafe fn try_call(call: &mut dyn FnMut()) -> std::result::Result<(), *mut ErrorData> {
+    unsafe {
+        let (memory, handler, context) = (CurrentMemoryContext, PG_exception_stack, error_context_stack);
+        // The error must outlive a subtransaction that the call begins.
+        let lasting = CurTransactionContext;
+        let mut result = None;
+        cee_scape::call_with_sigsetjmp(false, |buffer| {
+            PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+            call();
+            result = Some(());
+            0
+        });
+        (PG_exception_stack, error_context_stack) = (handler, context);
+        result.ok_or_else(|| {
+            CurrentMemoryContext = lasting;
+            let data = CopyErrorData();
+            FlushErrorState();
+            CurrentMemoryContext = memory;
+            data
+        })
+    }
 }
 
 infallible! {
@@ -71,6 +107,16 @@ infallible! {
 
 guarded! {
     AcceptInvalidationMessages();
+    LookupExplicitNamespace(nspname: *const c_char, missing_ok: bool) -> Oid;
+    LookupTypeNameOid(pstate: *mut ParseState, type_name: *const TypeName, missing_ok: bool) -> Oid;
+    RangeVarGetRelidExtended(relation: *const RangeVar, lockmode: LOCKMODE, flags: uint32, callback: RangeVarGetRelidCallback, callback_arg: *mut c_void) -> Oid;
+    ProcessUtility(pstmt: *mut PlannedStmt, query_string: *const c_char, read_only_tree: bool, context: ProcessUtilityContext::Type, params: ParamListInfo, query_env: *mut QueryEnvironment, dest: *mut DestReceiver, qc: *mut QueryCompletion);
+    FunctionCall1Coll(flinfo: *mut FmgrInfo, collation: Oid, arg1: Datum) -> Datum;
+    FunctionCall2Coll(flinfo: *mut FmgrInfo, collation: Oid, arg1: Datum, arg2: Datum) -> Datum;
+    pg_server_to_any(s: *const c_char, len: c_int, encoding: c_int) -> *mut c_char;
+    pg_any_to_server(s: *const c_char, len: c_int, encoding: c_int) -> *mut c_char;
+    get_typtype(typid: Oid) -> c_char;
+    check_stack_depth();
     ProcessInterrupts();
     CommandCounterIncrement();
     GetCurrentCommandId(used: bool) -> CommandId;

@@ -18,6 +18,15 @@ pub enum Operation {
 
 pub struct Trigger<'a>(&'a pg_sys::TriggerData);
 
+/// How many triggers are running, each fired from within the one before.
+pub fn depth() -> i32 {
+    unsafe extern "C-unwind" {
+        fn pg_trigger_depth(unused: pg_sys::FunctionCallInfo) -> Datum;
+    }
+    // SAFETY: the function has no argument, and reads a variable.
+    unsafe { pg_trigger_depth(std::ptr::null_mut()) }.value() as i32
+}
+
 impl Call {
     pub fn trigger(&self) -> Result<Trigger<'_>> {
         // SAFETY: the context is cast only after its tag is checked, and lives as long as the call.

@@ -1,10 +1,10 @@
 //! Any type's own equality, hash and text form, from the type cache.
 
-use super::datum::{self, Typed};
+use super::acting;
+use super::datum::Typed;
 use super::encoding::string;
-use super::error::Result;
+
 use super::object::{quote, schema_name};
-use super::rights;
 use super::sys as pg_sys;
 use pgrx::pg_sys::{Oid, TypeCacheEntry};
 
@@ -19,7 +19,12 @@ fn cached(type_oid: Oid, wanted: u32) -> &'static TypeCacheEntry {
 
 /// The type's default `=`, as SQL that no search path can change.
 pub fn equality(type_oid: Oid) -> Option<String> {
-    operator_name(cached(type_oid, pg_sys::TYPECACHE_EQ_OPR).eq_opr)
+    operator_name(equality_operator(type_oid))
+}
+
+/// The OID of that operator; invalid if there is none.
+pub fn equality_operator(type_oid: Oid) -> Oid {
+    cached(type_oid, pg_sys::TYPECACHE_EQ_OPR).eq_opr
 }
 
 /// The same for the operator with this strategy in the type's default b-tree class.
@@ -54,10 +59,15 @@ pub fn element(type_oid: Oid) -> Option<Oid> {
     Some(unsafe { pg_sys::get_element_type(type_oid) }).filter(|element| *element != Oid::INVALID)
 }
 
-/// Its values hash by OIDs, which a restore changes.
-pub fn is_array_of_enums(type_oid: Oid) -> bool {
-    // SAFETY: catalog lookups.
-    element(type_oid).is_some_and(|element| unsafe { pg_sys::type_is_enum(pg_sys::getBaseType(element)) })
+pub fn is_enum(type_oid: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::type_is_enum(type_oid) }
+}
+
+/// The composite type that a table has, or that `CREATE TYPE` made as a relation.
+pub fn row_type(relation: Oid) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_rel_type_id(relation) }
 }
 
 /// For a cast.
@@ -71,16 +81,16 @@ pub fn sql_name(type_oid: Oid) -> String {
 const COLLATION: Oid = pg_sys::C_COLLATION_OID;
 
 /// The type's own hash, which is the same for equal values, if it has one.
-pub fn hash(value: Typed) -> Option<u64> {
+pub fn hash(value: Typed, collation: Oid) -> Option<u64> {
     let entry = cached(value.type_oid, pg_sys::TYPECACHE_HASH_PROC_FINFO | pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO);
     let [short, long] =
         [&raw const entry.hash_proc_finfo, &raw const entry.hash_extended_proc_finfo].map(<*const _>::cast_mut);
     // SAFETY: these are the type's own functions, and they keep their state in the entry.
     unsafe {
         if entry.hash_extended_proc != Oid::INVALID {
-            return Some(pg_sys::FunctionCall2Coll(long, COLLATION, value.datum, 0i64.into()).value() as u64);
+            return Some(pg_sys::FunctionCall2Coll(long, collation, value.datum, 0i64.into()).value() as u64);
         }
-        let hash = || u64::from(pg_sys::FunctionCall1Coll(short, COLLATION, value.datum).value() as u32);
+        let hash = || u64::from(pg_sys::FunctionCall1Coll(short, collation, value.datum).value() as u32);
         // Hash tables read both ends.
         (entry.hash_proc != Oid::INVALID).then(hash).map(|hash| hash << 32 | hash)
     }
@@ -154,13 +164,13 @@ pub fn to_text(value: Typed) -> String {
     let inner = element(value.type_oid).unwrap_or(value.type_oid);
     // SAFETY: catalog lookups.
     if unsafe { NAMES_OF_OBJECTS.contains(&pg_sys::getBaseType(inner)) || pg_sys::type_is_rowtype(inner) } {
-        return rights::under_path("pg_catalog, pg_temp", || Ok(value.output())).expect("the work cannot fail");
+        return acting::under_path("pg_catalog, pg_temp", || Ok(value.output())).expect("the work cannot fail");
     }
     value.output()
 }
 
-/// Reads what [`to_text`] gave.
-pub fn from_text(type_oid: Oid, text: &str) -> Result<Typed> {
+/// Runs `work` under the formats of [`to_text`].
+pub(super) fn in_fixed_formats<T>(work: impl FnOnce() -> T) -> T {
     let _before = Formats::fix();
-    Ok(Typed { type_oid, datum: datum::input(type_oid, -1, text)? })
+    work()
 }

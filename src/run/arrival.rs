@@ -9,17 +9,20 @@ use super::{members, orphans};
 use crate::catalog::Catalog;
 use crate::catalog::extension::{ARRIVAL_TRIGGER, MEMBERS_TRIGGER};
 use crate::catalog::table::Table;
+use crate::pg::acting;
 use crate::pg::direct::Stored;
 use crate::pg::error::{Error, Result, serialization_failure};
 use crate::pg::snapshot::Kept;
 use crate::pg::spi::Address;
 use crate::pg::trigger::{Operation, Trigger};
-use crate::pg::{object, progress, rights, snapshot, unseen};
+use crate::pg::{object, progress, snapshot, unseen};
 use crate::store::locks::{self, Needs, Sides, Step, Topic};
 use crate::store::lookout::Lookout;
 use crate::store::making::{Fill, Maker, Row};
-use crate::store::placeholders::{Facts, Placeholders};
+use crate::store::record::Record;
+use crate::store::records::Records;
 use crate::store::route::{self, Demands};
+use crate::store::rows::Values;
 use crate::store::stream::Stream;
 use crate::store::{Tables, rows, statement, write};
 use chase_engine::{Atom, Change, Constants, NullId, Term};
@@ -29,7 +32,9 @@ use std::rc::Rc;
 struct Met {
     atom: Atom,
     address: Address,
-    facts: Facts,
+    record: Record,
+    /// The values of the key by which it is recorded.
+    key: Values,
     /// By a key that counts as its own.
     by_own_key: bool,
     /// The made-up columns of the other keys.
@@ -38,7 +43,7 @@ struct Met {
 
 /// The BEFORE ROW trigger of an INSERT. It locks the row's keys before the unique indexes have them.
 pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
-    let may_meet = catalog.makes_placeholders(table) || Placeholders::may_be_in(catalog, table)?;
+    let may_meet = catalog.makes_placeholders(table) || Records::may_be_in(catalog, table)?;
     let is_last = trigger.siblings().last() == Some(ARRIVAL_TRIGGER.as_bytes());
     let count = |open: &mut Open| {
         open.arrivals = open.arrivals.filter(|_| is_last).map(|count| count + 1);
@@ -73,8 +78,7 @@ fn make_room_for_atom(
         if may_meet && !is_first && arrival.passes_lookout()? {
             return Ok(());
         } else if may_meet {
-            while !locks::in_step(|_, step| Placeholders::with(&catalog.extension, |it| arrival.clear_way(it, step)))? {
-            }
+            while !locks::in_step(|_, step| Records::with(catalog, |it| arrival.clear_way(it, step)))? {}
         } else {
             locks::take(|needs| arrival.note_keys(needs));
         }
@@ -119,26 +123,25 @@ impl Arrival<'_> {
         let has_members =
             table.description.leaves.iter().any(|leaf| table.description.has_trigger(*leaf, MEMBERS_TRIGGER));
         let updates = self.is_upsert && table.relation.keys.len() == 1 && !has_members;
-        let passes =
-            if (updates && lookout.was_taken(table, new, constants)?) || !Placeholders::may_be_in(catalog, table)? {
-                true
-            } else if lookout.may_be_taken(table, new, constants)? {
-                // The full look takes them again, together with the rest.
-                taken.retreat();
-                false
-            } else {
-                Placeholders::with(&catalog.extension, |placeholders| placeholders.forget_atom(new, constants))?;
-                true
-            };
+        let passes = if (updates && lookout.was_taken(table, new, constants)?) || !Records::may_be_in(catalog, table)? {
+            true
+        } else if lookout.may_be_taken(table, new, constants)? {
+            // The full look takes them again, together with the rest.
+            taken.retreat();
+            false
+        } else {
+            Records::with(catalog, |records| records.forget_atom(new, constants))?;
+            true
+        };
         swap(lookout);
         Ok(passes)
     }
 
     /// False if a placeholder changed while this waited for it.
-    fn clear_way(&self, placeholders: &mut Placeholders, step: &Step) -> Result<bool> {
+    fn clear_way(&self, records: &mut Records, step: &Step) -> Result<bool> {
         let Self { catalog, table, new, constants, .. } = *self;
-        let may_have = Placeholders::may_be_in(catalog, table)?;
-        let (met, is_stored) = if may_have { meet(placeholders, table, new, constants)? } else { (Vec::new(), true) };
+        let may_have = Records::may_be_in(catalog, table)?;
+        let (met, is_stored) = if may_have { meet(records, table, new, constants)? } else { (Vec::new(), true) };
         if !locks::is_alone() {
             self.note_keys(&step.needs);
             self.foresee(&met, step)?;
@@ -146,17 +149,17 @@ impl Arrival<'_> {
         let mut in_the_way = Vec::new();
         for met in met {
             // A MERGE cannot update a placeholder that was committed while it waited.
-            let is_seen = || self.statement.run(|| rows::find(table, &met.facts.key, constants));
+            let is_seen = || self.statement.run(|| rows::find(table, &met.key, constants));
             let will_update = self.is_upsert && !is_seen()?.is_empty();
             if !met.by_own_key
-                || met.facts.member
+                || met.record.member
                 || (!will_update && fits(catalog, table, &met, new, constants, step)?)
             {
                 step.needs.over(catalog, constants).keys(Topic::Kept, Sides::BOTH, &met.atom);
                 // The placeholders that point to a member will get another.
                 let refers =
                     |child: &&Rc<Table>| child.description.foreign_keys.iter().any(|key| key.parent == table.oid);
-                for child in catalog.tables.values().filter(|_| met.facts.member).filter(refers) {
+                for child in catalog.tables.values().filter(|_| met.record.member).filter(refers) {
                     step.needs.all(Topic::Kept, Sides::BOTH, child);
                 }
                 in_the_way.push(met);
@@ -165,9 +168,9 @@ impl Arrival<'_> {
         step.secure()?;
         // An entry that outlived its row, as when triggers were off, must not claim this one.
         if !is_stored {
-            placeholders.forget_atom(new, constants)?;
+            records.forget_atom(new, constants)?;
         }
-        in_the_way.into_iter().try_fold(true, |is_clear, met| Ok(is_clear && displace(placeholders, table, met)?))
+        in_the_way.into_iter().try_fold(true, |is_clear, met| Ok(is_clear && displace(records, table, met)?))
     }
 
     /// Two rows that each lead to the other's key would wait for each other once both are stored.
@@ -191,25 +194,27 @@ impl Arrival<'_> {
 }
 
 /// The placeholders that have a key of the new atom, and whether that atom itself is stored.
-fn meet(placeholders: &mut Placeholders, table: &Table, new: &Atom, constants: &Constants) -> Result<(Vec<Met>, bool)> {
+fn meet(records: &mut Records, table: &Table, new: &Atom, constants: &Constants) -> Result<(Vec<Met>, bool)> {
     let (mut met, mut is_stored) = (Vec::<Met>::new(), false);
     for key in &table.relation.keys {
         let Some(values) = rows::values_of(table, new, key.iter().copied(), constants)? else { continue };
         for (atom, address) in rows::find(table, &values, constants)? {
             is_stored |= atom == *new;
-            let Some(facts) = placeholders.get(&atom, constants)? else { continue };
+            let Some(record) = records.placeholder(&atom, constants)? else { continue };
             if snapshot::is_behind()
                 && !snapshot::fresh(|| rows::find(table, &values, constants))?.contains(&(atom.clone(), address))
             {
                 return Err(serialization_failure(format_args!("table {}", table.name())));
             }
+            let recorded = record.key.keys().filter_map(|column| table.position(column));
+            let key = rows::values_of(table, &atom, recorded, constants)?.unwrap_or_default();
             let at = met.iter().position(|other| other.address == address).unwrap_or_else(|| {
-                met.push(Met { atom, address, facts, by_own_key: false, collided: Vec::new() });
+                met.push(Met { atom, address, record, key, by_own_key: false, collided: Vec::new() });
                 met.len() - 1
             });
-            let Met { facts, by_own_key, collided, .. } = &mut met[at];
+            let Met { record, by_own_key, collided, .. } = &mut met[at];
             let made_up =
-                values.keys().filter(|column| !facts.supplied.contains(column) && !facts.key.contains_key(*column));
+                values.keys().filter(|column| !record.supplied.contains(column) && !record.key.contains_key(*column));
             let before = collided.len();
             collided.extend(made_up.cloned());
             *by_own_key |= collided.len() == before;
@@ -233,7 +238,7 @@ pub(super) fn with_values(placeholder: &Atom, row: &Atom) -> Atom {
 
 /// Whether the row has all that the constraint put in the placeholder.
 fn fits(catalog: &Catalog, table: &Table, met: &Met, new: &Atom, constants: &Constants, step: &Step) -> Result<bool> {
-    for at in met.facts.supplied.iter().filter_map(|column| table.position(column)) {
+    for at in met.record.supplied.iter().filter_map(|column| table.position(column)) {
         let is_lost = match (met.atom.terms[at], new.terms[at]) {
             (Term::Null(label), Term::Blank) => {
                 is_shared(catalog, label, constants, step)?
@@ -252,16 +257,16 @@ fn fits(catalog: &Catalog, table: &Table, met: &Met, new: &Atom, constants: &Con
 }
 
 /// False if the row changed while this waited for it.
-fn displace(placeholders: &mut Placeholders, table: &Table, met: Met) -> Result<bool> {
+fn displace(records: &mut Records, table: &Table, met: Met) -> Result<bool> {
     let Some(row) = rows::lock(table, met.address)? else { return Ok(false) };
     let constants = journal::with_top(|journal| journal.constants.clone());
-    let Some((atom, _)) = snapshot::fresh(|| rows::find(table, &met.facts.key, &constants))?.pop() else {
+    let Some((atom, _)) = snapshot::fresh(|| rows::find(table, &met.key, &constants))?.pop() else {
         return Ok(false);
     };
-    placeholders.forget_atom(&atom, &constants)?;
+    records.forget_atom(&atom, &constants)?;
     Stored::with(|stored| stored.take_out(met.address))?;
     let displaced =
-        Displaced { atom, facts: met.facts, row, collided: if met.by_own_key { Vec::new() } else { met.collided } };
+        Displaced { atom, record: met.record, row, collided: if met.by_own_key { Vec::new() } else { met.collided } };
     journal::with_open(table.id, Operation::Insert, |open| open.displaced.push(displaced));
     Ok(true)
 }
@@ -271,8 +276,8 @@ fn displace(placeholders: &mut Placeholders, table: &Table, met: Met) -> Result<
 pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, constants: &Constants) -> Result<()> {
     let [mut gone, mut back] =
         [Operation::Update, Operation::Insert].map(|write| Event::new(table.id, write, &open.actor));
-    let holder = |facts: &Facts| {
-        Result::Ok(snapshot::fresh(|| rows::find(table, &facts.key, constants))?.pop().map(|(atom, _)| atom))
+    let holder = |displaced: &Displaced| {
+        Result::Ok(snapshot::fresh(|| rows::find(table, &displaced.key(), constants))?.pop().map(|(atom, _)| atom))
     };
     let is_deferred = journal::with_top(|journal| journal.is_deferred) && !catalog.program.is_inert(table.id);
     for displaced in &open.displaced {
@@ -280,11 +285,11 @@ pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, c
         let is_sure = displaced.collided.is_empty() && open.arrivals == Some(stored);
         let needs_no_pair =
             displaced.atom.nulls().next().is_none() && !catalog.program.equates(table.id) && !is_deferred;
-        let heir = if is_sure && needs_no_pair { None } else { holder(&displaced.facts)? };
+        let heir = if is_sure && needs_no_pair { None } else { holder(displaced)? };
         if heir.is_none() && !is_sure {
             restore(catalog, table, displaced)?;
-            back.new.extend(holder(&displaced.facts)?);
-        } else if displaced.facts.member {
+            back.new.extend(holder(displaced)?);
+        } else if displaced.record.member {
             members::replace(catalog, table, &displaced.atom, constants)?;
         }
         gone.heirs.extend(heir.iter().filter(|_| is_deferred).map(|heir| (displaced.atom.clone(), heir.clone())));
@@ -304,21 +309,21 @@ fn restore(catalog: &Catalog, table: &Table, displaced: &Displaced) -> Result<()
     let is_generated = |name: &String| table.description.attribute(name).is_some_and(|column| column.generated);
     let kept = displaced.row.iter().filter(|(column, _)| !displaced.collided.contains(column) && !is_generated(column));
     let mut row: Row =
-        kept.map(|(column, text)| (column.clone(), text.clone().map_or(Fill::Null, Fill::Known))).collect();
+        kept.map(|(column, value)| (column.clone(), value.clone().map_or(Fill::Null, Fill::Known))).collect();
     let mut maker = Maker::new(catalog);
-    let search_path = catalog.maker_in(table.oid, &displaced.facts.constraint).run(|| {
-        maker.complete(table, &mut row, &displaced.facts, &displaced.collided, !displaced.collided.is_empty())?;
+    let search_path = catalog.maker_in(table.oid, &displaced.record.constraint).run(|| {
+        maker.complete(table, &mut row, &displaced.record, &displaced.collided, !displaced.collided.is_empty())?;
         statement::execute(catalog, &write::needed_steps(catalog, &maker.needed)?, &[])?;
         Ok(object::search_path(|_| true))
     })?;
-    rights::as_owner(table.oid, || {
+    acting::as_owner(table.oid, || {
         let mut steps = Vec::new();
-        statement::push_row(&mut steps, table, &row, None)?;
-        rights::under_path(&search_path, || unseen::without_triggers(|| statement::execute(catalog, &steps, &[])))
+        statement::push_row(&mut steps, table, &row, None);
+        acting::under_path(&search_path, || unseen::without_triggers(|| statement::execute(catalog, &steps, &[])))
     })
     .map_err(Error::without_detail)?;
-    Placeholders::with(&catalog.extension, |placeholders| {
-        maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
-        placeholders.put_found(table, &displaced.facts, |_| false)
+    Records::with(catalog, |records| {
+        maker.needed.iter().try_for_each(|needed| records.put_found(&needed.table, &needed.record, |_| false))?;
+        records.put_found(table, &displaced.record, |_| false)
     })
 }

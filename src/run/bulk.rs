@@ -1,20 +1,24 @@
 //! Work on whole tables, in batches.
 
 use super::rounds::Rounds;
+use super::users_text;
+use crate::catalog::column::Column;
 use crate::catalog::extension::Argument;
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog, citus};
 use crate::format::printer::Printer;
+use crate::pg::acting;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::rights::{self, Right};
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{guard, object, settings, snapshot};
 use crate::run::with_fresh_engine;
-use crate::store::placeholders::Placeholders;
+use crate::store::records::Records;
 use crate::store::stream::{Batch, Stream, batch_size, in_batches, in_one_batch, without_repeats};
-use crate::store::{Engine, Labels, claims, joins, locks};
+use crate::store::{Engine, Labels, Tables, claims, joins, locks};
 use chase_engine::{Atom, Change, NullId, RelationId, Rule, Seed};
 use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashMap;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -58,7 +62,7 @@ pub fn require_rows_seen(table: Oid) -> Result<()> {
     if !snapshot::is_fixed() || citus::is_distributed(table)? {
         return Ok(());
     }
-    rights::as_owner(table, || {
+    acting::as_owner(table, || {
         let name = object::table_name(table);
         let sql = format!("SELECT count(*) || ' ' || sum(hashtidextended(ctid, tableoid::int8)) FROM {name}");
         let digest = || Plan::new(&sql, &[], Mode::Read)?.strings(&[]);
@@ -143,10 +147,14 @@ pub struct Indexed {
 
 /// Indexes stored atoms. Rows that are chased in batches need it first: each batch must find the
 /// nulls of all others.
-pub fn index(streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexed> {
+fn index(
+    streams: impl IntoIterator<Item = Result<Stream>>,
+    check: impl Fn(&mut Tables, &[Atom]) -> Result<()>,
+) -> Result<Indexed> {
     let mut indexed = Indexed { selective: true, with_unknowns: false };
     in_fresh_batches(streams, |Batch { constants, atoms }| {
         with_fresh_engine(&constants, |engine| {
+            check(engine.store(), &atoms)?;
             let catalog = engine.store().catalog;
             indexed.with_unknowns |= atoms.iter().any(|atom| catalog.program.can_fold(atom.relation, &atom.terms));
             indexed.selective &= Labels::import(engine, &atoms)?;
@@ -156,6 +164,36 @@ pub fn index(streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexe
     Ok(indexed)
 }
 
+/// The same for rows that a statement has brought to the table, whose labels are checked as those of any `INSERT`.
+pub fn index_new(table: &Table, streams: impl IntoIterator<Item = Result<Stream>>) -> Result<Indexed> {
+    index(streams, |tables, atoms| {
+        tables.origin = [table.id].into_iter().collect();
+        users_text::require_no_new_labels_in(tables.catalog, atoms)?;
+        Labels::admit(tables, atoms)
+    })
+}
+
+/// Must come before these relations are indexed afresh. Labels may have come into them unseen, by their owners' doing, and an
+/// owner must not gain one of a table that they may not read.
+fn require_labels_readable(relations: &[RelationId]) -> Result<()> {
+    let catalog = catalog::current()?;
+    let labelled =
+        Vec::from_iter(catalog.tables.values().filter(|table| table.columns.iter().any(Column::holds_labels)));
+    let mut reads_all = FxHashMap::default();
+    for table in labelled.iter().filter(|table| relations.contains(&table.id) && !table.is_distributed()) {
+        let owner = rights::owner(table.oid);
+        if *reads_all.entry(owner).or_insert_with(|| labelled.iter().all(|other| other.is_readable_by(owner))) {
+            continue;
+        }
+        in_fresh_batches([acting::as_owner(table.oid, || Stream::incomplete(&catalog, table))], |batch| {
+            with_fresh_engine(&batch.constants, |engine| {
+                Labels::require_readable_by(engine.store(), &batch.atoms, |_| owner)
+            })
+        })?;
+    }
+    Ok(())
+}
+
 /// Keeps other writers off these relations and their entries in the null index.
 fn claim(catalog: &Catalog, relations: &[RelationId]) {
     locks::take(|needs| active(catalog, relations).into_iter().for_each(|id| needs.everything(catalog.table(id))));
@@ -163,7 +201,7 @@ fn claim(catalog: &Catalog, relations: &[RelationId]) {
 
 fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {
     let catalog = catalog::current()?;
-    index(tables.iter().map(|table| Stream::incomplete(&catalog, table)))
+    index(tables.iter().map(|table| acting::as_owner(table.oid, || Stream::incomplete(&catalog, table))), |_, _| Ok(()))
 }
 
 /// The labels of these relations that others hold too, or with `all` every label of theirs, each
@@ -191,6 +229,7 @@ pub fn reindex(relations: &[RelationId]) -> Result<()> {
         }
         claim(&catalog, &before);
     }
+    require_labels_readable(&before)?;
     catalog.extension.write(FORGET, &[Argument::Text(&int_array(&before)), Argument::Text(&int_array(relations))])?;
     let selective = index_tables(&reach(|now| active(now, &before))?)?.selective;
     let after = with_neighbours()?;
@@ -230,11 +269,13 @@ pub fn enforce(rounds: &mut Rounds, chosen: &dyn Fn(&Rule) -> bool) -> Result<()
     let doubts = tables.iter().map(|table| doubts(table, chosen)).collect::<Result<Vec<_>>>()?;
     let streams = || tables.iter().zip(&doubts).flat_map(|(table, doubts)| doubtful(table, doubts));
     let work = |engine: &mut Engine, atoms: Vec<Atom>| Ok(engine.enforce(&atoms, chosen)?);
+    rounds.origin = tables.iter().map(|table| table.id).collect();
     as_one_update(rounds, &tables, false, streams, &work)
 }
 
 pub fn repair(rounds: &mut Rounds) -> Result<()> {
     let tables = reach(|catalog| catalog.tables.keys().copied().collect())?;
+    require_labels_readable(&Vec::from_iter(tables.iter().map(|table| table.id)))?;
     catalog::current()?.extension.write(FORGET_ALL, &[])?;
     let indexed = index_tables(&tables)?;
     if !indexed.selective {
@@ -258,6 +299,7 @@ pub fn repair(rounds: &mut Rounds) -> Result<()> {
 /// Removes the redundant atoms of these relations, and what their going makes redundant.
 pub fn fold(rounds: &mut Rounds, relations: &[RelationId]) -> Result<()> {
     let (tables, catalog) = (reach(|now| active(now, relations))?, catalog::current()?);
+    rounds.origin = relations.iter().copied().collect();
     let streams = tables.iter().map(|table| Stream::incomplete(&catalog, table));
     in_rounds(rounds, streams, &|engine, atoms| Ok(engine.suspect(&atoms)?))
 }
@@ -276,7 +318,8 @@ pub fn after_attachment(rounds: &mut Rounds, table: &Rc<Table>, partitions: &[Oi
     }
     partitions.iter().try_for_each(|partition| require_rows_seen(*partition))?;
     let rows = || partitions.iter().map(|partition| Stream::partition(table, *partition));
-    as_one_update(rounds, std::slice::from_ref(table), index(rows())?.with_unknowns, rows, &insert)
+    rounds.origin = [table.id].into_iter().collect();
+    as_one_update(rounds, std::slice::from_ref(table), index_new(table, rows())?.with_unknowns, rows, &insert)
 }
 
 /// After rows left these relations unseen: refuses if a constraint is broken, and else folds.
@@ -289,17 +332,16 @@ pub fn after_truncation(rounds: &mut Rounds, relations: &[RelationId]) -> Result
             let printer = Printer::new(engine.store().catalog, &constants).for_the_client();
             Err(Code::Rejected
                 .error(format!("removing these rows would break {}", printer.matched(&found)))
-                .hint("Truncate the tables of its body in the same statement, or use DELETE, which cascades."))
+                .hint("Truncate the tables of its body in the same statement, or use chase_delete, which cascades."))
         })
     })?;
     let catalog = catalog::current()?;
-    Placeholders::with(&catalog.extension, |placeholders| {
-        relations.iter().try_for_each(|id| placeholders.verify(catalog.table(*id)))
-    })?;
+    Records::with(&catalog, |records| relations.iter().try_for_each(|id| records.verify(catalog.table(*id))))?;
     // A partitioned relation may have rows left that shared a label with those that went.
     let partly = relations.iter().any(|relation| catalog.table(*relation).description.partitioned);
     let labels: BTreeSet<NullId> =
         shared(&catalog, relations, partly)?.into_iter().filter_map(|(label, _)| NullId::label(label)).collect();
+    rounds.origin = relations.iter().copied().collect();
     reindex(relations)?;
     for labels in Vec::from_iter(labels).chunks(batch_size()) {
         rounds.round(&Rc::default(), &mut |engine| Ok(labels.iter().try_for_each(|label| engine.loosen(*label))?))?;

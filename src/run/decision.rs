@@ -9,7 +9,7 @@ use crate::catalog;
 use crate::pg::error::{Error, Result, serialization_failure};
 use crate::pg::snapshot;
 use crate::store::making::Made;
-use crate::store::{Engine, claims, locks};
+use crate::store::{Engine, Labels, claims, locks};
 use chase_engine::{Constants, Outcome, Rejection};
 
 /// What a round does. It may be asked again, and must write nothing.
@@ -19,6 +19,7 @@ pub fn decide(engine: &mut Engine, work: Work) -> Result<Outcome> {
     work(engine).map_err(|error| with_steps(engine, work, error))?;
     let outcome = engine.finish()?;
     claims::reach(engine.store(), &outcome)?;
+    Labels::require_readable(engine.store(), &outcome.added)?;
     Ok(outcome)
 }
 

@@ -5,15 +5,15 @@
 
 use super::journal::{self, Event, Journal};
 use super::pending::{self, Statement};
-use super::{bulk, gate, net, statement};
+use super::{bulk, conversion, gate, net, statement};
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
+use crate::pg::acting::{self, Actor};
 use crate::pg::call::{Body, Call, Reply};
 use crate::pg::error::Result;
-use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::Operation;
 use crate::pg::{direct, progress, settings, snapshot};
-use crate::store::placeholders::{Placeholders, row_of};
+use crate::store::records::{Records, row_of};
 use crate::store::stream::{Stream, in_one_batch};
 use chase_engine::RelationId;
 use pgrx::pg_sys::Oid;
@@ -22,7 +22,7 @@ use std::rc::Rc;
 /// Whether rows that are written now join the transaction's update.
 fn admits(catalog: &Catalog) -> Result<bool> {
     // PostgreSQL defers no trigger in a security-restricted operation.
-    let arms = settings::waits_for_commit() && !pending::is_armed() && !rights::is_restricted();
+    let arms = settings::waits_for_commit() && !pending::is_armed() && !acting::is_restricted();
     if let Some(table) = catalog.extension.pending.filter(|_| arms) {
         pending::set_armed(true);
         // After SET CONSTRAINTS ALL IMMEDIATE it fires at once.
@@ -51,7 +51,10 @@ pub fn statement_ends(mut journal: Journal) -> Result<()> {
         return statement::finish(journal, "statement");
     }
     let (is_crossed, early) = (journal.disturbed, std::mem::take(&mut journal.early));
-    let events = journal.into_events().filter(|event| !event.is_empty() || !event.forgotten.is_empty()).collect();
+    let events = journal
+        .into_events()
+        .filter(|event| !(event.is_empty() && event.forgotten.is_empty() && event.touched.is_empty()))
+        .collect();
     record(Statement { events, is_crossed, early })
 }
 
@@ -62,7 +65,7 @@ fn record(statement: Statement) -> Result<()> {
         remember_returned(&catalog)?;
     }
     super::done();
-    if is_waiting() { Ok(()) } else { catch_up() }
+    if is_waiting() { Ok(()) } else { catch_up(false) }
 }
 
 /// A placeholder that is deleted and inserted again has not changed, unless it has values that its atom does not show.
@@ -71,12 +74,12 @@ fn remember_returned(catalog: &Catalog) -> Result<()> {
     if returned.is_empty() {
         return Ok(());
     }
-    Placeholders::with(&catalog.extension, |placeholders| {
+    Records::with(catalog, |records| {
         returned.iter().filter(|(atom, _)| !catalog.table(atom.relation).relation.partial).try_for_each(
-            |(atom, facts)| {
+            |(atom, record)| {
                 let (table, fingerprint) = (catalog.table(atom.relation), constants.fingerprint(&atom.terms));
-                let found = snapshot::latest(|| row_of(table, fingerprint, facts, &constants))?;
-                found.map_or(Ok(()), |_| placeholders.put(atom, &constants, facts))
+                let found = snapshot::latest(|| row_of(table, fingerprint, record, &constants))?;
+                found.map_or(Ok(()), |_| records.put_placeholder(atom, &constants, record))
             },
         )
     })
@@ -120,15 +123,27 @@ pub fn fired(call: &Call) -> Result<Reply> {
 
 /// Runs a function, and first the update that is pending.
 pub fn after_pending(call: &Call, body: Body) -> Result<Reply> {
-    if pending::is_any() {
-        catch_up()?;
-        progress::start();
-    }
+    run_pending(false)?;
     body(call)
 }
 
+/// The same for a question. Asking one must not cost a row that a later statement was to keep.
+pub fn question_after_pending(call: &Call, body: Body) -> Result<Reply> {
+    run_pending(true)?;
+    body(call)
+}
+
+fn run_pending(is_for_question: bool) -> Result<()> {
+    conversion::ensure(catalog::current()?)?;
+    if pending::is_any() {
+        catch_up(is_for_question)?;
+        progress::start();
+    }
+    Ok(())
+}
+
 /// A statement that is under way has only some of its rows, and sees to it when it ends.
-fn catch_up() -> Result<()> {
+fn catch_up(is_for_question: bool) -> Result<()> {
     if journal::in_statement() || !pending::is_any() {
         return Ok(());
     }
@@ -136,6 +151,7 @@ fn catch_up() -> Result<()> {
     pending::require_same_tables(&catalog)?;
     let (statements, constants) = pending::take();
     let (events, mut journal) = (net::events(&catalog, &statements)?, Journal::apart(constants, None));
+    journal.is_for_question = is_for_question;
     journal.disturbed =
         statements.iter().any(|it| it.is_crossed) || events.iter().any(|it| it.operation == Operation::Truncate);
     statements.into_iter().for_each(|statement| journal.early.absorb(statement.early.clone()));

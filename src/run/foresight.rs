@@ -48,7 +48,7 @@ impl<'a> Foresight<'a> {
         let (needs, inserted) = (self.step.needs.over(self.catalog, self.constants), change.inserted.clone());
         inserted.iter().for_each(|atom| needs.parents(atom));
         if inserted.iter().any(|atom| !self.catalog.program.is_inert(atom.relation)) {
-            self.rehearse(|engine| {
+            self.rehearse(inserted[0].relation, |engine| {
                 claims::note_written(engine.store(), &change);
                 Ok(engine.apply(change)?)
             })?;
@@ -70,12 +70,17 @@ impl<'a> Foresight<'a> {
         keys.into_iter().try_for_each(|(id, keys)| {
             let rule = catalog.program.rule(id);
             let maker = catalog.maker_in(catalog.table(rule.head[0].relation).oid, &rule.name);
-            maker.run(|| self.rehearse(|engine| Ok(keys.iter().try_for_each(|key| engine.supply(id, key))?)))
+            maker.run(|| {
+                self.rehearse(rule.head[0].relation, |engine| {
+                    Ok(keys.iter().try_for_each(|key| engine.supply(id, key))?)
+                })
+            })
         })
     }
 
-    fn rehearse(&mut self, work: impl FnOnce(&mut Engine) -> Result<()>) -> Result<()> {
+    fn rehearse(&mut self, first: RelationId, work: impl FnOnce(&mut Engine) -> Result<()>) -> Result<()> {
         let added = with_engine(self.catalog, self.constants, Some(self.step), |engine| {
+            engine.store().origin = [first].into_iter().collect();
             work(engine)?;
             let (outcome, rekeyed) = (engine.finish()?, engine.plan_null_index()?);
             claims::note(engine, &outcome, &rekeyed)?;

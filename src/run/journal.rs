@@ -8,15 +8,17 @@
 use super::report::Report;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
+use crate::pg::acting::Actor;
 use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Result};
 use crate::pg::global::Global;
-use crate::pg::rights::Actor;
+use crate::pg::owned::Owned;
 use crate::pg::settings;
 use crate::pg::transition::Transition;
-use crate::pg::trigger::{Operation, Trigger};
+use crate::pg::trigger::{self, Operation, Trigger};
 use crate::store::lookout::Lookout;
-use crate::store::placeholders::Facts;
+use crate::store::record::Record;
+use crate::store::rows::Values;
 use crate::store::stream::Stream;
 use chase_engine::{Atom, Constants, RelationId, Selector};
 use pgrx::pg_sys::{Oid, SubTransactionId};
@@ -39,17 +41,31 @@ pub struct Event {
     /// What would bring back the placeholders that it deletes.
     pub barred: Vec<Selector>,
     /// In a deferred statement, those placeholders themselves.
-    pub forgotten: Vec<(Atom, Facts)>,
+    pub forgotten: Vec<(Atom, Record)>,
     /// In a deferred statement, each placeholder that made room, with the row that took its place.
     pub heirs: Vec<(Atom, Atom)>,
+    /// In a deferred statement, the atoms of the rows that an UPDATE wrote without changing them.
+    pub touched: Vec<Atom>,
     /// Each row's changes are summed up, so no other event goes on from this one.
     pub is_net: bool,
 }
 
 impl Event {
     pub fn new(relation: RelationId, operation: Operation, actor: &Rc<Actor>) -> Self {
-        let (old, new, pairs, barred, forgotten, heirs) = Default::default();
-        Self { relation, operation, actor: actor.clone(), old, new, pairs, barred, forgotten, heirs, is_net: false }
+        let (old, new, pairs, barred, forgotten, heirs, touched) = Default::default();
+        Self {
+            relation,
+            operation,
+            actor: actor.clone(),
+            old,
+            new,
+            pairs,
+            barred,
+            forgotten,
+            heirs,
+            touched,
+            is_net: false,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -71,12 +87,17 @@ impl Event {
             more = old_rows.fetch(ROWS_PER_FETCH, constants, &mut old)?
                 | new_rows.fetch(ROWS_PER_FETCH, constants, &mut new)?;
             if paired {
+                if actor.is_deferred {
+                    event
+                        .touched
+                        .extend(old.iter().zip(&new).filter(|(old, new)| old == new).map(|(old, _)| old.clone()));
+                }
                 // An UPDATE of other columns changes no atom.
                 (old, new) = old.into_iter().zip(new).filter(|(old, new)| old != new).unzip();
             }
             event.old.append(&mut old);
             event.new.append(&mut new);
-            settings::require_few_changes(event.old.len() + event.new.len())?;
+            settings::require_few_changes(event.old.len() + event.new.len() + event.touched.len())?;
         }
         Ok(event)
     }
@@ -85,11 +106,18 @@ impl Event {
 /// A placeholder that was taken out of the way of an arriving row.
 pub struct Displaced {
     pub atom: Atom,
-    pub facts: Facts,
+    pub record: Record,
     /// All its values, in case it must come back.
-    pub row: BTreeMap<String, Option<String>>,
+    pub row: BTreeMap<String, Option<Owned>>,
     /// The made-up columns that the row collided with; none if it takes the placeholder's place.
     pub collided: Vec<String>,
+}
+
+impl Displaced {
+    /// The values of the key by which it was recorded.
+    pub fn key(&self) -> Values {
+        self.record.key.keys().filter_map(|column| Some((column.clone(), self.row.get(column)?.clone()?))).collect()
+    }
 }
 
 /// The rows of a statement's last write, left unread because they are more than a batch.
@@ -113,6 +141,8 @@ pub struct Open {
     pub actor: Rc<Actor>,
     /// A foreign key's action makes it.
     pub is_cascade: bool,
+    /// The update that owns the journal makes it, and no trigger that this fires.
+    pub is_own: bool,
     /// The transition table for whose rows parents have been seen to.
     pub supplied: Option<usize>,
     /// How many rows our BEFORE ROW trigger has seen, unless a later trigger can change them.
@@ -129,6 +159,10 @@ pub struct Journal {
     began: SubTransactionId,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
     pub owned: bool,
+    /// The depth of the triggers that its owner's own statements fire.
+    own_depth: Option<i32>,
+    /// The update is run for a question, so it may give up no row.
+    pub is_for_question: bool,
     /// Its rows join the update of the whole transaction, which needs them all.
     pub is_deferred: bool,
     open: Vec<Open>,
@@ -188,11 +222,6 @@ impl Journal {
 
     pub fn events_mut(&mut self) -> impl Iterator<Item = &mut Event> {
         self.events.iter_mut().map(|(_, event)| event)
-    }
-
-    /// Whether the rows are being written for an update that is already running.
-    pub fn is_own_write(&self) -> bool {
-        self.owned && self.open.is_empty()
     }
 
     /// Whether nothing else has happened in the statement.
@@ -274,6 +303,7 @@ fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>)
         table,
         actor,
         is_cascade,
+        is_own: with_top(|journal| journal.own_depth) == Some(trigger::depth()),
         supplied: None,
         arrivals: Some(0),
         minds_rows: None,
@@ -370,7 +400,22 @@ pub fn take() -> Journal {
     JOURNALS.with_borrow_mut(Vec::pop).unwrap_or_default()
 }
 
-/// Runs `write`, and returns what the triggers saw of it.
+/// Runs `work` from an AFTER trigger. What it writes is part of the trigger's statement, which does not end with it.
+pub fn within_statement<T>(catalog: &Catalog, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let write = (catalog.extension.turns, Operation::Insert);
+    hold(write, Rc::new(Actor::current(None)));
+    work().inspect(|_| _ = close_write(write))
+}
+
+/// Runs an update's own statements, and returns what the triggers saw of them.
+pub fn capture_own<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) -> Result<(T, Journal)> {
+    capture(constants, || {
+        with_top(|journal| journal.own_depth = Some(trigger::depth() + 1));
+        write()
+    })
+}
+
+/// Runs users' code that may write, and returns what the triggers saw of it.
 pub fn capture<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) -> Result<(T, Journal)> {
     JOURNALS.with_borrow_mut(|journals| {
         journals.push(Journal { began: now(), owned: true, constants: constants.clone(), ..Journal::default() });

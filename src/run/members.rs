@@ -9,7 +9,7 @@ use crate::pg::spi::Address;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{object, snapshot};
 use crate::store::making::{Fill, Maker, Row};
-use crate::store::placeholders::{self, Placeholders};
+use crate::store::records::{self, Records};
 use crate::store::referrers::{self, ForeignKey};
 use crate::store::stream::Stream;
 use crate::store::{rows, statement, write};
@@ -21,14 +21,14 @@ use std::rc::Rc;
 /// through placeholders into real rows.
 pub fn require_unneeded(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
     if journal::with_open(table.id, Operation::Delete, |open| open.is_cascade) != Some(false)
-        || !Placeholders::may_be_in(catalog, table)?
+        || !Records::may_be_in(catalog, table)?
     {
         return Ok(());
     }
     let (constants, mut old) = (Constants::default(), Vec::new());
     Stream::transition(table, trigger.old_rows()).fetch(1, &constants, &mut old)?;
-    let facts = Placeholders::with(&catalog.extension, |placeholders| placeholders.get(&old[0], &constants))?;
-    if !facts.is_some_and(|facts| facts.member) {
+    let record = Records::with(catalog, |records| records.placeholder(&old[0], &constants))?;
+    if !record.is_some_and(|record| record.member) {
         return Ok(());
     }
     let keys = ForeignKey::all_to(&catalog.extension, table.oid)?;
@@ -76,32 +76,33 @@ fn repoint(
     (atom, address): (&Atom, Address),
     constants: &Constants,
 ) -> Result<()> {
-    let Some(mut facts) = Placeholders::with(&catalog.extension, |placeholders| placeholders.get(atom, constants))?
-    else {
+    let Some(mut record) = Records::with(catalog, |records| records.placeholder(atom, constants))? else {
         return Ok(());
     };
-    let made_up = |column: &String| key.contains(column) && !facts.supplied.contains(column);
+    let made_up = |column: &String| key.contains(column) && !record.supplied.contains(column);
     let Some(stored) = rows::lock(table, address)?.filter(|_| key.iter().any(made_up)) else { return Ok(()) };
     let kept = stored.into_iter().filter(|(column, _)| !made_up(column));
-    let mut row: Row = kept.map(|(column, text)| (column, text.map_or(Fill::Null, Fill::Known))).collect();
+    let mut row: Row = kept.map(|(column, value)| (column, value.map_or(Fill::Null, Fill::Known))).collect();
     let mut maker = Maker::new(catalog);
-    catalog.maker_in(table.oid, &facts.constraint).run(|| {
-        maker.complete(table, &mut row, &facts, &[], true)?;
+    catalog.maker_in(table.oid, &record.constraint).run(|| {
+        maker.complete(table, &mut row, &record, &[], true)?;
         row.retain(|column, _| made_up(column));
         let mut steps = write::needed_steps(catalog, &maker.needed)?;
-        statement::push_row(&mut steps, table, &row, Some(address))?;
+        statement::push_row(&mut steps, table, &row, Some(address));
         statement::execute(catalog, &steps, &[])
     })?;
-    facts.key.iter_mut().for_each(|(column, text)| {
-        row.get(column).and_then(Fill::text).into_iter().for_each(|new| text.clone_from(new))
-    });
-    Placeholders::with(&catalog.extension, |placeholders| {
-        // The update was taken for a foreign key's action, which keeps the entry.
-        for (atom, _) in snapshot::fresh(|| rows::find(table, &facts.key, constants))? {
-            placeholders.forget_atom(&atom, constants)?;
+    for (column, text) in &mut record.key {
+        if let Some(new) = row.get(column).and_then(Fill::value) {
+            *text = new.text();
         }
-        maker.needed.iter().try_for_each(|needed| placeholders.put_found(&needed.table, &needed.facts, |_| false))?;
-        placeholders.put_found(table, &facts, |_| false)
+    }
+    Records::with(catalog, |records| {
+        // The update was taken for a foreign key's action, which keeps the entry.
+        for (atom, _) in snapshot::fresh(|| rows::find(table, &record.values(table)?, constants))? {
+            records.forget_atom(&atom, constants)?;
+        }
+        maker.needed.iter().try_for_each(|needed| records.put_found(&needed.table, &needed.record, |_| false))?;
+        records.put_found(table, &record, |_| false)
     })
 }
 
@@ -110,12 +111,10 @@ pub fn sweep(rounds: &mut Rounds, catalog: &Catalog) -> Result<()> {
     let constants = Rc::default();
     let mut members: FxHashMap<Address, (Atom, Vec<Address>)> = FxHashMap::default();
     for table in catalog.tables.values().filter(|table| !table.is_distributed()) {
-        let mut all = Placeholders::with(&catalog.extension, |placeholders| placeholders.all(table.id))?;
-        all.retain(|(_, facts)| facts.member);
+        let all = Records::with(catalog, |records| records.all(table.id, |record| record.member))?;
         let keys = if all.is_empty() { Rc::default() } else { ForeignKey::all_to(&catalog.extension, table.oid)? };
-        for (fingerprint, facts) in all {
-            if let Some((atom, address)) =
-                snapshot::fresh(|| placeholders::row_of(table, fingerprint, &facts, &constants))?
+        for (fingerprint, record) in all {
+            if let Some((atom, address)) = snapshot::fresh(|| records::row_of(table, fingerprint, &record, &constants))?
             {
                 let referrers = referrers::of_atom(&keys, table, &atom, &constants)?;
                 members.insert(address, (atom, referrers.into_iter().map(|(_, row)| row).collect()));

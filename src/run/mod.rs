@@ -3,6 +3,7 @@
 pub mod arrival;
 pub mod bulk;
 mod bystanders;
+pub mod conversion;
 mod decision;
 pub mod deferred;
 pub mod edits;
@@ -23,6 +24,7 @@ pub mod sieve;
 pub mod single;
 mod statement;
 pub mod supply;
+pub mod users_text;
 
 use crate::catalog::Catalog;
 use crate::format::printer::Printer;
@@ -62,11 +64,13 @@ pub fn done() {
 
 pub fn transaction_ends() -> Result<()> {
     locks::transaction_ends();
+    users_text::transaction_ends();
     journal::transaction_ends().and(pending::transaction_ends())
 }
 
 pub fn subtransaction_aborts(id: pgrx::pg_sys::SubTransactionId) {
     locks::subtransaction_aborts(id);
+    users_text::subtransaction_aborts(id);
     journal::subtransaction_aborts(id);
     pending::subtransaction_aborts(id);
 }

@@ -3,9 +3,9 @@
 use super::journal::Event;
 use super::pending::Statement;
 use crate::catalog::Catalog;
+use crate::pg::acting::Actor;
 use crate::pg::error::Result;
 use crate::pg::progress;
-use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
 use chase_engine::{Atom, Effect, Program, RelationId};
 use rustc_hash::FxHashMap;
@@ -124,11 +124,14 @@ pub fn events(catalog: &Catalog, statements: &[Rc<Statement>]) -> Result<Vec<Eve
     lives.all.iter().try_for_each(|life| progress::tick().map(|()| net.add(life)))?;
     for event in statements.iter().flat_map(|statement| &statement.events) {
         net.add_seen(event, &mut lives.balances)?;
-        for (atom, facts) in
+        for (atom, record) in
             event.forgotten.iter().filter(|(atom, _)| lives.deleted.get(atom).is_some_and(|it| !it.is_empty()))
         {
             let table = catalog.table(atom.relation);
-            net.event(table.id, Kind::Deleted, &event.actor).barred.push(facts.selector(table, atom));
+            net.event(table.id, Kind::Deleted, &event.actor).barred.push(record.selector(table, atom));
+        }
+        if !event.touched.is_empty() {
+            net.event(event.relation, Kind::Updated, &event.actor).touched.extend_from_slice(&event.touched);
         }
         if event.operation == Operation::Truncate {
             net.events.push(Event { is_net: true, ..Event::new(event.relation, Operation::Truncate, &event.actor) });
@@ -172,7 +175,9 @@ impl Net {
                 self.event(old.relation, Kind::Deleted, actor).old.push(old.clone());
                 self.event(new.relation, Kind::Inserted, actor).new.push(new.clone());
             }
-            (Some(old), Some(new)) if old == new => {}
+            (Some(old), Some(new)) if old == new => {
+                self.event(old.relation, Kind::Updated, actor).touched.push(old.clone())
+            }
             (Some(old), Some(new)) => {
                 let updated = self.event(old.relation, Kind::Updated, actor);
                 updated.old.push(old.clone());

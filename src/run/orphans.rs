@@ -7,7 +7,7 @@ use super::supply::supply;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::{Code, Result};
-use crate::pg::{memory, object, snapshot, types};
+use crate::pg::{memory, object, snapshot};
 use crate::store::parents::parent_columns;
 use crate::store::referrers::{ForeignKey, Pair};
 use crate::store::rows::{self, Values};
@@ -18,7 +18,7 @@ use std::rc::Rc;
 /// Gives them a placeholder of their own where their key is adopted, and else refuses the statement.
 pub fn shelter(catalog: &Catalog, table: &Table, displaced: &[Displaced]) -> Result<()> {
     let has_other_key =
-        |it: &&Displaced| table.description.referenced.iter().any(|column| !it.facts.key.contains_key(column));
+        |it: &&Displaced| table.description.referenced.iter().any(|column| !it.record.key.contains_key(column));
     if !displaced.iter().any(|it| has_other_key(&it)) {
         return Ok(());
     }
@@ -56,9 +56,9 @@ fn follows_label(catalog: &Catalog, table: &Table, key: &ForeignKey, displaced: 
 
 fn has_orphans(table: &Table, key: &ForeignKey, values: &Values) -> Result<bool> {
     memory::scratch(|| {
-        let typed = key.pairs.iter().map(|pair| types::from_text(pair.base, &values[&pair.referenced]));
+        let typed = key.pairs.iter().map(|pair| values[&pair.referenced].typed());
         Ok(snapshot::fresh(|| rows::find(table, values, &Constants::default()))?.is_empty()
-            && !key.rows(&typed.collect::<Result<Vec<_>>>()?)?.is_empty())
+            && !key.rows(&Vec::from_iter(typed))?.is_empty())
     })
 }
 
@@ -74,5 +74,5 @@ fn adopted_from(catalog: &Catalog, table: &Table, key: &ForeignKey) -> Option<Ru
 
 fn frontier(table: &Table, rule: &Rule, values: &Values, constants: &Constants) -> Result<Terms> {
     let columns = parent_columns(rule).map(|at| &table.columns[at]);
-    columns.map(|column| Ok(constants.term(&column.type_.parse(-1, &values[&column.name])?))).collect()
+    columns.map(|column| column.term_of(&values[&column.name], constants)).collect()
 }

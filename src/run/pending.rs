@@ -9,7 +9,7 @@ use crate::pg::error::{Code, Error, Result};
 use crate::pg::global::Global;
 use crate::pg::trigger::Operation;
 use crate::pg::{memory, settings};
-use crate::store::placeholders::Facts;
+use crate::store::record::Record;
 use chase_engine::{Atom, Constants, RelationId};
 use pgrx::pg_sys::SubTransactionId;
 use rustc_hash::FxHashMap;
@@ -40,7 +40,7 @@ struct Pending {
     /// The entries that write each relation, with the table as it was then.
     writers: BTreeMap<RelationId, Vec<(usize, Rc<Table>)>>,
     /// The placeholders that are deleted, each with its entry.
-    forgotten: FxHashMap<Atom, (usize, Facts)>,
+    forgotten: FxHashMap<Atom, (usize, Record)>,
     constants: Rc<Constants>,
     /// The subtransaction that queued our deferred trigger, until that fires.
     armed: Option<SubTransactionId>,
@@ -102,9 +102,10 @@ pub fn push(catalog: &Catalog, statement: Statement) -> Result<()> {
             pending.writers.entry(table.id).or_default().push((at, table.clone()));
         }
         let forgotten = statement.events.iter().flat_map(|event| &event.forgotten);
-        pending.forgotten.extend(forgotten.map(|(atom, facts)| (atom.clone(), (at, facts.clone()))));
+        pending.forgotten.extend(forgotten.map(|(atom, record)| (atom.clone(), (at, record.clone()))));
         let atoms_before = |at: usize| pending.entries[..at].last().map_or(0, |entry| entry.atoms);
-        let atoms = atoms_before(at) + statement.events.iter().map(|it| it.old.len() + it.new.len()).sum::<usize>();
+        let atoms = atoms_before(at)
+            + statement.events.iter().map(|it| it.old.len() + it.new.len() + it.touched.len()).sum::<usize>();
         let due = atoms - atoms_before(pending.first_due());
         pending.entries.push(Entry { recorded: now(), atoms, statement: Rc::new(statement) });
         (due, pending.constants.bytes() + atoms * size_of::<Atom>() + at * size_of::<(Statement, Event)>())
@@ -115,7 +116,7 @@ pub fn push(catalog: &Catalog, statement: Statement) -> Result<()> {
 }
 
 /// The deleted placeholders whose atoms the last statement has inserted.
-pub fn returned() -> Vec<(Atom, Facts)> {
+pub fn returned() -> Vec<(Atom, Record)> {
     read(|pending| {
         let last = pending.entries.last().filter(|_| !pending.forgotten.is_empty());
         let events = last.iter().flat_map(|entry| &entry.statement.events);
@@ -123,7 +124,7 @@ pub fn returned() -> Vec<(Atom, Facts)> {
         let found = inserted.filter_map(|atom| pending.forgotten.get_key_value(atom));
         found
             .filter(|(_, (at, _))| *at >= pending.first_due())
-            .map(|(atom, (_, facts))| (atom.clone(), facts.clone()))
+            .map(|(atom, (_, record))| (atom.clone(), record.clone()))
             .collect()
     })
 }

@@ -3,17 +3,20 @@
 use super::decision::{Work, changed, decide, own_view, require_same_view, secure};
 use super::report::Report;
 use super::row_changes::RowChanges;
-use super::{gate, journal, merges, pending, with_fresh_engine};
+use super::{gate, journal, merges, pending, users_text, with_fresh_engine};
 use crate::catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::Reply;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::{guard, memory, snapshot};
 use crate::store::making::Made;
-use crate::store::placeholders::Placeholders;
+use crate::store::origin::Origin;
+use crate::store::record::State;
+use crate::store::records::Records;
 use crate::store::write::Writes;
 use crate::store::write::stamp::{Stamp, Stamped};
 use crate::store::{Engine, Labels, Tables, claims, locks};
+use chase_engine::Cascades;
 use chase_engine::{Atom, Change, Constants, NullId, Outcome, Rejection, RelationId, Seed, Term};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
@@ -42,6 +45,9 @@ pub struct Rounds {
     pub tentative: bool,
     /// Rows are stored that later rounds will meet.
     pub has_backlog: bool,
+    /// Through which constraints the rows that statements delete may cascade, if not through the marked ones.
+    pub cascades: Option<Cascades>,
+    pub origin: Origin,
     /// The relations that statements in progress write, or whose update is pending.
     unindexed: Vec<RelationId>,
     removed_nulls: bool,
@@ -173,6 +179,8 @@ impl Rounds {
                 with_fresh_engine(constants, |engine| {
                     chase_engine::filled_values(changes.iter().flat_map(|part| &part.pairs))?;
                     let labelled = sift(engine, part.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
+                    engine.store().origin = part.origin();
+                    Labels::admit(engine.store(), &labelled)?;
                     Labels::import(engine, &labelled)
                 })
             })?;
@@ -208,10 +216,12 @@ impl Rounds {
     fn follow(&mut self, constants: &Rc<Constants>, part: &RowChanges, protected: &[&Atom]) -> Result<Vec<RowChanges>> {
         self.distrust();
         let (reporting, mut noted) = (self.report.is_some(), Vec::new());
+        let cascades = self.cascades.unwrap_or(Cascades::WhereMarked);
+        let outer = std::mem::replace(&mut self.origin, part.origin());
         let next = self.run(constants, &mut |engine| {
-            let mut change = part.change(engine)?;
+            let mut change = Change { cascades, ..part.change(engine)? };
             change.protected.extend(protected.iter().copied().cloned());
-            Labels::reserve(engine.store(), &change.inserted)?;
+            Labels::admit(engine.store(), &change.inserted)?;
             if reporting {
                 noted = change.inserted.iter().map(|atom| (atom.clone(), true)).collect();
                 noted.extend(change.deleted.iter().chain(&change.replaced).map(|atom| (atom.clone(), false)));
@@ -221,6 +231,7 @@ impl Rounds {
             }
             Ok(engine.apply(change)?)
         })?;
+        self.origin = outer;
         if let Some(report) = &mut self.report {
             let catalog = catalog::current()?;
             noted.iter().for_each(|(atom, inserted)| report.note(Printer::new(&catalog, constants), atom, *inserted));
@@ -231,8 +242,10 @@ impl Rounds {
     /// Returns how the tables came to differ from what was written.
     fn run(&mut self, constants: &Rc<Constants>, work: Work) -> Result<Vec<RowChanges>> {
         let (mut is_decided, has_backlog) = (false, self.has_backlog || !self.unindexed.is_empty());
+        let origin = self.origin.clone();
         let work: Work = &mut |engine| {
             engine.store().has_backlog = has_backlog;
+            engine.store().origin = origin.clone();
             work(engine)
         };
         let result = with_fresh_engine(constants, |engine| {
@@ -289,22 +302,22 @@ impl Rounds {
         outcome: &Outcome,
         made: Made,
     ) -> Result<Vec<RowChanges>> {
-        // A user who states a placeholder's own atom has given it its values.
-        let mut confirmed = outcome
-            .confirmed
-            .iter()
-            .filter(|atom| !tables.catalog.program.relation(atom.relation).keys.is_empty())
-            .peekable();
-        if confirmed.peek().is_some() {
-            Placeholders::with(&tables.catalog.extension, |placeholders| {
-                confirmed.try_for_each(|atom| placeholders.forget_atom(atom, constants))
+        let may_wait = |atom: &&Atom| !tables.catalog.program.relation(atom.relation).keys.is_empty();
+        if outcome.confirmed.iter().any(|atom| may_wait(&atom)) || !outcome.disowned.is_empty() {
+            Records::with(tables.catalog, |records| {
+                // A user who states a placeholder's own atom has given it its values.
+                for atom in outcome.confirmed.iter().filter(may_wait) {
+                    records.restate(atom, constants, |state| if state.is_waiting() { State::Made } else { state })?;
+                }
+                outcome.disowned.iter().try_for_each(|atom| records.restate(atom, constants, |_| State::Edited))
             })?;
         }
         if outcome.added.is_empty() && outcome.removed.is_empty() {
             return Ok(Vec::new());
         }
         let writes = Writes::plan(tables, outcome, made, tables.step.is_some() && !self.insists)?;
-        let (mut meant, mut journal) = journal::capture(constants, || writes.run(tables))?;
+        let (mut meant, mut journal) = journal::capture_own(constants, || writes.run(tables))?;
+        users_text::require_no_new_labels(tables.catalog, journal.events(), Some(outcome))?;
         merges::require_written(tables.catalog, &outcome.heirs, &meant, journal.events())?;
         writes.remember(tables, &journal.edited)?;
         self.report.iter_mut().for_each(|report| report.absorb(std::mem::take(&mut journal.early)));

@@ -2,11 +2,12 @@
 
 use super::journal::Event;
 use crate::catalog;
+use crate::pg::acting::Actor;
 use crate::pg::error::Result;
 use crate::pg::progress;
-use crate::pg::rights::Actor;
 use crate::pg::trigger::Operation;
 use crate::store::edit::Edit;
+use crate::store::origin::Origin;
 use crate::store::{Engine, claims};
 use chase_engine::{Atom, Change, Selector, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -29,7 +30,7 @@ pub struct RowChanges {
     atoms: Vec<(Atom, Tally)>,
     pub pairs: Vec<(Atom, Atom)>,
     barred: Vec<Selector>,
-    /// The atoms of which a row was deleted, and another inserted.
+    /// The atoms of rows that were written again as they were: deleted and inserted, or updated in other columns.
     renewed: Vec<Atom>,
     /// Rows may have changed again since.
     disturbed: bool,
@@ -111,7 +112,8 @@ impl RowChanges {
             }
         }
         let renewed = tallies.iter().filter(|(_, (_, tally))| tally.rows == 0 && tally.deleted && meant.is_empty());
-        let renewed: Vec<&Atom> = renewed.map(|(atom, _)| *atom).collect();
+        let touched = events.clone().flat_map(|event| &event.touched).filter(|atom| !tallies.contains_key(atom));
+        let renewed: Vec<&Atom> = renewed.map(|(atom, _)| *atom).chain(touched).collect();
         let mut atoms: Vec<_> = tallies.into_iter().filter(|(_, (_, tally))| tally.rows != 0).collect();
         atoms.sort_unstable_by_key(|(_, (order, _))| *order);
         let mut atoms = Vec::from_iter(atoms.into_iter().map(|(atom, (_, tally))| (atom, tally)));
@@ -124,6 +126,10 @@ impl RowChanges {
         changes.sort_by_cached_key(|part| part.lost().next().is_some());
         changes.iter_mut().skip(1).for_each(|part| part.disturbed = true);
         Ok(changes)
+    }
+
+    pub fn origin(&self) -> Origin {
+        self.atoms.iter().map(|(atom, _)| atom.relation).collect()
     }
 
     pub fn gained(&self) -> impl Iterator<Item = &Atom> {
@@ -150,8 +156,7 @@ impl RowChanges {
                 (true, false) => {}
             }
         }
-        // Such a row may be a new one in all but its atom.
-        change.protected.extend(self.renewed.iter().filter(|atom| program.relation(atom.relation).partial).cloned());
+        change.protected.extend_from_slice(&self.renewed);
         claims::note_written(engine.store(), &change);
         Ok(change)
     }

@@ -3,14 +3,18 @@
 use super::journal::{Event, Journal, Load};
 use super::rounds::Rounds;
 use super::row_changes::RowChanges;
-use super::{bulk, idle};
+use super::{bulk, idle, users_text};
+use crate::catalog;
 use crate::pg::error::{Code, Result};
 use crate::pg::trigger::Operation;
 use crate::store::stream::{Stream, in_one_batch};
-use chase_engine::{Atom, Seed};
+use chase_engine::{Atom, Cascades, Seed};
 
 /// `doer` is what a notice calls the work that the journal is of.
 pub fn finish(mut journal: Journal, doer: &str) -> Result<()> {
+    if !journal.events().all(Event::is_empty) {
+        users_text::require_no_new_labels(&*catalog::current()?, journal.events(), None)?;
+    }
     idle::drop_updates(&mut journal)?;
     if journal.load.is_some() || !journal.events().all(Event::is_empty) {
         update(journal)?.tell_of_given_up(doer)?;
@@ -23,6 +27,9 @@ pub fn finish(mut journal: Journal, doer: &str) -> Result<()> {
 
 fn update(journal: Journal) -> Result<Rounds> {
     let mut rounds = Rounds::new()?;
+    if journal.is_for_question {
+        rounds.cascades = Some(Cascades::Never);
+    }
     // An early update did not know what the statement removes.
     let is_back = |atom: &&Atom| journal.early.has_inserted(atom, &journal.constants);
     if journal.events().flat_map(|event| &event.old).any(|atom| is_back(&atom)) {
@@ -74,7 +81,7 @@ fn settle(rounds: &mut Rounds, journal: &Journal, changes: &[RowChanges]) -> Res
 fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()> {
     let (Load { table, actor, .. }, constants) = (load, journal.constants.clone());
     let rows = || [Ok(Stream::transition(table, load.rows.clone()))];
-    let with_unknowns = actor.run(|| bulk::index(rows()))?.with_unknowns;
+    let with_unknowns = actor.run(|| bulk::index_new(table, rows()))?.with_unknowns;
     let changes = RowChanges::of(journal.events(), journal.disturbed, &[])?;
     let is_alone = journal.events().all(Event::is_empty);
     let whole = |rounds: &mut Rounds| {
@@ -96,6 +103,7 @@ fn settle_load(rounds: &mut Rounds, journal: &Journal, load: &Load) -> Result<()
                     .error(message)
                     .hint("Delete in a statement of its own, or raise chase_update.max_memory."));
             }
+            rounds.origin = [table.id].into_iter().collect();
             actor.run(|| bulk::insert_in_rounds(rounds, rows()))
         })
     })

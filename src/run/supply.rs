@@ -8,11 +8,11 @@ use super::{gate, statement};
 use crate::catalog::Catalog;
 use crate::catalog::description::ForeignKey;
 use crate::catalog::table::Table;
+use crate::pg::acting::{self, Actor};
 use crate::pg::error::{Code, Result};
-use crate::pg::rights::{self, Actor};
 use crate::pg::snapshot;
 use crate::pg::trigger::{Operation, Trigger};
-use crate::store::parents::{Parents, find_lacking, parent_columns, wanted};
+use crate::store::parents::{Parents, find_lacking, is_left_to_key, parent_columns, wanted};
 use crate::store::stream::{Batch, Stream, batch_size, in_batches};
 use crate::store::survey::Survey;
 use crate::store::write::stamp::Stamp;
@@ -59,6 +59,7 @@ fn make(
     let parent = catalog.table(rule.head[0].relation);
     catalog.maker_in(parent.oid, &rule.name).run(|| {
         let mut rounds = if reporting { Rounds::reporting()? } else { Rounds::new()? };
+        rounds.origin = [parent.id].into_iter().collect();
         rounds.round(constants, &mut |engine| {
             engine.store().step.inspect(|step| lacking.note(&step.needs, catalog, constants));
             Ok(lacking.keys.iter().try_for_each(|key| engine.supply(id, key))?)
@@ -114,12 +115,12 @@ fn until_found(
 /// Gives the stored orphans of an adopted constraint their parents. The child must be locked.
 pub fn stored_orphans(rounds: &mut Rounds, catalog: &Catalog, rule: RuleId) -> Result<()> {
     let child = &catalog.tables[&catalog.program.rule(rule).body[0].relation];
-    if child.is_distributed() {
+    if child.is_distributed() || is_left_to_key(catalog, catalog.program.rule(rule)) {
         return Ok(());
     }
     snapshot::latest(|| {
         let rows =
-            rights::as_owner(child.oid, || Stream::all(child)).map(|rows| rows.only(|column| is_in_key(child, column)));
+            acting::as_owner(child.oid, || Stream::all(child)).map(|rows| rows.only(|column| is_in_key(child, column)));
         in_batches([rows], |Batch { constants, atoms }| {
             let keys = atoms.iter().filter_map(|atom| wanted(catalog, rule, atom, &constants).transpose());
             let report = supply(catalog, rule, keys.collect::<Result<_>>()?, &constants, rounds.report.is_some())?;

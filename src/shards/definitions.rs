@@ -17,7 +17,8 @@ use crate::pg::{object, progress, rights, snapshot};
 use crate::run::gate;
 use crate::run::rounds::Rounds;
 use crate::store::LONGEST_JUMP;
-use crate::store::placeholders::{Facts, Placeholders};
+use crate::store::record::Record;
+use crate::store::records::Records;
 use crate::store::stream::{Stream, in_batches};
 use crate::update;
 use chase_engine::{Atom, NullId};
@@ -98,7 +99,7 @@ fn with_linked<'t>(catalog: &Catalog, tables: impl Iterator<Item = &'t Rc<Table>
 }
 
 /// The placeholders that have lost their place, by table and slice.
-type Strays = FxHashMap<(Oid, usize), Vec<(u64, Facts)>>;
+type Strays = FxHashMap<(Oid, usize), Vec<(u64, Record)>>;
 
 /// Some of the tables may be no relations any more.
 fn pass_on(catalog: &Catalog, tables: Vec<Rc<Table>>, repairs: bool) -> Result<Vec<Report>> {
@@ -174,16 +175,16 @@ fn gather(catalog: &Catalog, layout: &Layout, sources: &[TableName]) -> Result<(
         let own = || traces.iter().filter(|trace| trace.source == *source);
         let last = own().map(|trace| trace.turn).max();
         let left = own().filter(|trace| Some(trace.turn) == last).flat_map(|trace| trace.placeholders.iter().cloned());
-        let from_here = Placeholders::with(&catalog.extension, |placeholders| {
-            let all = placeholders.all(table.id)?;
-            placeholders.rename(table.id, None, |_| {}).map(|()| all)
+        let from_here = Records::with(catalog, |records| {
+            let all = records.all(table.id, |_| true)?;
+            records.retain(table.id, |_, _| Ok(false)).map(|()| all)
         })?;
         let column = shard_column(table);
-        for (fingerprint, facts) in left.chain(from_here) {
+        for (fingerprint, record) in left.chain(from_here) {
             progress::tick()?;
-            let Some(text) = facts.key.get(&column.name) else { continue };
+            let Some(text) = record.key.get(&column.name) else { continue };
             let slice = layout.slice_of(&column.type_.parse(-1, text)?.key)?;
-            strays.entry((table.oid, slice)).or_default().push((fingerprint, facts));
+            strays.entry((table.oid, slice)).or_default().push((fingerprint, record));
         }
     }
     Ok((traces.iter().map(|trace| trace.turn + 1).fold(object::now(), i64::max), strays))
@@ -194,7 +195,7 @@ fn copies(
     catalog: &Catalog,
     layout: &Layout,
     slice: &Slice,
-    strays: &mut dyn FnMut(Oid) -> Vec<(u64, Facts)>,
+    strays: &mut dyn FnMut(Oid) -> Vec<(u64, Record)>,
 ) -> Result<(Vec<ShardCopy>, Vec<ConstraintCopy>)> {
     let shard = |table: &Oid| TableName::of_shard(slice.shard(*table));
     let tables = BTreeSet::from_iter(layout.tables.iter().map(|table| table.oid.to_u32()));
@@ -209,7 +210,7 @@ fn copies(
         if column.type_ == Type::Text && !registration.adopted {
             registration.unknowns.insert(column.name.clone(), Choice::Null);
         }
-        for (_, Facts { constraint, .. }) in &mut placeholders {
+        for (_, Record { constraint, .. }) in &mut placeholders {
             *constraint = names.get(original_name(constraint)).unwrap_or(constraint).clone();
         }
         shards.push(ShardCopy {

@@ -100,8 +100,12 @@ impl Layout {
     /// The number of the slice for a value of the shard column.
     pub fn slice_of(&self, value: &[u8]) -> Result<usize> {
         let type_ = shard_column(&self.tables[0]).type_;
-        let hash =
-            memory::scratch(|| Ok(types::hash(Typed { type_oid: type_.carrier(), datum: type_.encode(value)? })))?;
+        let hash = memory::scratch(|| {
+            Ok(types::hash(
+                Typed { type_oid: type_.carrier(), datum: type_.encode(value)? },
+                pgrx::pg_sys::C_COLLATION_OID,
+            ))
+        })?;
         // The low half of a type's long hash is its short one.
         let hash = hash.unwrap_or(0) as i32;
         Ok(self.slices.partition_point(|slice| slice.hashes[1] < hash))

@@ -5,7 +5,7 @@ use crate::catalog::citus::{self, Route};
 use crate::catalog::table::Registration;
 use crate::pg::error::{Code, Result};
 use crate::pg::{object, settings};
-use crate::store::placeholders::Facts;
+use crate::store::record::Record;
 use chase_engine::syntax::Name;
 use pgrx::pg_sys::Oid;
 use serde::de::DeserializeOwned;
@@ -46,7 +46,7 @@ pub struct ShardCopy {
     pub table: TableName,
     pub source: TableName,
     pub registration: Registration,
-    pub placeholders: Vec<(u64, Facts)>,
+    pub placeholders: Vec<(u64, Record)>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -63,7 +63,7 @@ pub struct Trace {
     pub source: TableName,
     pub turn: i64,
     /// Empty unless the shard has left.
-    pub placeholders: Vec<(u64, Facts)>,
+    pub placeholders: Vec<(u64, Record)>,
 }
 
 #[derive(Deserialize, Serialize)]

@@ -14,7 +14,7 @@ use crate::pg::error::{Code, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::spi::{Mode, Plan};
 use crate::pg::{datum, object, settings, snapshot};
-use crate::store::placeholders::Placeholders;
+use crate::store::records::Records;
 use crate::update;
 use pgrx::pg_sys::{self, Oid};
 
@@ -87,7 +87,7 @@ fn traces(catalog: &Catalog, sources: &[Oid]) -> Result<Vec<Trace>> {
     for (id, (source, turn)) in catalog.shards.iter().filter(|(_, (source, _))| sources.contains(source)) {
         let placeholders = match catalog.tables.get(id).is_some_and(|table| here.contains(&table.oid)) {
             true => Vec::new(),
-            false => Placeholders::seen(&catalog.extension, Visibility::Snapshot, |it| it.all(*id))?,
+            false => Records::seen(catalog, Visibility::Snapshot, |it| it.all(*id, |_| true))?,
         };
         traces.push(Trace { source: TableName::of(*source), turn: *turn, placeholders });
     }

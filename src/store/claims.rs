@@ -1,7 +1,7 @@
 //! The locks that writing an outcome takes: on tables, on values and on rows.
 
 use super::locks::{self, Sides, Step, Topic};
-use super::placeholders::Placeholders;
+use super::records::Records;
 use super::{Addresses, Engine, Tables};
 use crate::catalog::table::Table;
 use crate::pg::direct::{RowLock, Stored};
@@ -92,7 +92,7 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, rekeyed: &[Atom]) -> Result<
     }
     outcome.removed.iter().for_each(|atom| needs.keys(Topic::Kept, Sides::WRITE, atom));
     for atom in outcome.confirmed.iter().filter(|atom| catalog.makes_placeholders(catalog.table(atom.relation))) {
-        if Placeholders::with(&catalog.extension, |placeholders| placeholders.get(atom, tables.constants))?.is_some() {
+        if Records::with(catalog, |records| records.placeholder(atom, tables.constants))?.is_some() {
             needs.keys(Topic::Kept, Sides::BOTH, atom);
         }
     }

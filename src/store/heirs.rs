@@ -2,17 +2,21 @@
 
 use super::Tables;
 use super::edit::Edit;
+use super::record::Texts;
+use super::records::Records;
 use super::referrers::{ForeignKey, Moves};
 use super::successions::{Claim, Succession, share_a_key};
 use crate::catalog::description::Attribute;
 use crate::catalog::table::Table;
+use crate::pg::acting;
 use crate::pg::datum::Typed;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Error, Result};
 use crate::pg::object::quote;
 use crate::pg::spi::{self, Address, Mode, Plan};
-use crate::pg::{rights, snapshot};
+use crate::pg::{snapshot, subtransaction, types};
 use chase_engine::{Atom, Rejection, Term};
+use rustc_hash::FxHashSet;
 use std::rc::Rc;
 
 /// A row, with the values of the columns that the relation leaves out.
@@ -25,69 +29,103 @@ struct Held<'a> {
     written: Option<usize>,
 }
 
+/// A column that the relation leaves out.
+struct LeftOut<'t> {
+    attribute: &'t Attribute,
+    /// Its default, if that is immutable.
+    constant: Option<Typed>,
+    /// What its default gives now, if that is stable. It is asked only if the statement has written some row.
+    current: Option<Typed>,
+}
+
+impl<'t> LeftOut<'t> {
+    fn new(table: &Table, attribute: &'t Attribute, has_written: bool) -> Result<Self> {
+        let mut column = Self { attribute, constant: None, current: None };
+        if attribute.is_automatic() || !attribute.has_default {
+            return Ok(column);
+        }
+        let value = |is_chosen: fn(&ColumnDefault) -> bool| match ColumnDefault::of(table.oid, attribute.number)? {
+            Some(mut default) if is_chosen(&default) => Ok(default.evaluate()?.map(|value| as_base(value, attribute))),
+            _ => Ok(None),
+        };
+        column.constant = acting::as_owner(table.oid, || value(|default| default.immutable))?;
+        if has_written && column.constant.is_none() {
+            // As the statement would have. It may have given a value because the default fails.
+            column.current = match subtransaction::attempt(|| value(|default| !default.volatile)) {
+                Err(Error::Own(_)) => None,
+                result => result?,
+            };
+        }
+        Ok(column)
+    }
+
+    /// `recorded` has what the extension put in the row, and `is_written` says that the statement wrote it.
+    fn is_users(&self, value: Typed, recorded: &Texts, is_written: bool) -> bool {
+        let is_default = self.constant.is_some_and(|default| default.is(value))
+            || (is_written && self.current.is_some_and(|default| default.is(value)))
+            || recorded.get(&self.attribute.name).is_some_and(|text| *text == types::to_text(value));
+        !is_default && !self.attribute.is_automatic()
+    }
+}
+
 /// Settles the successions of one table.
 pub struct Heirs<'t> {
     table: &'t Table,
-    /// Each with the value that does not count as a user's, unless none counts.
-    left_out: Vec<(&'t Attribute, Option<Option<Typed>>)>,
+    left_out: Vec<LeftOut<'t>>,
+    /// The atoms whose rows the statement has written.
+    written: &'t FxHashSet<Atom>,
     keys: Rc<[ForeignKey]>,
     /// A row stays beside another with the same atom.
     pub twins: bool,
 }
 
 impl<'t> Heirs<'t> {
-    pub fn new(tables: &Tables, table: &'t Table) -> Result<Self> {
+    pub fn new(tables: &Tables, table: &'t Table, written: &'t FxHashSet<Atom>) -> Result<Self> {
         let description = &table.description;
-        let mut left_out = Vec::new();
-        for attribute in description.attributes.iter().filter(|each| !table.registration.columns.contains(&each.name)) {
-            let automatic = attribute.generated || !attribute.identity.is_empty();
-            let default = || match ColumnDefault::of(table.oid, attribute.number)? {
-                Some(mut default) if default.immutable => {
-                    Ok(Some(default.evaluate()?.map(|value| as_base(value, attribute))))
-                }
-                Some(_) => Ok(None),
-                None => Ok(Some(None)),
-            };
-            let usual = if automatic { None } else { rights::as_owner(table.oid, default)? };
-            left_out.extend(
-                (usual.is_some() || description.referenced.contains(&attribute.name)).then_some((attribute, usual)),
-            );
-        }
+        let is_left_out = |each: &&Attribute| {
+            table.position(&each.name).is_none()
+                && (!each.is_automatic() || description.referenced.contains(&each.name))
+        };
+        let has_written = written.iter().any(|atom| atom.relation == table.id);
+        let left_out =
+            description.attributes.iter().filter(is_left_out).map(|each| LeftOut::new(table, each, has_written));
         let keys = if table.relation.referenced {
             ForeignKey::all_to(&tables.catalog.extension, table.oid)?
         } else {
             Rc::default()
         };
-        Ok(Self { table, left_out, keys, twins: false })
+        Ok(Self { table, left_out: left_out.collect::<Result<_>>()?, written, keys, twins: false })
     }
 
     /// Reads the atom's rows. Others write left-out columns and referring rows under no lock of
     /// ours, so `lock` makes sure that these stay as they are read.
     fn rows<'a>(&self, tables: &mut Tables, atom: &'a Atom, lock: &str) -> Result<Vec<Held<'a>>> {
-        let names: String =
-            self.left_out.iter().map(|(attribute, _)| format!(", {}", quote(&attribute.name))).collect();
+        let names: String = self.left_out.iter().map(|column| format!(", {}", quote(&column.attribute.name))).collect();
         let sql = format!(
             "SELECT true{names} FROM {} WHERE tableoid OPERATOR(pg_catalog.=) $1 AND ctid OPERATOR(pg_catalog.=) $2 FOR {lock}",
             self.table.sql()
         );
+        let read = || Records::with(tables.catalog, |records| records.get(atom, tables.constants));
+        let recorded =
+            if self.left_out.is_empty() { None } else { read()? }.map(|record| record.defaults).unwrap_or_default();
         // Rows that go are locked already, and another writer's row that has come to equal them stays.
         let mut addresses = snapshot::with_own_writes(|| tables.addresses(atom))?;
         loop {
             let mut held = Vec::new();
             // As the owner, since the caller may have no right on these columns and is shown none.
-            rights::as_owner(self.table.oid, || {
+            acting::as_owner(self.table.oid, || {
                 let plan = Plan::shared(sql.clone(), Address::TYPES.into(), Mode::WriteByAddress)?;
                 addresses.iter().try_for_each(|address| {
                     let mut take = |row: spi::Row| {
-                        let value = |(at, (attribute, _)): (usize, &(&Attribute, _))| {
+                        let value = |(at, LeftOut { attribute, .. }): (usize, &LeftOut)| {
                             Ok(row
                                 .of_type(at + 1, attribute.type_oid)?
                                 .and(row.typed(at + 1))
                                 .map(|value| as_base(value.copied(), attribute)))
                         };
                         let values = self.left_out.iter().enumerate().map(value).collect::<Result<Vec<_>>>()?;
-                        let written = values.iter().zip(&self.left_out).position(|(value, (_, usual))| {
-                            value.zip(*usual).is_some_and(|(value, usual)| usual.is_none_or(|usual| !usual.is(value)))
+                        let written = values.iter().zip(&self.left_out).position(|(value, column)| {
+                            value.is_some_and(|value| column.is_users(value, &recorded, self.written.contains(atom)))
                         });
                         held.push(Held { atom, address: *address, values, written });
                         Ok(())
@@ -154,7 +192,7 @@ impl<'t> Heirs<'t> {
         for (number, entry @ (row, claim)) in rows.iter().enumerate() {
             let is_first = is_vacant && number == 0;
             if let Some(column) = row.written.filter(|_| !is_first && is_unique && must_stay(entry)) {
-                let column = quote(&self.left_out[column].0.name);
+                let column = quote(&self.left_out[column].attribute.name);
                 let cause =
                     format!("Its column {column} holds a value, and a unique key forbids a second row to keep that.");
                 return Err(refusal(row.atom, heir, cause, "Clear that column first, or fill the row in with UPDATE."));
@@ -183,7 +221,7 @@ impl<'t> Heirs<'t> {
             let datum = column.write(atom.terms[at], tables.constants)?;
             return Ok(datum.map(|datum| Typed { type_oid: column.type_.carrier(), datum }));
         }
-        Ok(self.left_out.iter().position(|(attribute, _)| attribute.name == name).and_then(|at| row.values[at]))
+        Ok(self.left_out.iter().position(|column| column.attribute.name == name).and_then(|at| row.values[at]))
     }
 
     /// `target` is the row that ends up with the heir in this row's stead.

@@ -9,7 +9,7 @@ use crate::catalog::value::Type;
 use crate::pg::error::Result;
 use crate::pg::object::{literal, quote};
 use crate::pg::rights::{self, Right};
-use crate::pg::types;
+use crate::pg::{nested, types};
 use chase_engine::{Rule, Test, Value, Variable};
 
 /// A column of one of a query's tables.
@@ -141,7 +141,12 @@ pub fn compared(test: Test, sides: &[Operand; 2], collation: Option<&Collation>)
 
 fn has_one_step(catalog: &Catalog, rule: &Rule) -> bool {
     let is_open = |parent: &Table| parent.is_open_to(rights::current_user()) && rights::may_use_schema_of(parent.oid);
-    rule.body.len() == 1 && rule.head.len() <= 1 && rule.head.iter().all(|head| is_open(catalog.table(head.relation)))
+    // Such a constant would go as text, and the CHECK of a domain in it would run again.
+    let is_opaque = |(_, value): &(Variable, Value)| matches!(Type::of_kind(value.kind), Type::Other(base) if nested::has_domain(base));
+    rule.body.len() == 1
+        && rule.head.len() <= 1
+        && !rule.constants.iter().any(is_opaque)
+        && rule.head.iter().all(|head| is_open(catalog.table(head.relation)))
 }
 
 /// For each constraint, a condition that row `t` meets if it comes first in a broken match. `None` unless all have one

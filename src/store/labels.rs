@@ -4,11 +4,14 @@ use super::null_index::NullTable;
 use super::{Engine, Tables, locks};
 use crate::catalog::Catalog;
 use crate::catalog::extension::{Argument, Extension};
+use crate::catalog::table::Table;
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::lock::{self, Lock, Mode};
 use crate::pg::{object, progress, rights, settings};
 use chase_engine::{Atom, NullId, Probe, RelationId, Store, Term};
+use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 /// The furthest that imported labels move the sequence at once. One beyond this is stepped over
@@ -108,9 +111,9 @@ pub(super) fn with_new<T>(
     let latch = drawing(&catalog.extension, !locks::is_alone());
     let (mut numbers, mut labels) = (Numbers::of(catalog)?, SmallVec::<[_; 4]>::new());
     let mut index = NullTable::open(&catalog.extension, Visibility::Current)?;
-    for wanted in (1..=count).rev() {
-        labels.push(numbers.next_free(&mut index, wanted)?);
-    }
+    catalog.extension.preserving_lastval(|| {
+        (1..=count).rev().try_for_each(|wanted| numbers.next_free(&mut index, wanted).map(|label| labels.push(label)))
+    })?;
     let result = record(&mut index, &labels)?;
     index.close();
     latch.into_iter().for_each(Lock::release);
@@ -151,11 +154,14 @@ impl Labels {
     }
 
     fn draw(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
-        let mut labels = Self::default();
         if nulls.is_empty() {
-            return Ok(labels);
+            return Ok(Self::default());
         }
-        let mut numbers = Numbers::of(tables.catalog)?;
+        tables.catalog.extension.preserving_lastval(|| Self::draw_each(tables, nulls, unindexed))
+    }
+
+    fn draw_each(tables: &mut Tables, nulls: &[NullId], unindexed: &[RelationId]) -> Result<Self> {
+        let (mut labels, mut numbers) = (Self::default(), Numbers::of(tables.catalog)?);
         for (at, null) in nulls.iter().enumerate() {
             let label = loop {
                 let label = numbers.next_free(tables.nulls()?, nulls.len() - at)?;
@@ -190,9 +196,47 @@ impl Labels {
         Ok(last)
     }
 
+    /// For the rows that a statement has written: reserves their labels, and checks the right to use them.
+    pub fn admit(tables: &mut Tables, atoms: &[Atom]) -> Result<()> {
+        Self::reserve(tables, atoms)?;
+        Self::require_readable(tables, atoms)
+    }
+
+    /// Refuses to put a stored label in another relation, unless the role that writes it there may read a row that has it.
+    /// The label's value would follow it.
+    pub fn require_readable(tables: &mut Tables, atoms: &[Atom]) -> Result<()> {
+        let (catalog, origin) = (tables.catalog, tables.origin.clone());
+        Self::require_readable_by(tables, atoms, |table| match origin.is_foreign(catalog, table) {
+            true => rights::owner(table.oid),
+            false => rights::current_user(),
+        })
+    }
+
+    pub fn require_readable_by(tables: &mut Tables, atoms: &[Atom], writer: impl Fn(&Table) -> Oid) -> Result<()> {
+        let (catalog, mut seen) = (tables.catalog, FxHashSet::default());
+        for (relation, label) in atoms.iter().flat_map(|atom| atom.nulls().map(|label| (atom.relation, label))) {
+            if label.is_new() || !seen.insert((relation, label)) {
+                continue;
+            }
+            progress::tick()?;
+            let places = tables.nulls()?.places(label);
+            let holders = Vec::from_iter(places.iter().filter_map(|place| catalog.tables.get(&place.relation)));
+            if holders.is_empty() || holders.iter().any(|holder| holder.id == relation) {
+                continue;
+            }
+            let (table, role) = (catalog.table(relation), writer(catalog.table(relation)));
+            if !holders.iter().any(|holder| holder.is_readable_by(role)) {
+                let error =
+                    Code::Denied.error(format!("permission denied to use the label {label} in table {}", table.name()));
+                return Err(error.hint("A stored label can be used only by a role that may read a row which has it."));
+            }
+        }
+        Ok(())
+    }
+
     /// Keeps the sequence from giving out labels that these atoms bring. If another writer has just
     /// brought one into use, the step waits for it and starts again.
-    pub fn reserve(tables: &mut Tables, atoms: &[Atom]) -> Result<()> {
+    fn reserve(tables: &mut Tables, atoms: &[Atom]) -> Result<()> {
         let (extension, labels) = (&tables.catalog.extension, || atoms.iter().flat_map(Atom::nulls));
         if labels().next().is_none() {
             return Ok(());

@@ -1,13 +1,14 @@
 //! A quick first look at the keys of a statement's arriving rows, through cursors that stay open until it ends.
 
-use super::placeholders;
+use super::records;
 use super::rows;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
+use crate::pg::acting;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::Result;
+use crate::pg::snapshot;
 use crate::pg::spi::Mode;
-use crate::pg::{rights, snapshot};
 use chase_engine::{Atom, Constants};
 use smallvec::SmallVec;
 
@@ -16,7 +17,7 @@ pub struct Lookout {
     /// For each key, a lookup under the statement's snapshot and one under a later one.
     lookups: Vec<[Repeated; 2]>,
     /// No placeholder has been made since that later one while this stays the same.
-    stamp: placeholders::Stamp,
+    stamp: records::Stamp,
 }
 
 impl Lookout {
@@ -36,7 +37,7 @@ impl Lookout {
 
     /// False only if no placeholder has a key of the atom.
     pub fn may_be_taken(&mut self, table: &Table, atom: &Atom, constants: &Constants) -> Result<bool> {
-        if std::mem::replace(&mut self.stamp, placeholders::stamp()) != self.stamp {
+        if std::mem::replace(&mut self.stamp, records::stamp()) != self.stamp {
             self.lookups.iter_mut().for_each(|[_, later]| later.close());
         }
         self.is_taken(table, atom, constants, true)
@@ -45,7 +46,7 @@ impl Lookout {
     fn is_taken(&mut self, table: &Table, atom: &Atom, constants: &Constants, is_later: bool) -> Result<bool> {
         for (number, key) in table.relation.keys.iter().enumerate() {
             if self.lookups.len() == number {
-                let plan = rights::as_owner(table.oid, || rows::lookup(table, key, Mode::Probe))?;
+                let plan = acting::as_owner(table.oid, || rows::lookup(table, key, Mode::Probe))?;
                 self.lookups.push([plan.clone(), plan].map(Repeated::new));
             }
             let values = key.iter().map(|at| table.columns[*at].write(atom.terms[*at], constants));
@@ -54,7 +55,7 @@ impl Lookout {
             let rows = match lookup.rerun(&values, 1, &mut |_| Ok(()))? {
                 Some(rows) => rows,
                 None => {
-                    let mut run = || rights::as_owner(table.oid, || lookup.run(&values, 1, &mut |_| Ok(())));
+                    let mut run = || acting::as_owner(table.oid, || lookup.run(&values, 1, &mut |_| Ok(())));
                     if is_later { snapshot::latest(run) } else { run() }?
                 }
             };

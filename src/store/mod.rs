@@ -11,10 +11,12 @@ pub mod locks;
 pub mod lookout;
 pub mod making;
 mod null_index;
+pub mod origin;
 pub mod parents;
-pub mod placeholders;
 pub mod probes;
 pub mod reading;
+pub mod record;
+pub mod records;
 pub mod referrers;
 pub mod route;
 pub mod rows;
@@ -38,8 +40,10 @@ use crate::pg::{object, progress};
 use chase_engine::{Atom, Constants, Entry, Kind, NullId, NullIndex, Place, Probe, RelationId, Store, Term, Update};
 use locks::{AtomNeeds, Sides, Step, Topic};
 use null_index::NullTable;
-use placeholders::Placeholders;
+use origin::Origin;
 use probes::{Lookup, Output, Probes};
+use record::State;
+use records::Records;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::cmp::Ordering;
@@ -63,6 +67,8 @@ struct Readable {
     is_located: bool,
     /// A writer that finds rows of it is likely to merge them.
     equates: bool,
+    /// It is [foreign](Origin::is_foreign) to a writer. Planning a query can run its owner's code.
+    is_foreign: bool,
     probes: Option<Rc<Probes>>,
 }
 
@@ -73,6 +79,7 @@ pub struct Tables<'a> {
     pub census: Option<&'a Census>,
     /// Where a writer notes what it relies on.
     pub step: Option<&'a Step>,
+    pub origin: Origin,
     visibility: Visibility,
     nulls: Option<NullTable>,
     readable: FxHashMap<RelationId, Readable>,
@@ -96,6 +103,7 @@ impl<'a> Tables<'a> {
             catalog,
             constants,
             census: None,
+            origin: Origin::default(),
             visibility: if step.is_some() { Visibility::Current } else { Visibility::Snapshot },
             step: step.filter(|_| !locks::is_alone()),
             expects_removals: false,
@@ -162,6 +170,7 @@ impl<'a> Tables<'a> {
                 place.insert(Readable {
                     is_located: (self.expects_removals || equates) && rights::may_read_whole(table.oid),
                     equates,
+                    is_foreign: self.visibility == Visibility::Current && self.origin.is_foreign(self.catalog, table),
                     probes: None,
                 })
             }
@@ -215,15 +224,31 @@ impl Store for Tables<'_> {
     fn made_up(&mut self, place: Place) -> chase_engine::Result<Option<Term>> {
         let table = self.readable(place.relation)?;
         let column = &table.columns[place.column as usize];
-        let text = making::Maker::new(self.catalog).foreseen(table, &column.name)?;
-        Ok(text.map(|text| column.type_.parse(-1, &text)).transpose()?.map(|value| self.constants.term(&value)))
+        let value = making::Maker::new(self.catalog).foreseen(table, &column.name)?;
+        Ok(value.map(|value| column.term_of(&value, self.constants)).transpose()?)
     }
 
     fn is_made_up(&mut self, atom: &Atom) -> chase_engine::Result<bool> {
-        let (extension, table) = (&self.catalog.extension, self.catalog.table(atom.relation));
-        let facts =
-            Placeholders::seen(extension, self.visibility, |placeholders| placeholders.get(atom, self.constants))?;
-        Ok(facts.is_some_and(|facts| facts.has_made_up(table, atom)))
+        let record = Records::seen(self.catalog, self.visibility, |it| it.placeholder(atom, self.constants))?;
+        Ok(record.is_some_and(|record| record.has_made_up(self.catalog.table(atom.relation), atom)))
+    }
+
+    /// A second row of the atom is a user's, whichever way it came.
+    fn owns_blanks(&mut self, atom: &Atom) -> chase_engine::Result<bool> {
+        if self.catalog.extension.waiting.is_none() || !records::minds_blanks(self.catalog, atom) {
+            return Ok(false);
+        }
+        let record = Records::seen(self.catalog, self.visibility, |it| it.get(atom, self.constants))?;
+        if record.is_none_or(|record| record.state == State::Edited) {
+            return Ok(false);
+        }
+        let (probe, mut rows): (Probe, _) = (atom.terms.iter().copied().map(Some).collect(), Vec::new());
+        self.read(atom.relation, &probe, 2, &mut rows)?;
+        Ok(rows.len() == atom.terms.len())
+    }
+
+    fn has_entry(&mut self, entry: Entry, atoms: usize) -> chase_engine::Result<bool> {
+        Ok(self.nulls()?.has_entry(entry, atoms))
     }
 
     fn compare(&mut self, kind: Kind, collation: u32, sides: [&[u8]; 2]) -> chase_engine::Result<Ordering> {

@@ -19,6 +19,7 @@ const BY_LABEL: usize = 0;
 const BY_PATTERN: usize = 1;
 const BY_RIDER: usize = 2;
 const FIRST_COLUMNS: [i16; 3] = [1, 5, 6];
+const PATTERN: usize = 4;
 const RIDER: usize = 5;
 /// Atoms of one null that are read one by one before skipping to its next column.
 const ROWS_BEFORE_SKIPPING: usize = 8;
@@ -62,6 +63,11 @@ fn entry(scan: &Scan) -> Entry {
 
 fn rider(scan: &Scan) -> Option<RelationId> {
     ((scan.get(2).value() as i16) < 0).then(|| RelationId(scan.get(RIDER).value() as u32))
+}
+
+/// An atom has one such row for each of its labels. Atoms whose hashes collide differ in nothing else.
+fn is_main_row(scan: &Scan) -> bool {
+    !scan.bytes(PATTERN).is_some_and(chase_engine::is_use_key)
 }
 
 fn relation(id: RelationId) -> Datum {
@@ -117,17 +123,32 @@ impl NullTable {
     /// Whether more than one atom holds the null.
     pub fn is_shared(&mut self, null: NullId) -> bool {
         let mut scan = self.heap.scan(BY_LABEL, &[Bound::Is(null.number().into())]);
-        let mut rows = std::iter::from_fn(|| scan.next_row().then(|| (entry(&scan), rider(&scan))));
-        rows.next().is_some_and(|first| first.1.is_some() || rows.any(|other| other != first))
+        let mut atoms = 0;
+        while atoms < 2 && scan.next_row() {
+            atoms += usize::from(is_main_row(&scan)) + usize::from(rider(&scan).is_some());
+        }
+        atoms > 1
+    }
+
+    /// Whether the entry has been recorded for so many atoms.
+    pub fn has_entry(&mut self, wanted: Entry, atoms: usize) -> bool {
+        let mut found = 0;
+        for carries in [false, true] {
+            let mut scan = self.heap.scan(BY_LABEL, &columns(wanted, carries).map(Bound::Is));
+            while found < atoms && scan.next_row() {
+                found += usize::from(is_main_row(&scan));
+            }
+        }
+        found == atoms
     }
 
     /// Forgets the atom if no other holds any of its labels, and says whether it did.
     pub fn forget_if_alone(&mut self, entries: &[Entry]) -> bool {
         let mut rows = SmallVec::<[_; 2]>::new();
-        for own in entries {
+        for (number, own) in entries.iter().enumerate() {
             let mut scan = self.heap.scan(BY_LABEL, &[Bound::Is(own.label.map_or(0, NullId::number).into())]);
             while scan.next_row() {
-                if entry(&scan) != *own || rider(&scan).is_some() {
+                if entry(&scan) != *own || rider(&scan).is_some() || rows.len() > number {
                     return false;
                 }
                 rows.push(scan.row());

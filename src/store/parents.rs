@@ -5,29 +5,36 @@ use super::rows;
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::table::Table;
-use crate::catalog::value::Type;
+use crate::pg::acting::Actor;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::spi::Mode;
-use crate::pg::{memory, progress, snapshot};
+use crate::pg::{cast, memory, progress, snapshot};
 use chase_engine::{Atom, Constants, Probe, RelationId, Rule, RuleId, Term, Terms};
-use pgrx::pg_sys::CommandId;
+use pgrx::pg_sys::{CommandId, FirstNormalObjectId};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
-/// The term as a value of the parent's column, whose type a foreign key lets differ.
-fn converted(term: Term, from: &Column, to: &Column, constants: &Constants) -> Result<Term> {
-    match from.sql_text(term, constants)?.filter(|_| from.type_.kind() != to.type_.kind()) {
-        Some(text) if from.type_.carrier() == pgrx::pg_sys::BPCHAROID => {
-            Ok(constants.term(&to.type_.parse(-1, text.trim_end_matches(' '))?))
-        }
-        Some(text) if from.type_ == Type::Float4 => {
-            let exact = text.parse::<f32>().map_or(text, |short| f64::from(short).to_string());
-            Ok(constants.term(&to.type_.parse(-1, &exact)?))
-        }
-        Some(text) => Ok(constants.term(&to.type_.parse(-1, &text)?)),
-        None => Ok(term),
-    }
+/// The term as a value of the parent's column, whose type a foreign key lets differ. The cast runs as the key's check would run it.
+fn converted(term: Term, from: &Column, parent: &Table, to: &Column, constants: &Constants) -> Result<Term> {
+    let Some(value) = from.owned(term, constants)? else { return Ok(term) };
+    let cast = || Actor::restricted_owner_of(parent.oid).run(|| value.cast(to.base));
+    let is_built_in = [from.base, to.base].iter().all(|base| base.to_u32() < FirstNormalObjectId);
+    let value = if is_built_in { value.cast(to.base)? } else { cast()? };
+    memory::scratch(|| Ok(to.term(Some(value.typed().datum), constants)))
+}
+
+/// Whether the foreign key alone can say which stored rows have their parents: it holds for all of them, and its cast depends on
+/// the settings of the session that wrote each, as that from `timestamptz` to `timestamp` does.
+pub fn is_left_to_key(catalog: &Catalog, rule: &Rule) -> bool {
+    let [child, parent] = [&rule.body, &rule.head].map(|side| catalog.table(side[0].relation));
+    let constraint = catalog.constraints.iter().find(|constraint| constraint.name == rule.name);
+    let mut keys =
+        child.description.foreign_keys.iter().filter(|key| constraint.is_some_and(|it| it.is_of(child.oid, key)));
+    let depends = |(from, to): (usize, usize)| {
+        cast::is_immutable(child.columns[from].base, parent.columns[to].base) == Some(false)
+    };
+    keys.any(|key| key.holds && child.places_of(key, parent).into_iter().flatten().any(depends))
 }
 
 /// The key that a child of an adopted constraint asks for, unless it holds SQL NULL.
@@ -41,7 +48,7 @@ pub fn wanted(catalog: &Catalog, rule: RuleId, child: &Atom, constants: &Constan
         frontier.push(match child.terms[from.1] {
             Term::Blank => return Ok(None),
             term if source.type_.kind() == target.type_.kind() => term,
-            term => converted(term, source, target, constants)?,
+            term => converted(term, source, catalog.table(to.0), target, constants)?,
         });
     }
     Ok(Some(frontier))

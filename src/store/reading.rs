@@ -5,6 +5,7 @@ use super::{Readable, Tables};
 use crate::catalog::Catalog;
 use crate::catalog::column::Column;
 use crate::catalog::table::Table;
+use crate::pg::acting;
 use crate::pg::cursor::Repeated;
 use crate::pg::error::{Error, Result};
 use crate::pg::heap::Visibility;
@@ -85,6 +86,7 @@ impl Tables<'_> {
         take: impl Fn(&Terms, &Row, &mut Vec<T>) -> Result<()>,
     ) -> Result<bool> {
         let (table, constants, extension) = (self.catalog.table(relation), self.constants, &self.catalog.extension);
+        let is_foreign = self.reach(relation)?.is_foreign;
         let probes = match &mut self.reach(relation)?.probes {
             Some(known) => known.clone(),
             unknown => unknown.insert(Probes::of(extension, table)?).clone(),
@@ -122,7 +124,8 @@ impl Tables<'_> {
                 lap = lap.saturating_mul(LAP_GROWTH);
             }
         };
-        relcache::with_young_indexes(&probes.young, sees_all, || memory::scratch(search))
+        let search = || relcache::with_young_indexes(&probes.young, sees_all, || memory::scratch(search));
+        if is_foreign { acting::as_owner(table.oid, search) } else { search() }
     }
 
     /// Appends the terms of the rows that fit, as [`Self::probe`] finds them.
@@ -134,9 +137,10 @@ impl Tables<'_> {
         rows: &mut Vec<Term>,
     ) -> Result<bool> {
         let (expects_removals, is_locked) = (self.expects_removals, self.is_locked);
-        let Readable { is_located, equates, .. } = *self.reach(relation)?;
+        let Readable { is_located, equates, is_foreign, .. } = *self.reach(relation)?;
         if limit == usize::MAX && probe.iter().all(Option::is_none) {
-            return self.read_whole(relation, rows).map(|()| true);
+            let mut read = || self.read_whole(relation, rows).map(|()| true);
+            return if is_foreign { acting::as_owner(self.catalog.table(relation).oid, read) } else { read() };
         } else if limit > FIRST_LAP || is_locked || !is_located || !(expects_removals || equates) {
             return self.probe(relation, probe, limit, Output::Terms, rows, |terms, _, rows| {
                 rows.extend_from_slice(terms);
@@ -168,7 +172,7 @@ impl Tables<'_> {
     }
 
     /// Where the atom's rows are, under the active snapshot.
-    pub(super) fn addresses(&mut self, atom: &Atom) -> Result<Vec<Address>> {
+    pub fn addresses(&mut self, atom: &Atom) -> Result<Vec<Address>> {
         let (probe, mut found): (Probe, _) = (atom.terms.iter().copied().map(Some).collect(), Vec::new());
         self.probe(atom.relation, &probe, usize::MAX, Output::Addresses, &mut found, |terms, row, found| {
             row.address(terms.len()).map(|address| found.push(address))

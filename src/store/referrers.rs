@@ -1,13 +1,14 @@
 //! Rows that refer by a foreign key to a row that folds, and their move to its heir.
 
-use super::statement::{Step, Target, Verb, cannot_follow};
+use super::statement::{Delegated, Step, Target, Verb, cannot_follow};
 use crate::catalog::extension::{Argument, Extension};
 use crate::catalog::table::{Table, require_all_rows};
+use crate::pg::acting::{self, Actor};
 use crate::pg::datum::Typed;
 use crate::pg::error::{Code, Result, serialization_failure};
 use crate::pg::lock::{self, Lock, Taken};
 use crate::pg::object::{self, quote};
-use crate::pg::rights::{self, Actor, Right};
+use crate::pg::rights::{self, Right};
 use crate::pg::snapshot;
 use crate::pg::spi::{self, Address, Mode, Plan};
 use chase_engine::{Atom, Constants};
@@ -68,7 +69,7 @@ impl ForeignKey {
         let names: String = next.iter().map(|pair| format!("{}, ", quote(&pair.referenced))).collect();
         let sql = format!("SELECT {names}true FROM {} WHERE tableoid = $1 AND ctid = $2", self.name);
         let mut found = None;
-        rights::as_owner(self.table, || {
+        acting::as_owner(self.table, || {
             let plan = Plan::shared(sql, Address::TYPES.into(), Mode::Probe)?;
             let mut take = |row: spi::Row| {
                 let value = |(at, pair): (usize, &Pair)| {
@@ -97,7 +98,7 @@ impl ForeignKey {
             let plan = Plan::shared(sql, types, mode)?;
             plan.run(&arguments, 0, &mut |row| row.address(0).map(|address| found.push(address))).map(|_| found)
         };
-        rights::as_owner(self.table, || {
+        acting::as_owner(self.table, || {
             require_all_rows(self.table)?;
             let found = find(format!("{sql} FOR UPDATE"), Mode::Write)?;
             if snapshot::is_fixed() && snapshot::latest(|| find(sql, Mode::Read))?.len() != found.len() {
@@ -211,7 +212,7 @@ impl Moves {
 
     /// The writes need the caller's rights. Anyone may point a key at a table, so where the caller
     /// has no reason to trust a table's triggers, each step says to run as its owner instead.
-    pub fn steps(&mut self) -> Result<Vec<(Step, Option<Actor>)>> {
+    pub fn steps(&mut self, is_foreign: impl Fn(Oid) -> bool) -> Result<Vec<Delegated>> {
         let mut steps: BTreeMap<_, Step> = BTreeMap::new();
         for (address, pending) in std::mem::take(&mut self.moves) {
             let Some(Move { table, name, values, merged }) = pending else { continue };
@@ -229,9 +230,10 @@ impl Moves {
                 return Err(error.hint("Its rows refer to a row that folds, so the call needs the UPDATE right on it."));
             }
             require_all_rows(step.table)?;
-            let is_trusted = merged || rights::includes(rights::owner(step.table), rights::current_user());
-            let owner = (!is_trusted).then(|| Actor::owner_of(step.table));
-            Ok((step, owner))
+            let is_trusted = (merged && !is_foreign(step.table))
+                || rights::includes(rights::owner(step.table), rights::current_user());
+            let actor = if is_trusted { Actor::current(None) } else { Actor::owner_of(step.table) };
+            Ok((vec![step], Some(actor)))
         };
         steps.into_iter().map(with_actor).collect()
     }

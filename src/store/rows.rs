@@ -1,20 +1,23 @@
-//! Single rows of a registered table, by the text of their values.
+//! Single rows of a registered table, by their values.
 //!
 //! These reads are for the extension's own decisions and show the caller nothing, so they run as
 //! the table's owner.
 
 use crate::catalog::table::Table;
+use crate::pg::acting;
+use crate::pg::datum::Typed;
 use crate::pg::error::{Result, serialization_failure};
 use crate::pg::object::quote;
+use crate::pg::owned::Owned;
 use crate::pg::spi::{Address, Mode, Plan, Row};
-use crate::pg::{memory, rights, snapshot, types};
+use crate::pg::{memory, snapshot, types};
 use chase_engine::{Atom, Constants};
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::rc::Rc;
 
-/// The text of each value, by its column.
-pub type Values = BTreeMap<String, String>;
+/// By column. Each is of its column's base type.
+pub type Values = BTreeMap<String, Owned>;
 
 /// The atom's values in these columns, unless one is SQL NULL.
 pub fn values_of(
@@ -24,7 +27,7 @@ pub fn values_of(
     constants: &Constants,
 ) -> Result<Option<Values>> {
     let value = |at: usize| {
-        Ok(table.columns[at].sql_text(atom.terms[at], constants)?.map(|text| (table.columns[at].name.clone(), text)))
+        Ok(table.columns[at].owned(atom.terms[at], constants)?.map(|value| (table.columns[at].name.clone(), value)))
     };
     columns.into_iter().map(value).collect()
 }
@@ -40,13 +43,13 @@ pub fn find(table: &Table, values: &Values, constants: &Constants) -> Result<Vec
         ));
         Ok(())
     };
-    rights::as_owner(table.oid, || {
+    acting::as_owner(table.oid, || {
         memory::scratch(|| {
             let (mut tests, mut bases, mut arguments) = (Vec::new(), Vec::new(), Vec::new());
-            for (name, text) in values {
+            for (name, value) in values {
                 let column = table.description.attribute(name).ok_or_else(|| table.unknown_column(name))?;
                 let equals = types::equality(column.base).ok_or_else(|| table.unknown_column(name))?;
-                arguments.push(Some(types::from_text(column.base, text)?.datum));
+                arguments.push(Some(value.cast(column.base)?.typed().datum));
                 bases.push(column.base);
                 tests.push(format!("{}::{} {equals} ${}", quote(name), column.base_name, arguments.len()));
             }
@@ -90,17 +93,23 @@ pub fn latest(table: &Table, values: &Values, constants: &Constants) -> Result<V
 }
 
 /// Locks the row, and gives its values; `None` if it changed during the wait.
-pub fn lock(table: &Table, row: Address) -> Result<Option<BTreeMap<String, Option<String>>>> {
+pub fn lock(table: &Table, row: Address) -> Result<Option<BTreeMap<String, Option<Owned>>>> {
     let columns = || table.description.attributes.iter();
     let names: Vec<String> = columns().map(|column| quote(&column.name)).collect();
     let sql = format!("SELECT {} FROM {} WHERE tableoid = $1 AND ctid = $2 FOR UPDATE", names.join(", "), table.sql());
     let mut found = None;
-    rights::as_owner(table.oid, || {
+    acting::as_owner(table.oid, || {
         Plan::shared(sql, Address::TYPES.into(), Mode::WriteByAddress)?.run(&row.datums(), 0, &mut |row| {
+            columns().enumerate().try_for_each(|(at, column)| row.of_type(at, column.type_oid).map(drop))?;
             found = Some(
                 columns()
                     .enumerate()
-                    .map(|(at, column)| (column.name.clone(), row.typed(at).map(types::to_text)))
+                    .map(|(at, column)| {
+                        (
+                            column.name.clone(),
+                            row.get(at).map(|datum| Owned::of(Typed { type_oid: column.base, datum })),
+                        )
+                    })
                     .collect(),
             );
             Ok(())

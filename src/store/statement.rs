@@ -4,11 +4,12 @@ use super::making::{Fill, Row};
 use crate::catalog::Catalog;
 use crate::catalog::description::Attribute;
 use crate::catalog::table::Table;
+use crate::pg::acting::{self, Actor};
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::object::{self, quote};
-use crate::pg::rights::{self, Actor};
+use crate::pg::rights;
 use crate::pg::spi::{self, Address, Mode, Plan};
-use crate::pg::{datum, progress, relcache, types};
+use crate::pg::{datum, nested, progress, relcache, types};
 use pgrx::pg_sys::{Datum, Oid};
 use std::fmt::Write;
 use std::rc::Rc;
@@ -51,7 +52,12 @@ pub struct Step {
     pub values: Vec<Option<Datum>>,
     /// Of each row, unless they are inserted.
     pub addresses: Vec<Address>,
+    /// The columns of the unique key under which an offered row gives way; empty for any.
+    pub arbiter: String,
 }
+
+/// Steps that run as one statement, and the role that runs them if it is not the current one.
+pub type Delegated = (Vec<Step>, Option<Actor>);
 
 #[derive(Default)]
 struct Parameters {
@@ -68,15 +74,20 @@ impl Parameters {
             self.values.push(one);
             return format!("${number}");
         }
-        if datum::array_type(element) == Oid::INVALID {
-            // There are no arrays of arrays.
-            let text = |datum| datum::from_str(&types::to_text(datum::Typed { type_oid: element, datum }));
-            let texts = values.into_iter().map(|value| value.map(text)).collect();
-            return format!("{}::{}", self.push(pgrx::pg_sys::TEXTOID, texts), types::sql_name(element));
-        }
+
         self.types.push(datum::array_type(element));
         self.values.push(Some(datum::array(element, &values)));
         format!("pg_catalog.unnest(${number})")
+    }
+
+    /// The same for the values of a column. There are no arrays of arrays, so such values go inside rows of their table's type.
+    fn push_column(&mut self, table: Oid, target: &Target, values: Vec<Option<Datum>>) -> String {
+        let element = target.type_oid.into();
+        if values.len() == 1 || datum::array_type(element) != Oid::INVALID {
+            return self.push(element, values);
+        }
+        let (row_type, rows) = nested::in_rows_of(table, &target.name, &values);
+        format!("({}).{}::{}", self.push(row_type, rows), quote(&target.name), types::sql_name(element))
     }
 }
 
@@ -87,12 +98,9 @@ impl Target {
     }
 
     /// The target and its value for what a row of a constraint's making has in the column.
-    pub fn filled(column: &Attribute, fill: &Fill) -> Result<(Self, Option<Datum>)> {
-        let value = fill.text().map(|text| types::from_text(column.base, text)).transpose()?;
-        Ok((
-            Self::new(column, if *fill == Fill::Default { Oid::INVALID } else { column.base }),
-            value.map(|value| value.datum),
-        ))
+    pub fn filled(column: &Attribute, fill: &Fill) -> (Self, Option<Datum>) {
+        let target = Self::new(column, if *fill == Fill::Default { Oid::INVALID } else { column.base });
+        (target, fill.value().map(|value| value.typed().datum))
     }
 }
 
@@ -117,17 +125,23 @@ pub fn push(
 }
 
 /// The same for these columns of a row that is not an atom's.
-pub fn push_row(steps: &mut Vec<Step>, table: &Table, row: &Row, address: Option<Address>) -> Result<()> {
+pub fn push_row(steps: &mut Vec<Step>, table: &Table, row: &Row, address: Option<Address>) {
     let columns = table.description.attributes.iter().filter(|column| !column.generated);
-    let cells =
-        columns.filter_map(|column| Some(Target::filled(column, row.get(&column.name)?))).collect::<Result<_>>()?;
+    let cells = columns.filter_map(|column| Some(Target::filled(column, row.get(&column.name)?))).collect();
     push(steps, table, if address.is_some() { Verb::Update } else { Verb::Insert }, cells, address);
-    Ok(())
 }
 
 impl Step {
     pub fn new(table: Oid, name: &str, verb: Verb, targets: Vec<Target>) -> Self {
-        Self { table, name: name.into(), verb, targets, values: Vec::new(), addresses: Vec::new() }
+        Self {
+            table,
+            name: name.into(),
+            verb,
+            targets,
+            values: Vec::new(),
+            addresses: Vec::new(),
+            arbiter: String::new(),
+        }
     }
 
     pub fn rows(&self) -> usize {
@@ -142,15 +156,15 @@ impl Step {
         let (table, mut select) = (&self.name, String::from("SELECT "));
         for (at, target) in self.targets.iter().enumerate().filter(|(_, target)| target.type_oid != 0) {
             let values = self.values.iter().skip(at).step_by(self.targets.len()).copied().collect();
-            _ = write!(select, "{} AS c{at}, ", parameters.push(target.type_oid.into(), values));
+            _ = write!(select, "{} AS c{at}, ", parameters.push_column(self.table, target, values));
         }
         let names = self.targets.iter().map(|target| quote(&target.name));
         if self.verb >= Verb::Insert && self.targets.is_empty() {
             return format!("INSERT INTO {table} DEFAULT VALUES");
         } else if self.verb >= Verb::Insert {
             let (names, select) = (names.collect::<Vec<_>>().join(", "), select.trim_end_matches(", "));
-            let yielding =
-                if matches!(self.verb, Verb::Offer | Verb::Propose) { " ON CONFLICT DO NOTHING" } else { "" };
+            let yields = matches!(self.verb, Verb::Offer | Verb::Propose);
+            let yielding = if yields { format!(" ON CONFLICT {} DO NOTHING", self.arbiter) } else { String::new() };
             return format!("INSERT INTO {table} AS t ({names}) OVERRIDING SYSTEM VALUE {select}{yielding}");
         }
         let addresses: Vec<_> = self.addresses.iter().map(|address| address.datums()).collect();
@@ -178,22 +192,27 @@ impl Step {
     }
 }
 
-/// Runs the steps in order, and then the moves of referring rows. Foreign keys are checked, and act,
-/// only after the last. Returns the table and verb of each step that wrote fewer rows than it was given.
-pub fn execute(catalog: &Catalog, steps: &[Step], moves: &[(Step, Option<Actor>)]) -> Result<Vec<(Oid, Verb)>> {
+/// Runs the steps in order, and then the `later` ones. Foreign keys are checked, and act, only after the last.
+/// Returns the table and verb of each step that wrote fewer rows than it was given.
+pub fn execute(catalog: &Catalog, steps: &[Step], later: &[Delegated]) -> Result<Vec<(Oid, Verb)>> {
     // What a user's deferred trigger would do at the commit, it would do as whoever commits.
     let deferrable = || steps.iter().filter_map(|step| catalog.descriptions.get(&step.table)?.deferrable);
-    let may_defer = rights::is_adopted()
+    let may_defer = acting::is_lent()
+        && acting::is_restricted()
         && deferrable().next().is_some()
         && (deferrable().all(|is_key| is_key) || rights::includes(rights::current_user(), rights::client()));
-    if moves.is_empty() && !may_defer {
+    if later.is_empty() && !may_defer {
         return run(steps, false);
     }
     spi::as_statement(may_defer, || {
-        let short = run(steps, true)?;
-        if let Some(((step, owner), rest)) = moves.split_first() {
-            let follow = || execute(catalog, std::slice::from_ref(step), rest);
-            owner.as_ref().map_or_else(follow, |owner| owner.run(follow))?;
+        if may_defer {
+            // It fires first, and puts the restriction back before any trigger of the user's.
+            catalog.extension.queue_trigger();
+        }
+        let mut short = run(steps, true)?;
+        if let Some(((steps, actor), rest)) = later.split_first() {
+            let follow = || execute(catalog, steps, rest);
+            short.extend(actor.as_ref().map_or_else(follow, |actor| actor.run(follow))?);
         }
         Ok(short)
     })

@@ -3,11 +3,13 @@
 use super::joins::Cell;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
+use crate::pg::acting;
 use crate::pg::cursor::Cursor;
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::spi::Row;
 use crate::pg::transition::Transition;
-use crate::pg::{object, progress, rights, settings};
+use crate::pg::trigger::Trigger;
+use crate::pg::{object, progress, settings};
 use chase_engine::{Atom, Constants, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
@@ -16,6 +18,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 pub(super) const ROWS_PER_FETCH: usize = 256;
+const BYTES_AT_A_TIME: usize = 1 << 16;
 /// The part of `max_memory` that a batch's own rows may fill, which matters for wide ones.
 const BATCH_SHARE: usize = 8;
 
@@ -44,6 +47,8 @@ pub struct Stream {
     places: SmallVec<[Option<usize>; 8]>,
     /// Atoms to leave out, which each one that is read joins.
     seen: Option<Rc<RefCell<FxHashSet<Atom>>>>,
+    /// Rows without SQL NULL are left out, unread.
+    needs_blank: bool,
 }
 
 impl Stream {
@@ -60,12 +65,13 @@ impl Stream {
             source: Source::Cursor(cursor),
             places: (0..table.columns.len()).map(Some).collect(),
             seen: None,
+            needs_blank: false,
         })
     }
 
     /// All rows of one partition. Its own rights and policies do not apply to reads of the table.
     pub fn partition(table: &Rc<Table>, partition: Oid) -> Result<Self> {
-        rights::as_owner(partition, || Self::chosen(table, &format!("ONLY {}", object::table_name(partition)), "true"))
+        acting::as_owner(partition, || Self::chosen(table, &format!("ONLY {}", object::table_name(partition)), "true"))
     }
 
     /// The condition that row `t` holds a label, if it can.
@@ -87,7 +93,7 @@ impl Stream {
 
     pub fn transition(table: &Rc<Table>, rows: Transition) -> Self {
         let places = table.places_in(&rows).map(Some).collect();
-        Self { table: table.clone(), source: Source::Transition(rows), places, seen: None }
+        Self { table: table.clone(), source: Source::Transition(rows), places, seen: None, needs_blank: false }
     }
 
     /// Reads only the columns in the chosen places, and gives SQL NULL for the others.
@@ -96,10 +102,19 @@ impl Stream {
         self
     }
 
+    /// Leaves out the rows that have no SQL NULL.
+    pub fn with_blanks(self) -> Self {
+        Self { needs_blank: true, ..self }
+    }
+
     /// Appends up to `count` atoms; false once there are none left.
     pub fn fetch(&mut self, count: usize, constants: &Constants, atoms: &mut Vec<Atom>) -> Result<bool> {
         let (table, places, seen, before) = (&self.table, &self.places, &self.seen, atoms.len());
+        let needs_blank = self.needs_blank;
         let mut take = |row: Row| {
+            if needs_blank && places.iter().flatten().all(|at| row.get(*at).is_some()) {
+                return Ok(());
+            }
             let terms = table
                 .columns
                 .iter()
@@ -118,6 +133,31 @@ impl Stream {
         progress::count_rows(atoms.len() - before, 0);
         Ok(more)
     }
+}
+
+/// Shows each atom to `visit` with its constants, and keeps few of those at a time, however wide the rows are.
+pub fn each_atom(mut stream: Stream, mut visit: impl FnMut(&Atom, &Constants) -> Result<()>) -> Result<()> {
+    let (mut constants, mut atoms) = (Constants::default(), Vec::new());
+    while stream.fetch(1, &constants, &mut atoms)? || !atoms.is_empty() {
+        atoms.pop().map_or(Ok(()), |atom| visit(&atom, &constants))?;
+        if constants.bytes() > BYTES_AT_A_TIME {
+            constants = Constants::default();
+        }
+    }
+    Ok(())
+}
+
+/// The same for each old row of an UPDATE or DELETE, with the new row in its place if there is one.
+pub fn each_change(
+    table: &Rc<Table>,
+    trigger: &Trigger,
+    mut visit: impl FnMut(&Atom, Option<&Atom>, &Constants) -> Result<()>,
+) -> Result<()> {
+    let (mut new_rows, mut new) = (Stream::transition(table, trigger.new_rows()), Vec::new());
+    each_atom(Stream::transition(table, trigger.old_rows()), |old, constants| {
+        new_rows.fetch(1, constants, &mut new)?;
+        visit(old, new.pop().as_ref(), constants)
+    })
 }
 
 /// The streams with each atom once, if they are all read with the same constants.

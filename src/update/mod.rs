@@ -8,17 +8,23 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Result};
 use crate::pg::heap::Visibility;
 use crate::pg::rights::Right;
+use crate::run::journal::Event;
 use crate::run::rounds::Rounds;
 use crate::run::row_changes::RowChanges;
+use crate::run::users_text;
 use crate::run::{self, bulk, gate, journal, members, supply};
-use crate::store::placeholders::{self, Placeholders};
-use chase_engine::{Change, Constants, Seed};
+use crate::store::records::{self, Records};
+use chase_engine::{Cascades, Change, Constants, Seed};
 use std::rc::Rc;
 
 /// Reads the atoms to insert. Columns' defaults are users' code, and what they write comes first.
 fn insertion(rounds: &mut Rounds, request: &Request, right: Right, constants: &Rc<Constants>) -> Result<Insertion> {
     let request = catalog::with_current(|catalog| request.reach(catalog, right))?;
     let (insertion, journal) = journal::capture(constants, || request.insertion(constants, false))?;
+    if !journal.events().all(Event::is_empty) {
+        users_text::require_no_new_labels(&*catalog::current()?, journal.events(), None)?;
+    }
+    rounds.origin = request.origin();
     rounds.settle(constants, &RowChanges::of(journal.events(), journal.disturbed, &[])?)?;
     rounds.names = insertion.names().collect();
     Ok(insertion)
@@ -32,6 +38,7 @@ fn update(call: &Call, count: usize, work: fn(&mut Rounds, &[Request], &Rc<Const
     if requests.iter().all(Request::is_empty) {
         return Rounds::no_change();
     }
+
     let mut rounds = Rounds::reporting()?;
     work(&mut rounds, &requests, &Rc::default())?;
     run::done();
@@ -53,12 +60,15 @@ pub fn insert(call: &Call) -> Result<Reply> {
 
 pub fn delete(call: &Call) -> Result<Reply> {
     update(call, 1, |rounds, requests, constants| {
+        // What foreign keys and triggers delete on the way is part of the call.
+        rounds.cascades = Some(Cascades::Always);
         rounds.round(constants, &mut |engine| {
             let catalog = engine.store().catalog;
-            engine.store().expects_removals = true;
-            let mut barred = requests[0].reach(catalog, Right::Delete)?.selectors(constants)?;
+            let request = requests[0].reach(catalog, Right::Delete)?;
+            (engine.store().expects_removals, engine.store().origin) = (true, request.origin());
+            let mut barred = request.selectors(constants)?;
             let deleted = select(engine, &barred)?.concat();
-            barred.extend(placeholders::selectors(catalog, Visibility::Current, &deleted, constants)?);
+            barred.extend(records::selectors(catalog, Visibility::Current, &deleted, constants)?);
             Ok(engine.apply(Change { deleted, barred, ..Change::default() })?)
         })
     })
@@ -68,7 +78,10 @@ pub fn replace(call: &Call) -> Result<Reply> {
     update(call, 2, |rounds, requests, constants| {
         let insertion = insertion(rounds, &requests[1], Right::Write, constants)?;
         rounds.round(constants, &mut |engine| {
-            let barred = requests[0].reach(engine.store().catalog, Right::Write)?.selectors(constants)?;
+            let old = requests[0].reach(engine.store().catalog, Right::Write)?;
+            let new = insertion.rows().iter().map(|atom| atom.relation);
+            engine.store().origin = old.tables().iter().map(|table| table.id).chain(new).collect();
+            let barred = old.selectors(constants)?;
             let matches = select(engine, &barred)?;
             let (mut replaced, mut inserted) = (matches.concat(), insertion.atoms(engine)?);
             let listed = |id| barred.iter().zip(&matches).all(|(row, atoms)| row.relation != id || atoms.len() == 1);
@@ -88,13 +101,14 @@ pub fn repair(_: &Call) -> Result<Reply> {
         return Err(error.hint("It holds up all writers, so it needs the right to write a registered table."));
     }
     gate::definition()?;
+
     let mut rounds = Rounds::reporting()?;
     bulk::reach(|catalog| catalog.tables.keys().copied().collect())?;
     let catalog = catalog::current()?;
     catalog.require_all_sound()?;
-    Placeholders::with(&catalog.extension, |placeholders| {
+    Records::with(&catalog, |records| {
         let mut here = catalog.tables.values().filter(|table| !table.is_distributed());
-        here.try_for_each(|table| placeholders.verify(table))
+        here.try_for_each(|table| records.verify(table))
     })?;
     bulk::repair(&mut rounds)?;
     for (rule, _) in catalog.program.rules().filter(|(_, rule)| rule.is_adopted()) {

@@ -4,13 +4,13 @@ use crate::catalog::extension::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use crate::catalog::table::{Table, require_all_rows};
 use crate::catalog::value::Type;
 use crate::catalog::{self, Catalog, citus};
+use crate::pg::acting::{self, Actor};
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::{Code, Error, Result};
-use crate::pg::rights::{self, Actor};
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{encoding, guard, object, relcache, settings};
 use crate::run::journal::{self, Event, Load};
-use crate::run::{arrival, deferred, edits, gate, members, sieve, single, supply};
+use crate::run::{arrival, conversion, deferred, edits, gate, members, sieve, single, supply, users_text};
 use crate::store::stream::batch_size;
 use crate::store::survey::{self, Survey};
 use chase_engine::{Atom, Selector};
@@ -18,7 +18,7 @@ use std::rc::Rc;
 
 pub fn fired(call: &Call) -> Result<Reply> {
     let trigger = call.trigger()?;
-    if trigger.is_for_row() || (trigger.is_before() && is_spare(&trigger)) {
+    if acting::restrict_again() || trigger.is_for_row() || (trigger.is_before() && is_spare(&trigger)) {
         return Ok(Reply::Nothing);
     }
     let catalog = catalog::current()?;
@@ -48,7 +48,6 @@ fn is_spare(trigger: &Trigger) -> bool {
 
 /// The row triggers, which a table has only if it has unique or foreign keys.
 pub fn fired_for_row(call: &Call) -> Result<Reply> {
-    rights::restrict_again();
     let trigger = call.trigger()?;
     let unchanged = if trigger.is_before() && trigger.is_for_row() {
         Reply::Datum(trigger.unchanged_row())
@@ -118,6 +117,7 @@ fn before(trigger: &Trigger, catalog: Rc<Catalog>) -> Result<()> {
         );
         return Ok(());
     };
+    let catalog = conversion::ensure(catalog)?;
     // The gate comes before any lock on a row, which the only writer might need. Most updates never have to pass it.
     let may_be_idle = trigger.operation() == Operation::Update && !settings::SERIAL_WRITERS.get();
     let catalog = if may_be_idle { catalog } else { gate::pass(catalog)? };
@@ -156,26 +156,32 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     let is_surveyed = trigger.operation() == Operation::Update
         && (catalog.makes_placeholders(table) || !catalog.program.is_inert(table.id));
     let survey = is_surveyed.then(|| Survey::of(trigger, table)).transpose()?;
-    let mut barred = Vec::new();
+    let (mut barred, is_own) = (Vec::new(), open.as_ref().is_some_and(|open| open.is_own));
     match (trigger.operation(), open) {
-        (Operation::Insert, Some(open)) if !open.displaced.is_empty() => {
-            // What that writes is part of this statement, which must not end with it.
-            journal::hold((catalog.extension.turns, Operation::Insert), actor.clone());
-            let constants = journal::with_top(|journal| journal.constants.clone());
-            arrival::settle(catalog, table, open, trigger.new_rows().count(), &constants)?;
-            journal::close_write((catalog.extension.turns, Operation::Insert));
+        (Operation::Insert, Some(open)) => {
+            if !open.displaced.is_empty() {
+                let constants = journal::with_top(|journal| journal.constants.clone());
+                let stored = trigger.new_rows().count();
+                journal::within_statement(catalog, || arrival::settle(catalog, table, open, stored, &constants))?;
+            }
+            if is_own {
+                edits::record_inserted(trigger, catalog, table)?
+            } else {
+                edits::replace_made_rows(trigger, catalog, table)?
+            }
         }
-        (Operation::Update | Operation::Delete, open) if !table.relation.keys.is_empty() => {
+        (Operation::Update | Operation::Delete, Some(open)) => {
             let is_key = |column| table.has_in_key(column);
             if catalog.makes_placeholders(table) && survey.as_ref().is_some_and(|survey| survey.changes(is_key)) {
                 edits::claim_new_keys(trigger, catalog, table)?;
             }
-            barred = edits::forget_changed(trigger, catalog, table, &actor, open.is_some_and(|open| open.is_cascade))?;
+            barred = edits::forget_changed(trigger, catalog, table, &open)?;
         }
-        _ => {}
+        (Operation::Truncate, _) => users_text::note_emptied(table.id),
+        (_, None) => {}
     }
     let is_final = is_last && trigger.is_last();
-    Write { trigger, catalog, table, actor, survey, barred, is_last, is_final }.record()?;
+    Write { trigger, catalog, table, actor, survey, barred, is_own, is_last, is_final }.record()?;
     if !is_last {
         Ok(())
     } else if is_final {
@@ -183,7 +189,8 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
     } else {
         // What users' later triggers write is part of this update.
         journal::hold((catalog.extension.turns, Operation::Delete), Rc::new(Actor::current(None)));
-        catalog.extension.queue_trigger()
+        catalog.extension.queue_trigger();
+        Ok(())
     }
 }
 
@@ -195,6 +202,7 @@ struct Write<'a> {
     actor: Rc<Actor>,
     survey: Option<Survey>,
     barred: Vec<Selector>,
+    is_own: bool,
     /// No other write of the statement is open.
     is_last: bool,
     /// Nor can a user's trigger open one.
@@ -205,9 +213,8 @@ impl Write<'_> {
     /// Puts the rows that may matter in the journal.
     fn record(self) -> Result<()> {
         let Self { trigger, catalog, table, actor, barred, .. } = self;
-        let (is_owned, is_own, is_blank, constants) = journal::with_top(|journal| {
-            (journal.owned, journal.is_own_write(), journal.is_blank(), journal.constants.clone())
-        });
+        let (is_owned, is_blank, constants) =
+            journal::with_top(|journal| (journal.owned, journal.is_blank(), journal.constants.clone()));
         let is_deferred = journal::with_top(|journal| journal.is_deferred);
         // Of an inert relation's rows, only a report has need.
         if !is_owned && catalog.program.is_inert(table.id) && trigger.operation() != Operation::Truncate {
@@ -237,7 +244,7 @@ impl Write<'_> {
             return Ok(());
         }
         let event = Event { barred, ..event.map_or_else(|| Event::read(trigger, table, &actor, &constants), Ok)? };
-        if !is_own {
+        if !self.is_own {
             warn_of_new_labels(table, &event);
         }
         journal::with_top(|journal| journal.push(event));

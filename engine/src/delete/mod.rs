@@ -7,6 +7,7 @@ mod barred;
 pub(crate) mod broken;
 mod trials;
 
+use crate::Match;
 use crate::chase::Chase;
 use crate::constants::OrderKey;
 use crate::equate::Tentative;
@@ -29,6 +30,17 @@ pub(crate) enum Cascade {
     Refused,
 }
 
+/// The constraints through which a deletion may give up atoms.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Cascades {
+    /// All of them, as in the paper.
+    #[default]
+    Always,
+    /// Those whose `[-]` is written.
+    WhereMarked,
+    Never,
+}
+
 /// Matches are taken by constraint name, then by values.
 type Turn = (RuleId, OrderKey, MatchId);
 
@@ -43,6 +55,7 @@ pub(crate) struct Deletion<'d, 'a, S> {
     instance: &'d mut Instance<'a, S>,
     /// Atoms that may not be given up, beside those that the update asks for.
     protected: FxHashSet<Atom>,
+    cascades: Cascades,
     barred: Barred,
     broken: Vec<Broken>,
     numbers: FxHashMap<(RuleId, Terms), MatchId>,
@@ -58,7 +71,12 @@ pub(crate) struct Deletion<'d, 'a, S> {
 }
 
 impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
-    pub fn new(instance: &'d mut Instance<'a, S>, protected: Vec<Atom>, request: Vec<Selector>) -> Self {
+    pub fn new(
+        instance: &'d mut Instance<'a, S>,
+        protected: Vec<Atom>,
+        request: Vec<Selector>,
+        cascades: Cascades,
+    ) -> Self {
         let (protected, mut barred) = (protected.into_iter().collect(), Barred::default());
         request.into_iter().for_each(|selector| barred.add_selector(selector));
         let (broken, numbers, unchecked, passed, unreplaced, trials) = Default::default();
@@ -66,6 +84,7 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
         Self {
             instance,
             protected,
+            cascades,
             barred,
             broken,
             numbers,
@@ -213,13 +232,19 @@ impl<'d, 'a, S: Store> Deletion<'d, 'a, S> {
     fn give_up(&mut self, id: MatchId, rule: RuleId, binding: Binding, obstacle: Obstacle) -> Result<()> {
         let compiled = self.instance.program.rule(rule);
         let marked = self.instance.locate(&compiled.body[compiled.marked].atom(&binding))?;
-        let refused = self.broken[id].cascade == Cascade::Refused
+        let is_protected = self.broken[id].cascade == Cascade::Refused
             || self.instance.state(marked).asked
             || self.protected.contains(&self.instance.atom(marked));
-        if refused || self.instance.causes.is_some() {
+        let refusal: Option<fn(Match) -> Rejection> = match self.cascades {
+            Cascades::Never => Some(Rejection::WouldCascade),
+            _ if is_protected => Some(Rejection::WouldGiveUp),
+            Cascades::WhereMarked if !compiled.cascades => Some(Rejection::Unmarked),
+            _ => None,
+        };
+        if refusal.is_some() || self.instance.causes.is_some() {
             let found = self.without_replacements(|instance| witness(instance, rule, binding))?;
-            if refused {
-                return Err(Rejection::WouldGiveUp(found).into());
+            if let Some(refusal) = refusal {
+                return Err(refusal(found).into());
             }
             let lost = self.broken[id].lost;
             self.instance.explain(marked, |instance| Cause::GivenUp(found, instance.atom(lost), obstacle));

@@ -154,6 +154,7 @@ impl Equalities {
             };
             let new = Atom::new(old.relation, atom.terms.iter().enumerate().map(rewritten));
             let new = instance.locate(&new)?;
+            instance.pass_blanks_on(old, new)?;
             let merges: Vec<_> = merged.into_iter().map(|node| classes.merge(node)).collect();
             instance.explain(old, |_| Cause::Merged(atom.clone(), merges.clone()));
             let cells = changes[&old]

@@ -23,11 +23,11 @@ pub(super) fn path_to<S: Store>(instance: &mut Instance<S>, fixed: &Fixed, id: A
     let mut looks_around = instance.nulls(id).iter().all(|null| null.is_new());
     loop {
         while tested < reached.len() && !std::mem::take(&mut looks_around) {
-            let rank = |at: usize| {
-                let probe = fixed.probe(instance, reached[at].0);
-                (Reverse(telling_terms(instance, reached[at].0.relation, &probe)), at, probe)
-            };
-            let mut rivals: Vec<_> = (tested..reached.len().min(tested + FEW)).map(rank).collect();
+            let mut rivals = Vec::new();
+            for (at, (atom, _)) in reached.iter().enumerate().skip(tested).take(FEW) {
+                let probe = fixed.probe(instance, *atom)?;
+                rivals.push((Reverse(telling_terms(instance, atom.relation, &probe)), at, probe));
+            }
             rivals.sort_by_key(|(telling, at, _)| (*telling, *at));
             tested += rivals.len();
             for (Reverse(telling), at, probe) in rivals {

@@ -136,7 +136,7 @@ impl Fold {
         if instance.terms(id).iter().all(|term| term.is_constant()) {
             return Ok(());
         }
-        let probe = self.fixed.probe(instance, id);
+        let probe = self.fixed.probe(instance, id)?;
         if anchor::telling_terms(instance, id.relation, &probe) > 0
             && instance.has_read(id.relation, &probe)
             && instance.select(id.relation, probe, 2)?.len() < 2
@@ -179,8 +179,9 @@ impl Fold {
             self.try_suspects(instance, |_| true)?;
             let filled_in = |(id, image): &&(AtomId, AtomId)| {
                 let mut columns = instance.terms(*id).iter().zip(instance.terms(*image)).enumerate();
-                let folds = instance.program.blank_folds(id.relation);
-                columns.any(|(column, (term, onto))| *term == Term::Blank && term != onto && !folds[column])
+                let is_own = instance.state(*id).owns_blanks == Some(true);
+                let folds = |column: usize| is_own && instance.program.blank_folds(id.relation)[column];
+                columns.any(|(column, (term, onto))| *term == Term::Blank && term != onto && !folds(column))
             };
             let freed: Vec<NullId> =
                 self.removed[start..].iter().filter(filled_in).flat_map(|(id, _)| instance.nulls(*id)).collect();
@@ -204,7 +205,7 @@ impl Fold {
                 continue;
             }
             if self.known_removal(id).is_some()
-                || (self.may_move(instance, id) && self.ask(instance, id, Goal::Remove)?)
+                || (self.may_move(instance, id)? && self.ask(instance, id, Goal::Remove)?)
             {
                 self.removed.push((id, self.removed_by[&id].1));
                 self.remove(instance, id)?;
@@ -215,8 +216,8 @@ impl Fold {
         Ok(())
     }
 
-    fn may_move<S: Store>(&self, instance: &Instance<S>, id: AtomId) -> bool {
-        self.fixed.probe(instance, id).contains(&None)
+    fn may_move<S: Store>(&self, instance: &mut Instance<S>, id: AtomId) -> Result<bool> {
+        Ok(self.fixed.probe(instance, id)?.contains(&None))
     }
 
     fn known_removal(&self, id: AtomId) -> Option<(&Retraction, AtomId)> {

@@ -49,16 +49,17 @@ impl Fixed {
     }
 
     /// What any image of the atom has.
-    pub fn probe<S: Store>(&self, instance: &Instance<S>, id: AtomId) -> Probe {
+    pub fn probe<S: Store>(&self, instance: &mut Instance<S>, id: AtomId) -> Result<Probe> {
+        let may_fold = instance.folds_blanks(id)?;
         let terms = instance.terms(id);
         let folds = instance.program.blank_folds(id.relation);
         let keyed = || instance.program.access(id.relation).keys_of(terms).next().is_some();
         let wanted = |(term, folds): (&Term, &bool)| match term {
             Term::Null(null) if !self.contains(*null) => None,
-            Term::Blank if *folds || keyed() => None,
+            Term::Blank if (*folds && may_fold) || keyed() => None,
             _ => Some(*term),
         };
-        terms.iter().zip(folds).map(wanted).collect()
+        Ok(terms.iter().zip(folds).map(wanted).collect())
     }
 }
 
@@ -117,7 +118,7 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
     /// it matters to a row which other it folds onto.
     pub fn run(&mut self, mut budget: u64, choosy: bool) -> Result<Vec<Retraction>> {
         let mut found = Vec::new();
-        self.descend();
+        self.descend()?;
         while !self.levels.is_empty() && found.len() < MOST_ROWS {
             let probes = self.instance.stats.probes;
             let advanced = self.advance()?;
@@ -131,7 +132,7 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
             match advanced {
                 None => self.jump_back(),
                 Some(false) => {}
-                Some(true) if self.levels.len() < self.agenda.len() => self.descend(),
+                Some(true) if self.levels.len() < self.agenda.len() => self.descend()?,
                 Some(true) => {
                     found.push(self.retraction());
                     let is_bare = |id: &AtomId| {
@@ -179,12 +180,12 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
         best.1
     }
 
-    fn descend(&mut self) {
+    fn descend(&mut self) -> Result<()> {
         let depth = self.levels.len();
         let came_from = if depth < self.path { depth } else { self.most_constrained() };
         self.agenda.swap(depth, came_from);
         let atom = self.agenda[depth];
-        let mut probe = self.fixed.probe(self.instance, atom);
+        let mut probe = self.fixed.probe(self.instance, atom)?;
         let mut blamed = BTreeSet::new();
         for (wanted, term) in probe.iter_mut().zip(self.instance.terms(atom)) {
             if let Some((image, level)) = term.null().and_then(|null| self.images.get(&null)) {
@@ -196,6 +197,7 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
         let cursor = (!given).then(|| self.instance.open(atom.relation, probe));
         let (trail, agenda) = (self.trail.len(), self.agenda.len());
         self.levels.push(Level { cursor, image: None, came_from, trail, agenda, blamed, fruitful: false });
+        Ok(())
     }
 
     /// Takes back what the level's image implied.
@@ -235,7 +237,8 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
             (None, _) => None,
         };
         let Some(image) = level.image else { return Ok(None) };
-        if !self.map(depth, image) {
+        let may_fold = self.instance.folds_blanks(self.agenda[depth])?;
+        if !self.map(depth, image, may_fold) {
             return Ok(Some(false));
         }
         for index in self.levels[depth].trail..self.trail.len() {
@@ -267,14 +270,15 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
         known == image
     }
 
-    fn map(&mut self, depth: usize, image: AtomId) -> bool {
+    /// With `may_fold`, the atom's SQL NULLs can take values in the columns that allow it.
+    fn map(&mut self, depth: usize, image: AtomId, may_fold: bool) -> bool {
         let id = self.agenda[depth];
         let (from, to) = (self.instance.atom(id), self.instance.atom(image));
         let program = self.instance.program;
         let same_key = || program.key_probes(&from).any(|key| crate::term::fits(&key, &to.terms));
         let fits = from.terms.iter().zip(&to.terms).enumerate().all(|(column, (term, onto))| match *term {
             Term::Constant(_) => term == onto,
-            Term::Blank => term == onto || program.blank_folds(id.relation)[column] || same_key(),
+            Term::Blank => term == onto || (may_fold && program.blank_folds(id.relation)[column]) || same_key(),
             Term::Null(null) => self.assign(depth, null, Slot::of(*onto, image, column)),
         });
         // The image stays, and so do its nulls.

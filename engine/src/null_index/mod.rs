@@ -54,6 +54,11 @@ fn use_key(relation: RelationId, fingerprint: u64) -> Vec<u8> {
     key
 }
 
+/// Whether a row with this key is an extra one. An atom has just one other row for each of its labels.
+pub fn is_use_key(key: &[u8]) -> bool {
+    key.first() == Some(&USES)
+}
+
 fn push_token(key: &mut Vec<u8>, constants: &Constants, term: Term) {
     match term {
         Term::Constant(id) => {

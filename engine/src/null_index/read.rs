@@ -229,14 +229,34 @@ impl Generalisers {
     }
 }
 
-pub(super) fn named_by<S: Store>(instance: &mut Instance<S>, entry: Entry, probe: Probe) -> Result<Option<AtomId>> {
-    let mut cursor = instance.open(entry.place.relation, probe);
+/// The atoms that fit the probe and have the entry's fingerprint. That is one, unless the hashes of their values collide.
+pub(super) fn named_by<S: Store>(instance: &mut Instance<S>, entry: Entry, probe: Probe) -> Result<Vec<AtomId>> {
+    let (mut cursor, mut found) = (instance.open(entry.place.relation, probe), Vec::new());
     while let Some(id) = instance.next(&mut cursor)? {
         if instance.constants.fingerprint(instance.terms(id)) == entry.fingerprint {
-            return Ok(Some(id));
+            found.push(id);
+            if !instance.constants.may_collide(instance.terms(id)) {
+                break;
+            }
         }
     }
-    Ok(None)
+    Ok(found)
+}
+
+/// The other atoms that the null index cannot tell from this one, and whose entries go when its own do.
+pub(super) fn namesakes<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Result<Vec<AtomId>> {
+    let (atom, constants) = (instance.atom(id), instance.constants);
+    if !constants.may_collide(&atom.terms) || atom.is_ground() {
+        return Ok(Vec::new());
+    }
+    let probe = atom.terms.iter().map(|term| (!constants.may_collide(&[*term])).then_some(*term)).collect();
+    let entry = Entry::all_of(&atom, constants)[0];
+    if !instance.store.has_entry(entry, if instance.state(id).present { 1 } else { 2 })? {
+        return Ok(Vec::new());
+    }
+    let mut found = instance.without_relying(|instance| named_by(instance, entry, probe))?;
+    found.retain(|other| *other != id);
+    Ok(found)
 }
 
 /// The present atoms whose keys mention the atom, and so are wrong without it.

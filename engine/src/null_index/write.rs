@@ -1,6 +1,7 @@
 //! Keeps the null index in step with the tables.
 
 use super::keyed_through;
+use super::read::namesakes;
 use super::riders::{self, Seating};
 use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, push_token, start, use_key};
 use crate::instance::{AtomId, Instance};
@@ -58,9 +59,8 @@ impl<S: NullIndex> Update<'_, S> {
                 missing.push(id);
             }
         }
-        let mut missing = instance.sorted(missing)?;
-        missing.dedup();
-        self.plan(IndexPlan { stale, missing }).map(|()| rekeyed)
+        rekeyed.extend(self.plan(IndexPlan { stale, missing })?);
+        Ok(rekeyed)
     }
 
     /// Works out how to index stored atoms afresh.
@@ -75,7 +75,7 @@ impl<S: NullIndex> Update<'_, S> {
         }
         ids.sort_unstable();
         ids.dedup();
-        self.plan(IndexPlan { stale: ids.clone(), missing: ids })
+        self.plan(IndexPlan { stale: ids.clone(), missing: ids }).map(drop)
     }
 
     /// Takes back the entries of those of the atoms that were not stored after all.
@@ -88,8 +88,14 @@ impl<S: NullIndex> Update<'_, S> {
     }
 
     /// A key is wrong without the neighbours that it mentions, so the update relies on them.
-    fn plan(&mut self, plan: IndexPlan) -> Result<()> {
-        let instance = &mut self.instance;
+    /// Returns the stored atoms that are indexed again because they share the entries of a stale one.
+    fn plan(&mut self, mut plan: IndexPlan) -> Result<Vec<Atom>> {
+        let (instance, mut shared) = (&mut self.instance, Vec::new());
+        for id in &plan.stale {
+            shared.extend(namesakes(instance, *id)?.into_iter().filter(|other| instance.state(*other).indexed));
+        }
+        plan.missing = instance.sorted(plan.missing.into_iter().chain(shared.iter().copied()))?;
+        plan.missing.dedup();
         if instance.reliance.is_on
             && plan.missing.iter().any(|id| instance.nulls(*id).iter().any(|null| !null.is_new()))
         {
@@ -99,7 +105,7 @@ impl<S: NullIndex> Update<'_, S> {
             }
         }
         self.index_plan = plan;
-        Ok(())
+        Ok(shared.into_iter().map(|id| instance.atom(id)).collect())
     }
 
     /// Writes what was planned. `labels` gives each new null its label. False if a key is not

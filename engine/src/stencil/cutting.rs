@@ -68,6 +68,11 @@ impl Store for Void {
         unfit()
     }
 
+    /// The only stored atom is the row that a statement has written.
+    fn owns_blanks(&mut self, _: &Atom) -> Result<bool> {
+        Ok(false)
+    }
+
     fn compare(&mut self, _: Kind, _: u32, _: [&[u8]; 2]) -> Result<Ordering> {
         unfit()
     }

@@ -1,12 +1,13 @@
 //! The text of constraints and queries. Printing a statement gives text that parses back to it.
 
 mod lexer;
+mod misreading;
 mod parser;
 mod printer;
 mod tokens;
 
 use crate::Test;
-pub use parser::{parse_constraints, parse_name, parse_queries};
+pub use parser::{parse_constraints, parse_name, parse_queries, parse_stored_constraints};
 
 pub const MOST_TEXT_BYTES: usize = 4 << 20;
 pub const MOST_ATOMS: usize = 1000;
@@ -85,6 +86,8 @@ pub struct Constraint {
     pub quoted_name: bool,
     pub body: Vec<Atom>,
     pub marked: usize,
+    /// The mark is a `[-]` that the user wrote, so plain SQL may give up the marked atom.
+    pub cascades: bool,
     /// The mark is `[!]`.
     pub restricts: bool,
     pub conditions: Vec<Comparison>,
@@ -100,6 +103,13 @@ pub struct Query {
     pub body: Vec<Atom>,
     pub conditions: Vec<Comparison>,
     pub sigils: bool,
+}
+
+impl Query {
+    pub fn arguments(&self) -> impl Iterator<Item = &Argument> {
+        let sides = self.conditions.iter().flat_map(|comparison| &comparison.sides);
+        self.body.iter().chain([&self.head]).flat_map(|atom| &atom.arguments).chain(sides)
+    }
 }
 
 impl Term {
@@ -130,6 +140,12 @@ impl Constraint {
     pub fn atoms_mut(&mut self) -> impl Iterator<Item = &mut Atom> {
         let head = if let Head::Atoms(atoms) = &mut self.head { &mut atoms[..] } else { &mut [] };
         self.body.iter_mut().chain(head)
+    }
+
+    /// The arguments of its atoms, and then the sides of its comparisons.
+    pub fn arguments(&self) -> impl Iterator<Item = &Argument> {
+        let sides = self.conditions.iter().chain(self.head.equalities()).flat_map(|comparison| &comparison.sides);
+        self.atoms().flat_map(|atom| &atom.arguments).chain(sides)
     }
 
     /// The conditions, and then the equalities.

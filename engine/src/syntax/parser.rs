@@ -1,6 +1,7 @@
 //! Reads constraints and queries. The grammar has no nesting, so nothing here recurses.
 
 use super::lexer::{Token, unquote};
+use super::misreading::{Statement, boolean, refuse_misreadings};
 use super::tokens::{Lexeme, Parser, Result};
 use super::{Argument, Atom, Comparison, Constraint, Fault, Head, MOST_ATOMS, Name, Query, SyntaxError, Term};
 use crate::Test;
@@ -11,12 +12,24 @@ const QUERY: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";
 const HEADS: &str =
     "A head is atoms, or equalities, or false. To forbid something, put it in a body whose head is false.";
 
+/// Reads constraints that a user sends, and refuses those that would be misread.
 pub fn parse_constraints(text: &str) -> Result<Vec<Constraint>> {
+    let constraints = parse_stored_constraints(text)?;
+    let statements = constraints.iter().map(|it| Statement { sigils: it.sigils, arguments: it.arguments().collect() });
+    refuse_misreadings(&Vec::from_iter(statements))?;
+    Ok(constraints)
+}
+
+/// Reads constraints that any release has printed.
+pub fn parse_stored_constraints(text: &str) -> Result<Vec<Constraint>> {
     Parser::new(text, CONSTRAINT)?.statements(Parser::constraint)
 }
 
 pub fn parse_queries(text: &str) -> Result<Vec<Query>> {
-    Parser::new(text, QUERY)?.statements(Parser::query)
+    let queries = Parser::new(text, QUERY)?.statements(Parser::query)?;
+    let statements = queries.iter().map(|it| Statement { sigils: it.sigils, arguments: it.arguments().collect() });
+    refuse_misreadings(&Vec::from_iter(statements))?;
+    Ok(queries)
 }
 
 /// Reads text that is one SQL name, with or without a schema.
@@ -81,6 +94,7 @@ impl Parser<'_> {
     fn constraint(&mut self) -> Result<Constraint> {
         let position = self.ahead(0).position;
         let named = matches!(self.peek(0), Token::Word | Token::Double) && self.peek(1) == Token::Colon;
+        self.refuse_prefixed_name()?;
         let quoted_name = named && self.peek(0) == Token::Double;
         let name = match self.peek(0) {
             Token::Word if named => Some(self.take().text.to_owned()),
@@ -98,8 +112,25 @@ impl Parser<'_> {
             (body, self.head()?)
         };
         let (Literals { atoms: body, comparisons: conditions, marked }, sigils) = (body, self.sigils);
+        let cascades = marked.is_some_and(|(_, restricts)| !restricts);
         let (marked, restricts) = marked.unwrap_or_default();
-        Ok(Constraint { name, quoted_name, body, marked, restricts, conditions, head, position, sigils })
+        Ok(Constraint { name, quoted_name, body, marked, cascades, restricts, conditions, head, position, sigils })
+    }
+
+    /// Among `?x` variables `ex:clay` is likely to be one name with a prefix, and would be read as two.
+    fn refuse_prefixed_name(&self) -> Result<()> {
+        let [prefix, colon, local] = [0, 1, 2].map(|count| self.ahead(count));
+        let is_prefixed = [prefix.token, colon.token, local.token] == [Token::Word, Token::Colon, Token::Word]
+            && local.start == prefix.start + prefix.text.len() + colon.text.len();
+        if !self.sigils || !is_prefixed {
+            return Ok(());
+        }
+        let (prefix, local) = (prefix.text, local.text);
+        let hint = format!(
+            "Write '{prefix}:{local}' for a constant, or \"{prefix}:{local}\" for a relation. \
+            If {prefix} names a column or the constraint, put a space after the colon."
+        );
+        Err(self.error(Fault::Syntax, format!("{prefix}:{local} would be read as two names"), &hint))
     }
 
     /// `key person(id)`
@@ -279,6 +310,7 @@ impl Parser<'_> {
                 "Name this one too: column: value.",
             ));
         }
+        self.refuse_prefixed_name()?;
         let column = named.then(|| self.identifier("a column name")).transpose()?;
         let negative = (named && self.take().token == Token::If) || self.eat(Token::Minus);
         Ok(Argument { column, term: self.term(negative, false)?, position })
@@ -291,7 +323,7 @@ impl Parser<'_> {
             _ if negative => return Err(self.unexpected("a number")),
             Token::Word | Token::Number if self.sigils => return Ok(self.bare_constant(may_end)),
             Token::Word if first.text == "_" => Term::Anonymous,
-            Token::Word => Term::Variable(first.text.into()),
+            Token::Word => boolean(first.text).unwrap_or_else(|| Term::Variable(first.text.into())),
             Token::Variable if first.text.len() > 1 => Term::Variable(first.text[1..].into()),
             Token::Number => Term::Number(first.text.into()),
             Token::Single | Token::Double => Term::Text(unquote(first.text)),

@@ -1,7 +1,9 @@
 //! Prints statements as text that parses back to them.
 
-use super::{Argument, Atom, Comparison, Constraint, Head, Name, Position, Term, parser};
+use super::{Atom, Comparison, Constraint, Head, Name, Position, Term, parser};
 use std::fmt::{self, Display, Formatter, Write};
+
+use super::misreading::{Statement, boolean};
 
 impl Display for Position {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
@@ -77,31 +79,38 @@ impl Display for Comparison {
 }
 
 impl Constraint {
-    pub fn named(&self, name: &str) -> String {
+    /// Whether its variables must be written with `?`, in order to be read as variables.
+    pub fn needs_sigils(&self) -> bool {
+        let is_plain = |name: &str| parser::is_bare_variable(name) && boolean(name).is_none();
+        let statement = Statement { sigils: false, arguments: self.arguments().collect() };
+        !self.arguments().filter_map(|argument| argument.term.variable()).all(is_plain)
+            || statement.doubtful_variable().is_some()
+    }
+
+    /// The statement with its name. All statements of one text must have `sigils`, or none.
+    pub fn named(&self, name: &str, sigils: bool) -> String {
+        let rule = if sigils { format!("{self:#}") } else { self.to_string() };
         if parser::is_bare_variable(name) {
-            format!("{name}: {self}")
+            format!("{name}: {rule}")
         } else {
-            format!("\"{}\": {self}", name.replace('"', "\"\""))
+            format!("\"{}\": {rule}", name.replace('"', "\"\""))
         }
     }
 }
 
-/// Prints the constraint without its name.
+/// Prints the constraint without its name. With `{:#}` all variables have a `?`.
 impl Display for Constraint {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         if matches!(self.head, Head::Key) {
             f.write_str("key ")?;
             return self.body[0].write(f, None);
         }
-        let needs_sigil =
-            |argument: &Argument| argument.term.variable().is_some_and(|it| !parser::is_bare_variable(it));
-        let sides = self.conditions.iter().chain(self.head.equalities()).flat_map(|comparison| &comparison.sides);
-        let sigil = if self.atoms().flat_map(|atom| &atom.arguments).chain(sides).any(needs_sigil) { "?" } else { "" };
+        let sigil = if f.alternate() || self.needs_sigils() { "?" } else { "" };
         for (index, atom) in self.body.iter().enumerate() {
             f.write_str(if index > 0 { ", " } else { "" })?;
             f.write_str(match index == self.marked {
                 true if self.restricts => "[!] ",
-                true if index > 0 => "[-] ",
+                true if self.cascades => "[-] ",
                 _ => "",
             })?;
             atom.write(f, Some(sigil))?;

@@ -26,10 +26,8 @@ fn names_follow_sql_and_variables_keep_their_case() {
 
 #[test]
 fn bare_words_are_constants_only_beside_sigil_variables() {
-    assert_eq!(
-        printed("a(?X, Dept0-Uni0.x, 7) -> b(?X) . a(X, Y, 7) -> b(X)"),
-        "a(X, 'Dept0-Uni0.x', 7) -> b(X); a(X, Y, 7) -> b(X)"
-    );
+    assert_eq!(printed("a(?X, Dept0-Uni0.x, 7) -> b(?X) ."), "a(X, 'Dept0-Uni0.x', 7) -> b(X)");
+    assert_eq!(printed("a(X, Y, 7) -> b(X)"), "a(X, Y, 7) -> b(X)");
     assert_eq!(printed("a(?1, ?_) -> b(?1)"), "a(?1, ?_) -> b(?1)");
 }
 
@@ -41,10 +39,34 @@ fn equalities_denials_conditions_and_keys_parse_as_people_write_them() {
         ("KEY Sales.Person(Id, \"Year\");key(X) -> FALSE", "key sales.person(id, \"Year\"); key(X) -> false"),
         ("a(X) -> ⊥. a(X) -> false(X)", "a(X) -> false; a(X) -> \"false\"(X)"),
         ("X<-1, a(X), X!=2, X ≠ 3, 4≤X, X≥5.5 -> b(X)", "a(X), X < -1, X <> 2, X <> 3, 4 <= X, X >= 5.5 -> b(X)"),
-        ("a(X) -> X = 1.\nb(?Y) -> c(?Y, k)", "a(X) -> X = 1; b(Y) -> c(Y, 'k')"),
+        ("a(?X) -> ?X = 1 .\nb(?Y) -> c(?Y, k)", "a(X) -> X = 1; b(Y) -> c(Y, 'k')"),
     ] {
         assert_eq!(printed(text), clean);
     }
+}
+
+#[test]
+fn true_and_false_are_constants() {
+    assert_eq!(printed("a(N, TRUE), b(N, F), F = false -> c(N)"), "a(N, 'true'), b(N, F), F = 'false' -> c(N)");
+}
+
+#[test]
+fn text_that_would_be_misread_is_refused() {
+    for (text, start) in [
+        ("a(I, open) -> b(I)", "open would be a variable, and match any value"),
+        ("a(x, null) -> b(x)", "null would be a variable, and match any value"),
+        ("a(?x) -> b(?x) . c(on) -> d(off) .", "on would be a variable, though other statements have ?x variables"),
+    ] {
+        let (fault, message) = failure(text);
+        assert!(fault == Fault::Syntax && message.starts_with(start), "{text}: {message}");
+    }
+    assert_eq!(failure("a(?x) -> b(?x, ex:red)").0, Fault::Syntax);
+    assert_eq!(printed("a(I, open) -> b(I, open). a(i, open) -> b(i)"), "a(I, open) -> b(I, open); a(i, open) -> b(i)");
+}
+
+#[test]
+fn a_mark_on_the_leftmost_atom_is_kept() {
+    assert_eq!(printed("[-] a(X) -> b(X). a(X) -> b(X)"), "[-] a(X) -> b(X); a(X) -> b(X)");
 }
 
 #[test]

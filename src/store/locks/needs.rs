@@ -6,7 +6,7 @@ use crate::catalog::Catalog;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
 use crate::pg::global::Global;
-use crate::pg::{lock, memory, types};
+use crate::pg::lock;
 use crate::store::rows::Values;
 use chase_engine::{Atom, Constants, Digest, Kind, RelationId, Term};
 use rustc_hash::{FxHashMap, FxHasher};
@@ -187,15 +187,13 @@ impl Needs {
         *known = known.with(sides);
     }
 
-    /// The values of a unique key, from their text.
+    /// The values of a unique key.
     pub fn values(&self, lock: (Topic, Sides), table: &Table, values: &Values) -> Result<()> {
         let (constants, mut cells) = (Constants::default(), Vec::new());
-        for (name, text) in values {
-            cells.push(match table.position(name).map(|at| (at, &table.columns[at])) {
-                Some((at, column)) => memory::scratch(|| {
-                    Ok((at, column.term(Some(types::from_text(column.type_.carrier(), text)?.datum), &constants)))
-                })?,
-                None => (table.columns.len(), constants.intern(Kind(0), text.as_bytes(), b"")),
+        for (name, value) in values {
+            cells.push(match table.position(name) {
+                Some(at) => (at, table.columns[at].term_of(value, &constants)?),
+                None => (table.columns.len(), constants.intern(Kind(0), value.text().as_bytes(), b"")),
             });
         }
         cells.sort_by_key(|(at, _)| *at);

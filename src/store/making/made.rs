@@ -1,16 +1,16 @@
 //! The rows for the atoms of one outcome that constraints made.
 
-use super::{Maker, Row, facts_of};
+use super::{Maker, Row, record_of};
 use crate::pg::error::Result;
 use crate::pg::progress;
-use crate::store::Tables;
-use crate::store::placeholders::Facts;
+use crate::store::record::Record;
+use crate::store::{Tables, rows};
 use chase_engine::{Constants, NullId, Outcome};
 
 pub struct Made<'a> {
     pub maker: Maker<'a>,
     /// For each of the outcome's made atoms that is complete, what is to be remembered of it and its row.
-    pub rows: Vec<Option<(Option<Facts>, Option<Row>)>>,
+    pub rows: Vec<Option<(Option<Record>, Option<Row>)>>,
 }
 
 impl<'a> Made<'a> {
@@ -33,17 +33,20 @@ impl<'a> Made<'a> {
             let (atom, rule) = (&outcome.added[*at], catalog.program.rule(*rule));
             if !atom.nulls().any(NullId::is_new) {
                 let table = catalog.table(atom.relation);
-                let facts = facts_of(table, atom, rule, constants)?;
+                let record = record_of(table, atom, rule, constants)?;
                 // Only a foreign key of a row that is made asks for it.
                 let is_asked_for = rule.is_adopted() && has_foreign_keys;
-                facts.iter().filter(|_| is_asked_for).for_each(|facts| self.maker.expect(table, facts));
-                due.push((number, table, atom, rule, facts));
+                if let Some(record) = record.as_ref().filter(|_| is_asked_for) {
+                    let key = record.key.keys().filter_map(|column| table.position(column));
+                    self.maker.expect(table, rows::values_of(table, atom, key, constants)?.unwrap_or_default(), false);
+                }
+                due.push((number, table, atom, rule, record));
             }
         }
-        for (number, table, atom, rule, facts) in due {
+        for (number, table, atom, rule, record) in due {
             progress::tick()?;
-            let row = self.maker.row_for(table, atom, rule, facts.as_ref(), constants)?;
-            self.rows[number] = Some((facts, row));
+            let row = self.maker.row_for(table, atom, rule, record.as_ref(), constants)?;
+            self.rows[number] = Some((record, row));
         }
         Ok(())
     }

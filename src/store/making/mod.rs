@@ -7,16 +7,19 @@ pub use made::Made;
 
 use super::bounds::Bounds;
 use super::locks::{Needs, Sides, Topic};
-use super::placeholders::{Facts, Placeholders};
+use super::record::{Record, texts_of};
+use super::records::Records;
 use super::rows::{self, Values};
 use crate::catalog::column::Column;
 use crate::catalog::description::{Attribute, Description, Unique};
 use crate::catalog::table::Table;
 use crate::catalog::{Catalog, stand_in};
+use crate::pg::acting::Actor;
 use crate::pg::datum::Typed;
 use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Code, Error, Result};
-use crate::pg::{object, progress, rights, types};
+use crate::pg::owned::Owned;
+use crate::pg::{object, progress};
 use chase_engine::{Atom, Constants, Rule, Term};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
@@ -34,15 +37,16 @@ pub const HINT: &str = "To choose the values of a placeholder, pass stand_ins to
 #[derive(Clone, PartialEq)]
 pub enum Fill {
     /// From the constraint.
-    Known(String),
-    MadeUp(String),
+    Known(Owned),
+    MadeUp(Owned),
     Default,
     Null,
 }
 
 impl Fill {
-    pub fn text(&self) -> Option<&String> {
-        if let Self::Known(text) | Self::MadeUp(text) = self { Some(text) } else { None }
+    /// It is of its column's base type.
+    pub fn value(&self) -> Option<&Owned> {
+        if let Self::Known(value) | Self::MadeUp(value) = self { Some(value) } else { None }
     }
 }
 
@@ -53,14 +57,14 @@ pub type Row = BTreeMap<String, Fill>;
 pub struct Needed {
     pub table: Rc<Table>,
     pub row: Row,
-    pub facts: Facts,
+    pub record: Record,
 }
 
 #[derive(Clone, PartialEq)]
 pub enum DefaultValue {
     None,
-    /// Its text, and whether that is the same at all times.
-    Steady(String, bool),
+    /// With whether it is the same at all times.
+    Steady(Owned, bool),
     Volatile,
 }
 
@@ -86,13 +90,13 @@ pub struct Maker<'a> {
 }
 
 /// What is to be remembered of the atom, if it has a unique key to be found by.
-pub fn facts_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Facts>> {
-    let Some((key, facts)) = facts_without_key(table, atom, rule) else { return Ok(None) };
-    Ok(rows::values_of(table, atom, key.iter().copied(), constants)?.map(|key| Facts { key, ..facts }))
+pub fn record_of(table: &Table, atom: &Atom, rule: &Rule, constants: &Constants) -> Result<Option<Record>> {
+    let Some((key, record)) = record_without_key(table, atom, rule) else { return Ok(None) };
+    Ok(Some(Record { key: texts_of(table, atom, key.iter().copied(), constants)?, ..record }))
 }
 
 /// The same, with the key's columns beside it instead of their values in it.
-pub fn facts_without_key<'t>(table: &'t Table, atom: &Atom, rule: &Rule) -> Option<(&'t [usize], Facts)> {
+pub fn record_without_key<'t>(table: &'t Table, atom: &Atom, rule: &Rule) -> Option<(&'t [usize], Record)> {
     let is_known = |at: &usize| atom.terms[*at] != Term::Blank;
     let keys = table.relation.keys.iter().filter(|key| key.iter().all(is_known));
     let key = keys.min_by_key(|key| key.iter().any(|at| !atom.terms[*at].is_constant()))?;
@@ -103,10 +107,7 @@ pub fn facts_without_key<'t>(table: &'t Table, atom: &Atom, rule: &Rule) -> Opti
     };
     let supplied =
         (0..atom.terms.len()).filter(is_known).filter(is_own).map(|at| table.columns[at].name.clone()).collect();
-    Some((
-        key,
-        Facts { key: Values::new(), supplied, constraint: rule.name.clone(), member: false, made: object::now() },
-    ))
+    Some((key, Record { supplied, constraint: rule.name.clone(), made: object::now(), ..Record::default() }))
 }
 
 /// Whether the row for an atom that the constraint makes may hold more than the atom.
@@ -127,6 +128,11 @@ pub fn needs_row(table: &Table, atom: &Atom, rule: &Rule) -> bool {
 
 fn given<'t>(table: &'t Table, column: &str) -> Option<&'t String> {
     table.registration.stand_ins.get(column)
+}
+
+/// The value of the stand-in that the user gave for the column.
+pub fn given_value(table: &Table, column: &Attribute) -> Result<Option<Owned>> {
+    given(table, &column.name).map(|text| Owned::read(column.base, text)).transpose()
 }
 
 fn refusal(message: String) -> Error {
@@ -151,8 +157,8 @@ impl<'a> Maker<'a> {
     }
 
     /// Says that a row with this key is about to be written.
-    pub fn expect(&mut self, table: &Table, facts: &Facts) {
-        self.pending.insert((table.oid, facts.key.clone()), if facts.member { Holder::Member } else { Holder::Other });
+    pub fn expect(&mut self, table: &Table, key: Values, is_member: bool) {
+        self.pending.insert((table.oid, key), if is_member { Holder::Member } else { Holder::Other });
     }
 
     /// The row for an atom that the constraint makes, unless the atom says it all.
@@ -161,7 +167,7 @@ impl<'a> Maker<'a> {
         table: &Table,
         atom: &Atom,
         rule: &Rule,
-        facts: Option<&Facts>,
+        record: Option<&Record>,
         constants: &Constants,
     ) -> Result<Option<Row>> {
         if !needs_row(table, atom, rule) {
@@ -170,20 +176,14 @@ impl<'a> Maker<'a> {
         let mut row = Row::new();
         for attribute in &table.description.attributes {
             let at = table.position(&attribute.name);
-            let known = at.map(|at| table.columns[at].sql_text(atom.terms[at], constants)).transpose()?.flatten();
+            let known = at.map(|at| table.columns[at].owned(atom.terms[at], constants)).transpose()?.flatten();
             // A constraint that is written by hand makes up only what the user told it to.
             let usual = if at.is_some() && !attribute.not_null { Fill::Null } else { Fill::Default };
             let usual = (!rule.is_adopted() && given(table, &attribute.name).is_none()).then_some(usual);
             row.extend(known.map(Fill::Known).or(usual).map(|fill| (attribute.name.clone(), fill)));
         }
-        let unkeyed = || Facts {
-            key: Values::new(),
-            supplied: Vec::new(),
-            constraint: rule.name.clone(),
-            member: false,
-            made: 0,
-        };
-        self.complete(table, &mut row, &facts.cloned().unwrap_or_else(unkeyed), &[], rule.is_adopted())?;
+        let unkeyed = || Record { constraint: rule.name.clone(), ..Record::default() };
+        self.complete(table, &mut row, &record.cloned().unwrap_or_else(unkeyed), &[], rule.is_adopted())?;
         Ok(Some(row))
     }
 
@@ -193,11 +193,12 @@ impl<'a> Maker<'a> {
         } else if let Some(known) = self.defaults.get(&(table.oid, column.number)) {
             return Ok(known.clone());
         }
-        let value = rights::as_owner(table.oid, || {
+        // An adopted key's search path is that of its adoption.
+        let value = Actor::restricted_owner_of(table.oid).run(|| {
             Ok(match ColumnDefault::of(table.oid, column.number)? {
                 Some(default) if default.volatile => DefaultValue::Volatile,
                 Some(mut default) => default.evaluate()?.map_or(DefaultValue::None, |value| {
-                    DefaultValue::Steady(types::to_text(Typed { type_oid: column.base, ..value }), default.immutable)
+                    DefaultValue::Steady(Owned::of(Typed { type_oid: column.base, ..value }), default.immutable)
                 }),
                 None => DefaultValue::None,
             })
@@ -207,11 +208,12 @@ impl<'a> Maker<'a> {
     }
 
     /// The stand-in or default that a constraint written by hand would leave in the column.
-    pub fn foreseen(&mut self, table: &Table, column: &str) -> Result<Option<String>> {
-        let Some(attribute) = table.description.attribute(column).filter(|_| given(table, column).is_none()) else {
-            return Ok(given(table, column).cloned());
-        };
-        Ok(if let DefaultValue::Steady(text, _) = self.default(table, attribute)? { Some(text) } else { None })
+    pub fn foreseen(&mut self, table: &Table, column: &str) -> Result<Option<Owned>> {
+        let Some(attribute) = table.description.attribute(column) else { return Ok(None) };
+        if given(table, column).is_some() {
+            return given_value(table, attribute);
+        }
+        Ok(if let DefaultValue::Steady(value, _) = self.default(table, attribute)? { Some(value) } else { None })
     }
 
     /// Fills the row's missing columns. Those in `avoided` have just lost their values to another row.
@@ -220,21 +222,20 @@ impl<'a> Maker<'a> {
         &mut self,
         table: &Table,
         row: &mut Row,
-        facts: &Facts,
+        record: &Record,
         avoided: &[String],
         follows_keys: bool,
     ) -> Result<()> {
-        let own = self.own_columns(table, row, facts, avoided)?;
-        let seed = xxhash_rust::xxh3::xxh3_64(
-            format!("{:?}{:?}", table.id, row.values().map(Fill::text).collect::<Vec<_>>()).as_bytes(),
-        ) >> 2;
+        let own = self.own_columns(table, row, record, avoided)?;
+        let texts = Vec::from_iter(row.values().filter(|_| !own.is_empty()).map(|fill| fill.value().map(Owned::text)));
+        let seed = xxhash_rust::xxh3::xxh3_64(format!("{:?}{texts:?}", table.id).as_bytes()) >> 2;
         for key in table.description.foreign_keys.iter().filter(|_| follows_keys) {
             if self.stack.len() > MOST_DEPTH {
                 return Err(refusal(format!("a placeholder in {} needs unknown members without end", table.name())));
             }
             self.stack.push((table.oid, row.clone()));
             let is_own = key.columns.iter().any(|column| own.contains_key(column) && !row.contains_key(column));
-            let result = self.point(table, key, row, facts, is_own.then_some(seed));
+            let result = self.point(table, key, row, record, is_own.then_some(seed));
             self.stack.pop();
             result?;
         }
@@ -243,10 +244,12 @@ impl<'a> Maker<'a> {
             let fill = match given(table, &column.name) {
                 _ if row.contains_key(&column.name) => continue,
                 _ if column.generated => Some(Fill::Default),
-                Some(text) => Some(Fill::MadeUp(text.clone())),
+                Some(_) => given_value(table, column)?.map(Fill::MadeUp),
                 None if self.default(table, column)? != DefaultValue::None => Some(Fill::Default),
                 None if !column.not_null => Some(Fill::Null),
-                None => stand_in::plain(column).map(Fill::MadeUp),
+                None => {
+                    stand_in::plain(column).map(|text| Owned::read(column.base, &text)).transpose()?.map(Fill::MadeUp)
+                }
             };
             match fill {
                 Some(fill) => _ = row.insert(column.name.clone(), fill),
@@ -260,7 +263,7 @@ impl<'a> Maker<'a> {
         for (name, index) in &own {
             if let Some(column) = table.description.attribute(name).filter(|_| !row.contains_key(name)) {
                 match self.free_value(table, column, index, row, seed)? {
-                    Some(text) => _ = row.insert(name.clone(), Fill::MadeUp(text)),
+                    Some(value) => _ = row.insert(name.clone(), Fill::MadeUp(value)),
                     None => lacking
                         .push(format!("{} is unique, and no stand-in for it is free", table.description.title(name))),
                 }
@@ -274,12 +277,12 @@ impl<'a> Maker<'a> {
         &mut self,
         table: &'t Table,
         row: &Row,
-        facts: &Facts,
+        record: &Record,
         avoided: &[String],
     ) -> Result<BTreeMap<String, &'t Unique>> {
         let (description, mut own) = (&table.description, BTreeMap::new());
         for index in &description.unique {
-            let mut is_apart = !facts.key.is_empty() && facts.key.keys().all(|column| index.columns.contains(column));
+            let mut is_apart = !record.key.is_empty() && record.key.keys().all(|column| index.columns.contains(column));
             let mut open = Vec::new();
             for column in index.columns.iter().filter_map(|name| description.attribute(name)) {
                 let is_open = !row.contains_key(&column.name) && !column.generated;
@@ -311,7 +314,7 @@ impl<'a> Maker<'a> {
         index: &Unique,
         row: &Row,
         seed: u64,
-    ) -> Result<Option<String>> {
+    ) -> Result<Option<Owned>> {
         let capacity = stand_in::capacity(column);
         let given = given(table, &column.name);
         let drawn = (seed..seed + capacity.min(MOST_TRIES)).filter_map(|n| {
@@ -321,12 +324,13 @@ impl<'a> Maker<'a> {
             .columns
             .iter()
             .filter(|_| index.is_plain)
-            .filter_map(|name| Some((name.clone(), row.get(name)?.text()?.clone())));
+            .filter_map(|name| Some((name.clone(), row.get(name)?.value()?.clone())));
         let mut values: Values = others.collect();
         let usual = if capacity == 0 { stand_in::plain(column) } else { None };
         for text in given.filter(|_| index.is_plain).cloned().into_iter().chain(drawn).chain(usual) {
             progress::tick()?;
-            values.insert(column.name.clone(), text.clone());
+            let value = Owned::read(column.base, &text)?;
+            values.insert(column.name.clone(), value.clone());
             let is_free = match index.is_plain || capacity < TOO_MANY_TO_MEET {
                 true => self.holder(table, &values)? == Holder::Nobody,
                 false => !self.pending.contains_key(&(table.oid, values.clone())),
@@ -334,7 +338,7 @@ impl<'a> Maker<'a> {
             if is_free {
                 self.need(Topic::Made, Sides::BOTH, table, &values)?;
                 self.pending.insert((table.oid, values), Holder::Other);
-                return Ok(Some(text));
+                return Ok(Some(value));
             }
         }
         Ok(None)
@@ -348,8 +352,8 @@ impl<'a> Maker<'a> {
         let Some((atom, _)) = rows::latest(table, values, &constants)?.pop() else {
             return Ok(Holder::Nobody);
         };
-        let facts = Placeholders::with(&self.catalog.extension, |placeholders| placeholders.get(&atom, &constants))?;
-        let holder = if facts.is_some_and(|facts| facts.member) { Holder::Member } else { Holder::Other };
+        let record = Records::with(self.catalog, |records| records.placeholder(&atom, &constants))?;
+        let holder = if record.is_some_and(|record| record.member) { Holder::Member } else { Holder::Other };
         self.pending.insert((table.oid, values.clone()), holder);
         Ok(holder)
     }

@@ -1,14 +1,15 @@
 //! Gives the foreign keys of a row that is being made their parents.
 
-use super::{DefaultValue, Fill, Holder, MOST_TRIES, Maker, Needed, Row, given, refusal};
+use super::{DefaultValue, Fill, Holder, MOST_TRIES, Maker, Needed, Row, given, given_value, refusal};
 use crate::catalog::description::{Attribute, ForeignKey};
 use crate::catalog::stand_in;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
+use crate::pg::owned::Owned;
 use crate::pg::{object, progress};
 use crate::store::bounds::Bounds;
 use crate::store::locks::{Sides, Topic};
-use crate::store::placeholders::Facts;
+use crate::store::record::Record;
 use crate::store::rows::Values;
 use pgrx::pg_sys::Oid;
 
@@ -20,12 +21,12 @@ impl Maker<'_> {
         table: &Table,
         key: &ForeignKey,
         row: &mut Row,
-        facts: &Facts,
+        record: &Record,
         seed: Option<u64>,
     ) -> Result<()> {
         let Ok(parent) = self.catalog.registered(key.parent).cloned() else { return Ok(()) };
         let referenced = parent.description.referenced_by(key);
-        if key.columns.iter().any(|name| row.get(name).is_some_and(|fill| fill.text().is_none())) {
+        if key.columns.iter().any(|name| row.get(name).is_some_and(|fill| fill.value().is_none())) {
             return Ok(());
         }
         let pairs = key.columns.iter().zip(&referenced);
@@ -34,47 +35,54 @@ impl Maker<'_> {
             .filter(|(name, _)| !row.contains_key(*name))
             .filter_map(|(name, target)| table.description.attribute(name).zip(parent.description.attribute(target)))
             .collect();
-        let known: Values = pairs
-            .clone()
-            .filter_map(|(name, target)| Some(((*target).clone(), row.get(name)?.text()?.clone())))
-            .collect();
-        let with = |texts: &[String]| -> Values {
-            known
-                .clone()
-                .into_iter()
-                .chain(open.iter().zip(texts).map(|((_, target), text)| (target.name.clone(), text.clone())))
-                .collect()
+        let mut known = Values::new();
+        for (name, target) in pairs.clone() {
+            if let Some((value, target)) = row.get(name).and_then(Fill::value).zip(parent.description.attribute(target))
+            {
+                known.insert(target.name.clone(), value.cast(target.base)?);
+            }
+        }
+        let with = |chosen: &[Owned]| -> Result<Values> {
+            let chosen =
+                open.iter().zip(chosen).map(|((_, target), value)| Ok((target.name.clone(), value.cast(target.base)?)));
+            known.clone().into_iter().map(Ok).chain(chosen).collect()
         };
-        let Some(texts) = self.choose_parent(table, (key, &parent), &open, seed, &with)? else {
+        let Some(chosen) = self.choose_parent(table, (key, &parent), &open, seed, &with)? else {
             row.extend(
                 open.iter().filter(|(column, _)| !column.not_null).map(|(column, _)| (column.name.clone(), Fill::Null)),
             );
             return Ok(());
         };
-        let values = with(&texts);
+        let values = with(&chosen)?;
         self.need(Topic::Kept, Sides::READ, &parent, &values)?;
-        row.extend(open.iter().zip(texts).map(|((column, _), text)| (column.name.clone(), Fill::MadeUp(text))));
+        for ((column, _), value) in open.iter().zip(chosen) {
+            row.insert(column.name.clone(), Fill::MadeUp(value.cast(column.base)?));
+        }
         let is_being_made = |(oid, row): &(Oid, Row)| {
-            *oid == parent.oid && values.iter().all(|(name, text)| row.get(name).and_then(Fill::text) == Some(text))
+            *oid == parent.oid && values.iter().all(|(name, value)| row.get(name).and_then(Fill::value) == Some(value))
         };
         if self.stack.iter().any(is_being_made) || self.holder(&parent, &values)? != Holder::Nobody {
             return Ok(());
         }
-        let fill = |(name, target): (&String, &&String)| ((*target).clone(), row[name].clone());
+        let fill = |(name, target): (&String, &&String)| {
+            let fill = if matches!(row[name], Fill::Known(_)) { Fill::Known } else { Fill::MadeUp };
+            ((*target).clone(), fill(values[*target].clone()))
+        };
         let mut needed: Row = pairs.map(fill).collect();
         let supplied: Vec<String> =
             needed.iter().filter(|(_, fill)| matches!(fill, Fill::Known(_))).map(|(name, _)| name.clone()).collect();
-        let facts = Facts {
+        let record = Record {
+            key: values.iter().map(|(name, value)| (name.clone(), value.text())).collect(),
             member: supplied.len() < values.len(),
-            key: values,
             supplied,
+            constraint: record.constraint.clone(),
             made: object::now(),
-            ..facts.clone()
+            ..Record::default()
         };
-        self.need(Topic::Made, Sides::BOTH, &parent, &facts.key)?;
-        self.expect(&parent, &facts);
-        self.complete(&parent, &mut needed, &facts, &[], true)?;
-        self.needed.push(Needed { table: parent, row: needed, facts });
+        self.need(Topic::Made, Sides::BOTH, &parent, &values)?;
+        self.expect(&parent, values, record.member);
+        self.complete(&parent, &mut needed, &record, &[], true)?;
+        self.needed.push(Needed { table: parent, row: needed, record });
         Ok(())
     }
 
@@ -86,36 +94,39 @@ impl Maker<'_> {
         (key, parent): (&ForeignKey, &Table),
         open: &[(&Attribute, &Attribute)],
         seed: Option<u64>,
-        with: &dyn Fn(&[String]) -> Values,
-    ) -> Result<Option<Vec<String>>> {
-        let all = |value: &dyn Fn(&Attribute, &Attribute) -> Option<String>| -> Option<Vec<String>> {
+        with: &dyn Fn(&[Owned]) -> Result<Values>,
+    ) -> Result<Option<Vec<Owned>>> {
+        type Choice<'c> = &'c dyn Fn(&Attribute, &Attribute) -> Result<Option<Owned>>;
+        let all = |value: Choice| -> Result<Option<Vec<Owned>>> {
             open.iter().map(|(column, target)| value(column, target)).collect()
         };
-        if let Some(texts) =
-            all(&|column, _| given(table, &column.name).cloned()).filter(|texts| seed.is_none() || texts.is_empty())
+        if let Some(given) = all(&|column, _| given_value(table, column))?.filter(|it| seed.is_none() || it.is_empty())
         {
-            return Ok(Some(texts));
+            return Ok(Some(given));
         }
         let mut defaults = Vec::new();
         // Deleting a real parent that was only guessed must not cascade into real children.
         for (column, _) in open.iter().filter(|_| !key.cascades) {
-            if let DefaultValue::Steady(text, _) = self.default(table, column)? {
-                defaults.push(text);
+            if let DefaultValue::Steady(value, _) = self.default(table, column)? {
+                defaults.push(value);
             }
         }
-        if seed.is_none() && defaults.len() == open.len() && self.holder(parent, &with(&defaults))? != Holder::Nobody {
+        let takes_null = match key.is_full {
+            true => open.len() == key.columns.len() && open.iter().all(|(column, _)| !column.not_null),
+            false => open.iter().any(|(column, _)| !column.not_null),
+        };
+        if seed.is_none() && defaults.len() == open.len() && self.holder(parent, &with(&defaults)?)? != Holder::Nobody {
             return Ok(Some(defaults));
-        } else if open.iter().any(|(column, _)| !column.not_null) {
+        } else if takes_null {
             return Ok(None);
         }
         let ready = match seed {
-            None => all(&|_, target| given(parent, &target.name).cloned()),
+            None => all(&|_, target| given_value(parent, target))?,
             // Members for one row each would never end a cycle, so it closes on the row that began it.
-            Some(_) => self
-                .stack
-                .iter()
-                .find(|(oid, _)| *oid == parent.oid)
-                .and_then(|(_, row)| all(&|_, target| row.get(&target.name)?.text().cloned())),
+            Some(_) => match self.stack.iter().find(|(oid, _)| *oid == parent.oid) {
+                Some((_, row)) => all(&|_, target| Ok(row.get(&target.name).and_then(Fill::value).cloned()))?,
+                None => None,
+            },
         };
         if ready.is_some() {
             return Ok(ready);
@@ -128,7 +139,7 @@ impl Maker<'_> {
         let has_free_column = open.iter().any(|(_, target)| !bounds.limits(target));
         for n in first..first + MOST_TRIES {
             progress::tick()?;
-            let value = |column: &Attribute, target: &Attribute| {
+            let text = |column: &Attribute, target: &Attribute| {
                 if bounds.limits(target) {
                     let given = given(parent, &target.name).filter(|_| has_free_column).cloned();
                     return given.or_else(|| bounds.value(target, if has_free_column { 0 } else { n - first }));
@@ -136,10 +147,13 @@ impl Maker<'_> {
                 let narrower = if stand_in::capacity(column) < stand_in::capacity(target) { column } else { target };
                 stand_in::distinct(narrower, n).or_else(|| stand_in::plain(target).filter(|_| n == first))
             };
-            let Some(texts) = all(&value) else { break };
-            match self.holder(parent, &with(&texts))? {
-                Holder::Nobody => return Ok(Some(texts)),
-                Holder::Member if seed.is_none() => return Ok(Some(texts)),
+            let value = |column: &Attribute, target: &Attribute| {
+                text(column, target).map(|it| Owned::read(target.base, &it)).transpose()
+            };
+            let Some(chosen) = all(&value)? else { break };
+            match self.holder(parent, &with(&chosen)?)? {
+                Holder::Nobody => return Ok(Some(chosen)),
+                Holder::Member if seed.is_none() => return Ok(Some(chosen)),
                 _ => {}
             }
         }

@@ -11,7 +11,8 @@ use crate::pg::inserter::Inserter;
 use crate::pg::rights::Right;
 use crate::pg::settings;
 use crate::store::locks::Wishes;
-use crate::store::placeholders::{Form, Placeholders};
+use crate::store::record::Form;
+use crate::store::records::Records;
 use crate::store::statement::Verb;
 use crate::store::write::{quiet, stamp};
 use crate::store::{Tables, claims, labels, making};
@@ -26,7 +27,7 @@ pub(super) struct Mold {
     /// The child's columns whose values must all differ, since equal ones can match more.
     distinct: Vec<usize>,
     /// What is remembered of it, and the child's column for each value that this takes.
-    facts: (Form, Vec<usize>),
+    record: (Form, Vec<usize>),
     pub wishes: Wishes,
 }
 
@@ -72,12 +73,12 @@ impl Mold {
             Ok(atom.inspect(|atom| claims::note_added(&tables, atom, false)))
         })?;
         let Some((wishes, Some(atom))) = printed else { return Ok(None) };
-        let Some((key, facts)) = making::facts_without_key(parent, &atom, rule) else { return Ok(None) };
-        let (form, order) = Form::of(facts, key.iter().map(|at| parent.columns[*at].name.clone()));
+        let Some((key, record)) = making::record_without_key(parent, &atom, rule) else { return Ok(None) };
+        let (form, order) = Form::of(record, key.iter().map(|at| parent.columns[*at].name.clone()));
         let sources = order.iter().map(|name| source(atom.terms[parent.position(name)?])).collect::<Option<_>>();
         let sources = sources.filter(|_| atom.nulls().count() == stencil.nulls);
         let distinct = stencil.distinct.iter().map(|at| columns[*at]).collect();
-        Ok(sources.map(|sources| Self { atom, nulls: stencil.nulls, distinct, facts: (form, sources), wishes }))
+        Ok(sources.map(|sources| Self { atom, nulls: stencil.nulls, distinct, record: (form, sources), wishes }))
     }
 
     /// Makes the child's parent, if it can and `secure` gets its locks. An adopted key acts as the parent's owner.
@@ -107,7 +108,7 @@ impl Mold {
             let type_oid = child.table.columns[at].type_.carrier();
             child.get(at).is_some_and(|datum| !Typed { type_oid, datum }.is_toasted_text())
         };
-        if !inserter.is_plain() || !self.facts.1.iter().all(|at| is_at_hand(*at)) || !secure() {
+        if !inserter.is_plain() || !self.record.1.iter().all(|at| is_at_hand(*at)) || !secure() {
             inserter.close();
             return Ok(false);
         }
@@ -127,12 +128,12 @@ impl Mold {
             })?
         };
         inserter.insert(&row)?;
-        let (form, sources) = &self.facts;
-        let facts = form.filled(|number, put| {
+        let (form, sources) = &self.record;
+        let record = form.filled(|number, put| {
             let (type_, datum) = (child.table.columns[sources[number]].type_, child.get(sources[number]));
             type_.decode(datum.expect("the key is whole"), |key, _| type_.with_text(key, put));
         });
-        Placeholders::put_one(&catalog.extension, parent.id, hash, &facts).map(|()| true)
+        Records::put_one(catalog, parent.id, hash, &record).map(|()| true)
     }
 
     /// Puts the parent's values in its row, and returns the hash of its atom.

@@ -3,15 +3,31 @@
 use super::Writes;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
+use crate::pg::acting;
 use crate::pg::error::Result;
-use crate::pg::{progress, rights};
+use crate::pg::progress;
+use crate::store::Tables;
 use crate::store::making::{Fill, Made, Needed, Row};
-use crate::store::placeholders::{Facts, Placeholders};
+use crate::store::record::{Record, State};
+use crate::store::records::{Records, minds_blanks};
 use crate::store::statement::Verb;
 use crate::store::successions::{Claim, Succession};
-use crate::store::{Tables, rows};
-use chase_engine::{Atom, Outcome, Passage, RelationId};
+use chase_engine::{Atom, Outcome, Passage, RelationId, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
+
+/// Whether `accepts` holds for each atom that lives on in an heir, with its record.
+fn has_only_records(
+    tables: &Tables,
+    olds: Option<&Vec<(&Atom, Claim)>>,
+    accepts: impl Fn(&Atom, Option<Record>) -> bool,
+) -> Result<bool> {
+    for (old, _) in olds.into_iter().flatten().filter(|(_, claim)| *claim != Claim::Key) {
+        if !accepts(old, Records::with(tables.catalog, |records| records.get(old, tables.constants))?) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
 
 impl<'a> Writes<'a> {
     /// Completes the atoms that constraints made.
@@ -28,18 +44,29 @@ impl<'a> Writes<'a> {
         made.complete(outcome, constants)?;
         for ((at, _), made) in outcome.made.iter().zip(made.rows) {
             progress::tick()?;
-            let (atom, (facts, row)) = (&outcome.added[*at], made.unwrap_or_default());
+            let (atom, (record, row)) = (&outcome.added[*at], made.unwrap_or_default());
             self.rows.extend(row.map(|row| (atom, row)));
             // A user's row stays a user's row, whatever it folds onto.
-            let mut is_placeholder = true;
-            for (old, _) in olds.get(atom).into_iter().copied().flatten().filter(|(_, claim)| *claim != Claim::Key) {
-                is_placeholder &=
-                    Placeholders::with(&catalog.extension, |placeholders| placeholders.get(old, constants))?.is_some();
-            }
+            let is_placeholder = has_only_records(tables, olds.get(atom).copied(), |_, record| {
+                record.is_some_and(|it| it.state.is_waiting())
+            })?;
             self.placeholders
-                .extend(facts.filter(|_| is_placeholder).map(|facts| (atom, facts, olds.contains_key(atom))));
+                .extend(record.filter(|_| is_placeholder).map(|record| (atom, record, olds.contains_key(atom))));
         }
         self.carry_over(tables, outcome, successions)?;
+        let waiting: FxHashSet<&Atom> = self.placeholders.iter().map(|(atom, ..)| *atom).collect();
+        for (at, atom) in outcome.added.iter().enumerate() {
+            let olds = olds.get(atom).copied();
+            let is_own = |old: &Atom, record: Option<Record>| {
+                !old.terms.contains(&Term::Blank) || record.is_some_and(|it| it.state != State::Edited)
+            };
+            let is_recorded = outcome.own_blanks[at] && minds_blanks(catalog, atom) && !waiting.contains(atom);
+            if is_recorded && (outcome.asked[at] || has_only_records(tables, olds, is_own)?) {
+                self.own_blanks.push(atom);
+            }
+            let ended = olds.into_iter().flatten().filter(|(_, claim)| *claim == Claim::Key && !outcome.asked[at]);
+            self.ended.extend(ended.map(|(old, _)| *old));
+        }
         self.has_asked = outcome.asked.contains(&true);
         self.has_unknowns =
             !self.rows.is_empty() || outcome.made.iter().any(|(_, it)| catalog.program.rule(*it).is_adopted());
@@ -59,38 +86,45 @@ impl<'a> Writes<'a> {
         }
         let asked = outcome.added.iter().zip(&outcome.asked).filter(|(_, asked)| **asked).map(|(atom, _)| atom);
         let mut taken: FxHashSet<&Atom> = asked.chain(outcome.made.iter().map(|(at, _)| &outcome.added[*at])).collect();
-        Placeholders::with(&tables.catalog.extension, |placeholders| {
+        Records::with(tables.catalog, |records| {
             // A placeholder that merges with a user's row is a user's row.
             for merged in outcome.heirs.iter().filter(|heir| matches!(heir.passage, Passage::Merge { .. })) {
-                if placeholders.get(&merged.old, tables.constants)?.is_none() {
+                if records.placeholder(&merged.old, tables.constants)?.is_none() {
                     taken.insert(&merged.new);
                 }
             }
             for Succession { heir, olds, .. } in
                 successions.iter().filter(is_rewritten).filter(|it| !taken.contains(it.heir))
             {
-                let Some(facts) = placeholders.get(olds[0].0, tables.constants)? else { continue };
+                let Some(record) = records.placeholder(olds[0].0, tables.constants)? else { continue };
                 let table = tables.catalog.table(heir.relation);
-                let columns = facts.key.keys().filter_map(|column| table.position(column));
-                let key = rows::values_of(table, heir, columns, tables.constants)?;
-                self.placeholders.extend(key.map(|key| (*heir, Facts { key, ..facts }, true)));
+                self.placeholders
+                    .extend(record.moved_to(table, heir, tables.constants)?.map(|record| (*heir, record, true)));
             }
             Ok(())
         })
     }
 
-    /// Records the placeholders once all is written. `edited` has the atoms that updates have left since.
+    /// Records the rows once all is written. `edited` has the atoms that updates have left since.
     pub fn remember(&self, tables: &Tables, edited: &FxHashSet<(RelationId, u64)>) -> Result<()> {
-        if self.placeholders.is_empty() && self.needed.is_empty() {
+        if self.placeholders.is_empty() && self.needed.is_empty() && self.own_blanks.is_empty() {
             return Ok(());
         }
         // Only the parent's own triggers run in the writes of an adopted key, and they are part of the making.
-        let is_edited = |table: &Table, atom| !rights::is_adopted() && edited.contains(&(table.id, atom));
+        let is_edited = |table: &Table, atom| !acting::is_adopted() && edited.contains(&(table.id, atom));
         let is_whole = |table: &&Table| {
             !self.short.borrow().iter().any(|(short, verb)| *short == table.oid && *verb != Verb::Propose)
         };
-        Placeholders::with(&tables.catalog.extension, |placeholders| {
-            for (atom, facts, by_update) in &self.placeholders {
+        Records::with(tables.catalog, |records| {
+            for atom in &self.own_blanks {
+                progress::tick()?;
+                if self.is_quiet(atom.relation)
+                    || edited.contains(&(atom.relation, tables.constants.fingerprint(&atom.terms)))
+                {
+                    records.restate(atom, tables.constants, |_| State::Made)?;
+                }
+            }
+            for (atom, record, by_update) in &self.placeholders {
                 let Some(table) = Some(tables.catalog.table(atom.relation)).filter(is_whole) else { continue };
                 let adds_nothing = |row: &Row| {
                     table.columns.iter().all(|column| matches!(row[&column.name], Fill::Known(_) | Fill::Null))
@@ -101,13 +135,13 @@ impl<'a> Writes<'a> {
                     && is_exact
                     && self.rows.get(atom).is_none_or(adds_nothing)
                 {
-                    true => placeholders.put(atom, tables.constants, facts)?,
-                    false => placeholders.put_found(table, facts, |atom| !by_update && is_edited(table, atom))?,
+                    true => records.put_placeholder(atom, tables.constants, record)?,
+                    false => records.put_found(table, record, |atom| !by_update && is_edited(table, atom))?,
                 }
             }
             let mut needed = self.needed.iter().filter(|needed| is_whole(&&*needed.table));
-            needed.try_for_each(|Needed { table, facts, .. }| {
-                placeholders.put_found(table, facts, |atom| is_edited(table, atom))
+            needed.try_for_each(|Needed { table, record, .. }| {
+                records.put_found(table, record, |atom| is_edited(table, atom))
             })
         })
     }

@@ -12,8 +12,8 @@ use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::store::edit::{Edit, Kind};
 use crate::store::making::{Made, Needed, Row};
-use crate::store::placeholders::Facts;
 use crate::store::probes::Output;
+use crate::store::record::Record;
 use crate::store::statement::Verb;
 use crate::store::successions::{Succession, is_plain_update, successions};
 use crate::store::{Tables, claims};
@@ -35,7 +35,15 @@ pub struct Writes<'a> {
     rows: FxHashMap<&'a Atom, Row>,
     needed: Vec<Needed>,
     /// The atoms that will be placeholders, and whether an update writes each.
-    placeholders: Vec<(&'a Atom, Facts, bool)>,
+    placeholders: Vec<(&'a Atom, Record, bool)>,
+    /// The added atoms whose SQL NULLs are the extension's own, and whose rows our triggers do not record as they come.
+    own_blanks: Vec<&'a Atom>,
+    /// The deleted atoms whose rows are updated into others that the request does not have, and must hand nothing on.
+    ended: FxHashSet<&'a Atom>,
+    /// The relations that are written as their owners.
+    foreign: BTreeSet<RelationId>,
+    /// The atoms whose rows the statement has written.
+    written: FxHashSet<Atom>,
     /// The tables in which a trigger or a key kept a row out.
     short: RefCell<Vec<(Oid, Verb)>>,
     /// Some added atom is the request's.
@@ -56,6 +64,10 @@ impl<'a> Writes<'a> {
         let mut settled: FxHashSet<&Atom> = FxHashSet::default();
         let successions = successions(catalog, outcome)?;
         writes.make(tables, outcome, made, &successions)?;
+        writes.written.clone_from(&outcome.written);
+        let relations = BTreeSet::from_iter(outcome.relations()).into_iter();
+        writes.foreign =
+            relations.filter(|id| tables.origin.writes_as_owner(catalog, catalog.table(*id), outcome)).collect();
         for succession in successions {
             settled.extend(succession.olds.iter().map(|(old, _)| *old).chain([succession.heir]));
             if is_plain_update(catalog, &succession) {
@@ -92,6 +104,7 @@ impl<'a> Writes<'a> {
         }
         writes.linked = writes.links(catalog);
         writes.choose_quiet(catalog, outcome);
+        writes.own_blanks.retain(|atom| settled.contains(atom) || writes.quiet.contains(&atom.relation));
         Ok(writes)
     }
 
@@ -112,7 +125,10 @@ impl<'a> Writes<'a> {
         for (verb, relation, _) in self.steps.keys() {
             // A row with a rival is for our BEFORE ROW trigger, which may make room for it.
             let table = catalog.table(*relation);
-            if !quiet::allows(table, *verb) || (outcome.has_rivals && !table.relation.keys.is_empty()) {
+            if !quiet::allows(table, *verb)
+                || self.foreign.contains(relation)
+                || (outcome.has_rivals && !table.relation.keys.is_empty())
+            {
                 self.quiet.remove(relation);
             }
         }

@@ -9,7 +9,7 @@ use crate::pg::rights::{self, Right};
 use crate::store::Tables;
 use crate::store::edit::Edit;
 use crate::store::making::{Fill, Row};
-use crate::store::placeholders::Placeholders;
+use crate::store::records::Records;
 use crate::store::statement::Verb;
 use chase_engine::{Atom, Constants};
 
@@ -42,11 +42,11 @@ pub fn allows_row(row: &Row) -> bool {
 
 /// Makes edits that are all deletions or all insertions, of rows that constraints made if `are_made`.
 pub fn write(tables: &Tables, table: &Table, edits: &[Edit], are_made: bool) -> Result<()> {
-    // A deleted row is no placeholder any more, and an entry that outlived its row must not claim a user's.
-    if !are_made && !table.relation.keys.is_empty() && Placeholders::may_be_in(tables.catalog, table)? {
-        Placeholders::with(&tables.catalog.extension, |placeholders| {
+    // A deleted row's record goes with it, and a record that outlived its row must not claim a user's.
+    if !are_made && Records::may_be_in(tables.catalog, table)? {
+        Records::with(tables.catalog, |records| {
             let mut atoms = edits.iter().filter_map(|edit| edit.old.or(edit.new));
-            atoms.try_for_each(|atom| placeholders.forget_atom(atom, tables.constants))
+            atoms.try_for_each(|atom| records.forget_atom(atom, tables.constants))
         })?;
     }
     progress::count_rows(0, edits.len());

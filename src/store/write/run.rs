@@ -2,14 +2,17 @@
 
 use super::{Writes, quiet};
 use crate::catalog::Catalog;
+use crate::catalog::table::Table;
+use crate::pg::acting::Actor;
 use crate::pg::error::{Code, Result};
-use crate::pg::rights::{self, Actor};
+use crate::pg::object::quote;
+use crate::pg::rights::{self, Right};
 use crate::pg::{memory, progress, snapshot};
 use crate::store::edit::{Edit, Kind};
 use crate::store::heirs::Heirs;
 use crate::store::making::{self, Fill, Needed};
 use crate::store::referrers::Moves;
-use crate::store::statement::{self, Step, Target, Verb};
+use crate::store::statement::{self, Delegated, Step, Target, Verb};
 use crate::store::{Addresses, Tables};
 use chase_engine::{Constants, Term};
 use std::collections::BTreeMap;
@@ -20,6 +23,7 @@ const BYTES_PER_STATEMENT: usize = 32 << 20;
 impl<'a> Writes<'a> {
     /// Returns an edit for each row that it meant to write.
     pub fn run(&self, tables: &mut Tables) -> Result<Vec<Edit<'a>>> {
+        let catalog = tables.catalog;
         let steps = self.steps.iter().map(|(kind, edits)| (kind, edits.as_slice()));
         let (linked, apart): (Vec<_>, Vec<_>) = steps.partition(|((_, relation, _), _)| self.linked.contains(relation));
         let (early, late) = apart.split_at(apart.partition_point(|((verb, ..), _)| *verb <= Verb::Propose));
@@ -31,8 +35,29 @@ impl<'a> Writes<'a> {
         };
         // Then an error can only be about what was made up.
         let is_made_up = self.has_unknowns && !self.has_asked;
-        write_all().map_err(|error| if is_made_up { error.hint_refusal(making::HINT) } else { error })?;
+        // What a row of the request draws from a sequence is the caller's, as in an INSERT.
+        let written = if self.has_asked || self.writes_only_quietly() {
+            write_all()
+        } else {
+            catalog.extension.preserving_lastval(write_all)
+        };
+        written.map_err(|error| if is_made_up { error.hint_refusal(making::HINT) } else { error })?;
         Ok(meant)
+    }
+
+    fn writes_only_quietly(&self) -> bool {
+        self.successions.is_empty() && self.steps.keys().all(|(_, relation, _)| self.is_quiet(*relation))
+    }
+
+    /// Sorts the steps of tables that are written as their owners out of `steps`, once the caller's right to them is checked.
+    fn delegate(&self, catalog: &Catalog, steps: &mut Vec<Step>) -> Result<Vec<Delegated>> {
+        let mut delegated = Vec::new();
+        for table in self.foreign.iter().map(|id| catalog.table(*id)) {
+            let own = Vec::from_iter(steps.extract_if(.., |step| step.table == table.oid));
+            own.iter().try_for_each(|step| require_right(table, step))?;
+            delegated.extend((!own.is_empty()).then(|| (own, Some(Actor::restricted_owner_of(table.oid)))));
+        }
+        Ok(delegated)
     }
 
     fn write_apart(
@@ -67,7 +92,7 @@ impl<'a> Writes<'a> {
         memory::scratch(|| {
             let (mut rows, mut moves, mut twins) = (BTreeMap::<Kind, Vec<Edit>>::new(), Moves::default(), false);
             for (relation, successions) in self.successions.iter().filter(|_| is_linked) {
-                let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation))?, Vec::new());
+                let (mut heirs, mut edits) = (Heirs::new(tables, catalog.table(*relation), &self.written)?, Vec::new());
                 successions
                     .iter()
                     .try_for_each(|succession| heirs.settle(tables, succession, &mut edits, &mut moves))?;
@@ -96,8 +121,11 @@ impl<'a> Writes<'a> {
                 meant.extend(edits);
             }
             all.retain(|step| step.rows() > 0);
+            all.iter_mut().filter(|step| step.verb == Verb::Offer).try_for_each(|step| name_arbiter(catalog, step))?;
             tables.close();
-            let short = statement::execute(catalog, &all, &moves.steps()?).map_err(|mut error| {
+            let mut later = self.delegate(catalog, &mut all)?;
+            later.extend(moves.steps(|table| self.foreign.iter().any(|id| catalog.table(*id).oid == table))?);
+            let short = statement::execute(catalog, &all, &later).map_err(|mut error| {
                 match error.key_conflict().filter(|_| twins) {
                 Some(conflict) => Code::Rejected
                     .error(
@@ -136,16 +164,23 @@ impl<'a> Writes<'a> {
             for (new, at) in edit.new.iter().flat_map(|new| columns.iter().map(move |at| (new, *at))) {
                 step.values.push(table.columns[at].store(new.terms[at], tables.constants)?);
             }
-            if let Some(row) = edit.new.and_then(|new| self.rows.get(new)) {
+            let is_ended =
+                edit.new.is_some() && edit.old.is_some_and(|old| self.ended.contains(old)) && table.relation.partial;
+            let row = edit.new.and_then(|new| self.rows.get(new));
+            if row.is_some() || is_ended {
                 let mut cells: Vec<_> = step.targets.iter().cloned().zip(step.values.drain(start..)).collect();
                 for column in table.description.attributes.iter().filter(|column| !column.generated) {
-                    // A row that is updated keeps what it has in the columns that are left out.
                     let is_written = *verb >= Verb::Insert || table.position(&column.name).is_some();
-                    if let Some(fill) =
-                        row.get(&column.name).filter(|fill| is_written && !matches!(fill, Fill::Known(_)))
-                    {
+                    // A row that is updated keeps what it has in the columns that are left out, unless it was deleted.
+                    // Even then, what was drawn for it stays, since other rows may refer to that.
+                    let fill = match row.and_then(|row| row.get(&column.name)).cloned() {
+                        fill if is_written => fill.filter(|fill| !matches!(fill, Fill::Known(_))),
+                        _ if !is_ended || column.is_automatic() => None,
+                        fill => fill.or(making::given_value(table, column)?.map(Fill::MadeUp)).or(Some(Fill::Default)),
+                    };
+                    if let Some(fill) = fill {
                         cells.retain(|(target, _)| target.name != column.name);
-                        cells.push(Target::filled(column, fill)?);
+                        cells.push(Target::filled(column, &fill));
                     }
                 }
                 edit.address.into_iter().for_each(|row| moves.cancel(row));
@@ -166,6 +201,31 @@ impl<'a> Writes<'a> {
         steps.push(step);
         Ok(())
     }
+}
+
+/// Checks what PostgreSQL would, if the caller ran the step.
+fn require_right(table: &Table, step: &Step) -> Result<()> {
+    let right = match step.verb {
+        Verb::Delete => Right::Delete,
+        Verb::Update => Right::Update,
+        _ => Right::Insert,
+    };
+    let may = |column: Option<i16>| rights::may(rights::current_user(), right, table.oid, column.into_iter());
+    let mut columns = step.targets.iter().filter_map(|target| table.description.attribute(&target.name));
+    if may(None) || (right != Right::Delete && columns.all(|column| may(Some(column.number)))) {
+        return Ok(());
+    }
+    Err(table.denied(right))
+}
+
+/// An offered row gives way only to one with its key. A conflict of any other kind is for PostgreSQL to report.
+fn name_arbiter(catalog: &Catalog, step: &mut Step) -> Result<()> {
+    let table = catalog.registered(step.table)?;
+    if table.description.has_exclusion || table.description.unique.len() > table.relation.keys.len() {
+        let columns = table.relation.keys[0].iter().map(|at| quote(&table.columns[*at].name));
+        step.arbiter = format!("({})", Vec::from_iter(columns).join(", "));
+    }
+    Ok(())
 }
 
 /// How many of the edits go in the next statement.
@@ -197,16 +257,15 @@ fn locate<'a>(tables: &mut Tables, edit: Edit<'a>, rows: &mut Vec<Edit<'a>>) -> 
 pub fn needed_steps(catalog: &Catalog, needed: &[Needed]) -> Result<Vec<Step>> {
     let mut own = Vec::new();
     for rows in needed.chunk_by(|one, next| rights::owner(one.table.oid) == rights::owner(next.table.oid)) {
-        let push = |steps: &mut Vec<Step>| {
-            rows.iter().try_for_each(|row| statement::push_row(steps, &row.table, &row.row, None))
-        };
+        let push =
+            |steps: &mut Vec<Step>| rows.iter().for_each(|row| statement::push_row(steps, &row.table, &row.row, None));
         if rights::owner(rows[0].table.oid) == rights::current_user() {
-            push(&mut own)?;
+            push(&mut own);
             continue;
         }
         Actor::owner_of(rows[0].table.oid).run(|| {
             let mut steps = Vec::new();
-            push(&mut steps)?;
+            push(&mut steps);
             statement::execute(catalog, &steps, &[])
         })?;
     }

@@ -9,7 +9,8 @@ use crate::pg::inserter::Inserter;
 use crate::pg::rights::Right;
 use crate::pg::{memory, progress, settings, snapshot};
 use crate::store::locks::Step;
-use crate::store::placeholders::Placeholders;
+use crate::store::record::Texts;
+use crate::store::records::{Records, minds_blanks};
 use crate::store::statement::Verb;
 use crate::store::{Labels, Tables, claims, making};
 use chase_engine::{Atom, Constants, NullId, Probe, RelationId, Seed, Shape, Source, Stats, Stencil, Term};
@@ -141,12 +142,16 @@ impl Stamp<'_> {
             memory::scratch(|| quiet::insert(inserter, table, &mut atoms.iter(), constants))?;
             progress::count_rows(0, atoms.len());
         }
-        let (Source::Made(Some(rule)), false) = (shape.source, table.relation.keys.is_empty()) else { return Ok(()) };
-        Placeholders::with(&catalog.extension, |placeholders| {
+        let rule = if let Source::Made(Some(rule)) = shape.source { Some(catalog.program.rule(rule)) } else { None };
+        if (rule.is_none() || table.relation.keys.is_empty()) && !minds_blanks(catalog, &shape.atom) {
+            return Ok(());
+        }
+        Records::with(catalog, |records| {
             for atom in atoms {
                 progress::tick()?;
-                if let Some(facts) = making::facts_of(table, atom, catalog.program.rule(rule), constants)? {
-                    placeholders.put(atom, constants, &facts)?;
+                match rule.map(|rule| making::record_of(table, atom, rule, constants)).transpose()?.flatten() {
+                    Some(record) => records.put(atom, constants, &record)?,
+                    None => records.put_made(atom, constants, Texts::new())?,
                 }
             }
             Ok(())

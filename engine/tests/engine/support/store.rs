@@ -62,6 +62,10 @@ impl Store for &mut Memory {
         Ok(under.map(|(_, entry)| *entry).take(limit).collect())
     }
 
+    fn owns_blanks(&mut self, _: &Atom) -> Result<bool> {
+        Ok(true)
+    }
+
     fn compare(&mut self, _: Kind, _: u32, [left, right]: [&[u8]; 2]) -> Result<Ordering> {
         Ok(left.cmp(right))
     }

@@ -1,0 +1,56 @@
+//! Whose SQL NULL it is. Users' rows hold SQL NULL for many reasons, so only one that an update wrote lets an atom fold.
+
+use crate::instance::{AtomId, Instance};
+use crate::{Program, RelationId, Result, Store, Term};
+
+impl Program {
+    /// Whether the terms have SQL NULL in a column where it can let them fold. Under a key that pins the row it cannot.
+    pub fn has_foldable_blank(&self, relation: RelationId, terms: &[Term]) -> bool {
+        let mut columns = terms.iter().zip(self.blank_folds(relation));
+        columns.any(|(term, folds)| *term == Term::Blank && *folds) && !self.access(relation).is_pinned
+    }
+
+    /// Whether the terms have SQL NULL in just the columns where some head leaves it.
+    pub fn has_blanks_of_a_head(&self, relation: RelationId, terms: &[Term]) -> bool {
+        let columns = &self.relation(relation).columns;
+        self.in_heads(relation).iter().any(|(id, index)| {
+            let rule = self.rule(*id);
+            let leaves_blank = |at: usize| {
+                let existential = rule.existentials.binary_search(&rule.head[*index].variables[at]);
+                existential.is_ok_and(|it| !self.labelled(*id)[it]) && columns[at].nullable && !columns[at].has_stand_in
+            };
+            (0..terms.len()).all(|at| leaves_blank(at) == (terms[at] == Term::Blank))
+        })
+    }
+}
+
+impl<S: Store> Instance<'_, S> {
+    /// Whether constraints or requests wrote all SQL NULLs of the atom, in a row that no user has changed since.
+    pub(crate) fn owns_blanks(&mut self, id: AtomId) -> Result<bool> {
+        let state = self.state(id);
+        let is_own = match state.owns_blanks {
+            Some(known) => known,
+            None if state.stored && self.terms(id).contains(&Term::Blank) => self.store.owns_blanks(&self.atom(id))?,
+            None => true,
+        };
+        self.state_mut(id).owns_blanks = Some(is_own);
+        Ok(is_own)
+    }
+
+    /// Whether an SQL NULL of the atom may take a value when the atom folds onto one with another key.
+    pub(crate) fn folds_blanks(&mut self, id: AtomId) -> Result<bool> {
+        Ok(self.program.has_foldable_blank(id.relation, self.terms(id)) && self.owns_blanks(id)?)
+    }
+
+    /// Must come before an atom becomes another by taking values. A user's SQL NULL stays a user's.
+    pub(crate) fn pass_blanks_on(&mut self, old: AtomId, new: AtomId) -> Result<()> {
+        if !self.terms(new).contains(&Term::Blank) || self.owns_blanks(old)? {
+            return Ok(());
+        }
+        if self.state(new).stored && self.owns_blanks(new)? {
+            self.disowned.push(new);
+        }
+        self.state_mut(new).owns_blanks = Some(false);
+        Ok(())
+    }
+}

@@ -1,0 +1,57 @@
+//! Keeps the extension's own use of sequences out of the session's `lastval()`.
+//!
+//! PostgreSQL keeps the last sequence in a private variable that only `nextval` sets. So the old value is put back by
+//! drawing from a sequence of ours, `chase_lastval`, and setting that to it.
+
+use super::acting;
+use super::error::{Error, Result};
+use super::guard::catch;
+use super::object;
+use super::sys as pg_sys;
+use pgrx::pg_sys::{Datum, FunctionCallInfo, Oid};
+use pgrx::{PgSqlErrorCode, direct_function_call_as_datum};
+
+unsafe extern "C-unwind" {
+    fn lastval(unused: FunctionCallInfo) -> Datum;
+    fn ResetSequenceCaches();
+}
+
+/// `None` while the session has drawn from no sequence.
+fn current() -> Result<Option<i64>> {
+    const UNDEFINED: i32 = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE as i32;
+    // SAFETY: the function has no argument. It raises that error before it opens anything, so there is nothing to roll back.
+    acting::as_superuser(|| unsafe {
+        let read = catch(|| {
+            pg_sys::error_context_stack = std::ptr::null_mut();
+            lastval(std::ptr::null_mut())
+        });
+        match read {
+            Err(Error::Postgres(data)) if (*data).sqlerrcode == UNDEFINED => {
+                pg_sys::FreeErrorData(data);
+                Ok(None)
+            }
+            read => read.map(|value| Some(value.value() as i64)),
+        }
+    })
+}
+
+/// Runs `work`, and then has `lastval()` give what it did before. `keeper` is `chase_lastval`.
+pub fn preserving<T>(keeper: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let before = current()?;
+    let result = work()?;
+    match before {
+        _ if current()? == before => {}
+        // SAFETY: it only forgets what this session has drawn, which is all ours.
+        None => unsafe { ResetSequenceCaches() },
+        Some(value) => {
+            object::next_value(keeper)?;
+            // The second call takes the value out of other sessions' sight, and leaves this session's copy alone.
+            for (value, is_called) in [(value, true), (0, false)] {
+                let arguments = [keeper.into(), value.into(), is_called.into()].map(Some);
+                // SAFETY: these are the arguments of `setval`.
+                acting::as_superuser(|| unsafe { direct_function_call_as_datum(pg_sys::setval3_oid, &arguments) });
+            }
+        }
+    }
+    Ok(result)
+}
