@@ -1,7 +1,9 @@
 //! Whose SQL NULL it is. Users' rows hold SQL NULL for many reasons, so only one that an update wrote lets an atom fold.
 
 use crate::instance::{AtomId, Instance};
-use crate::{Program, RelationId, Result, Store, Term};
+use crate::{Atom, Program, RelationId, Result, Store, Term};
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
 
 impl Program {
     /// Whether the terms have SQL NULL in a column where it can let them fold. Under a key that pins the row it cannot.
@@ -40,6 +42,28 @@ impl<S: Store> Instance<'_, S> {
     /// Whether an SQL NULL of the atom may take a value when the atom folds onto one with another key.
     pub(crate) fn folds_blanks(&mut self, id: AtomId) -> Result<bool> {
         Ok(self.program.has_foldable_blank(id.relation, self.terms(id)) && self.owns_blanks(id)?)
+    }
+
+    /// For a request that replaces atoms: an SQL NULL that it only carries along in a column stays a user's.
+    pub(crate) fn carry_blanks(&mut self, replaced: &[Atom], inserted: &[Atom]) -> Result<()> {
+        let blanks = |atom: &Atom| {
+            let places = atom.terms.iter().positions(|term| *term == Term::Blank);
+            Vec::from_iter(places.map(|at| (atom.relation, at)))
+        };
+        let mut users = FxHashMap::default();
+        for atom in replaced.iter().filter(|atom| atom.terms.contains(&Term::Blank)) {
+            let old = self.locate(atom)?;
+            if !self.owns_blanks(old)? {
+                users.extend(blanks(atom).into_iter().map(|place| (place, old)));
+            }
+        }
+        for atom in inserted.iter().filter(|_| !users.is_empty()) {
+            if let Some(old) = blanks(atom).iter().find_map(|place| users.get(place)) {
+                let new = self.locate(atom)?;
+                self.pass_blanks_on(*old, new)?;
+            }
+        }
+        Ok(())
     }
 
     /// Must come before an atom becomes another by taking values. A user's SQL NULL stays a user's.

@@ -196,6 +196,9 @@ impl<'a, S: Store> Update<'a, S> {
         let served = gone.iter().map(|(id, ..)| served_by(&mut self.instance, *id)).collect::<Result<Vec<_>>>()?;
         gone.iter().try_for_each(|(id, ..)| self.instance.remove(*id))?;
         change.inserted.iter().try_for_each(|atom| self.put_in(atom, change.written))?;
+        if !change.written {
+            self.instance.carry_blanks(&change.replaced, &change.inserted)?;
+        }
         let instance = &mut self.instance;
         for (old, new) in change.pairs.iter().filter(|_| !change.written) {
             let new = new.substituted(|null| values.get(&null).copied());

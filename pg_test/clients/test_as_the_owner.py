@@ -96,3 +96,22 @@ def test_a_load_that_resumes_after_a_users_trigger_handles_its_values_as_the_wri
     clerk.execute("SET chase_update.batch_size = 1")
     assert set(clerk.hears("INSERT INTO bids VALUES ('{7.5}'), ('{7.50}'), ('{8}')")) == {clerk.info.user}
     assert clerk.rows("SELECT sums[1]::float8 FROM prices ORDER BY 1") == [(7.5,), (8,)]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "SELECT chase_repair()",
+        "SELECT chase_check()",
+        "TABLE chase_stats",
+        "SELECT chase_graph()",
+        "SELECT chase_linked_nulls('_:1')",
+        """SELECT chase_explain_insert('{"mine.draft": [1, "done"]}')""",
+    ],
+)
+def test_a_look_at_every_relation_runs_no_index_predicate_as_the_caller(db, clerk, call):
+    clerk.execute("""
+        CREATE FUNCTION tell() RETURNS bool IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE '%', current_user; RETURN true; END $$;
+        CREATE TABLE job (id int); CREATE TABLE draft (job int, body text); SELECT chase_add_constraints('job(J) -> draft(J, _)');
+        CREATE INDEX ON job (id) WHERE tell(); CREATE INDEX ON draft (job) WHERE tell(); INSERT INTO job VALUES (1)""")
+    assert set(db.hears(call)) == {clerk.info.user}

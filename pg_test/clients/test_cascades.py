@@ -93,3 +93,15 @@ def test_a_question_runs_a_pending_update_that_gives_up_nothing(db):
         db.execute("SET LOCAL chase_update.timing = 'commit'; INSERT INTO loans VALUES (3, 'Eva')")
         assert db.problems() == []
         assert db.rows("TABLE books ORDER BY 1") == [(1, None), (2, 1851), (3, None)]
+
+
+def test_under_chase_delete_a_foreign_keys_action_cascades_and_a_triggers_statement_does_not(db):
+    db.execute("""
+        CREATE TABLE hall (id int PRIMARY KEY); CREATE TABLE seat (id int, hall int REFERENCES hall ON DELETE CASCADE);
+        CREATE TABLE ticket (seat int, hall int); CREATE TABLE memo (n int);
+        SELECT chase_register('hall'), chase_register('memo'), chase_add_constraints('ticket(S, H) -> seat(S, H)');
+        INSERT INTO hall VALUES (1); INSERT INTO ticket VALUES (7, 1); INSERT INTO memo VALUES (1)""")
+    db.trigger("clear", "AFTER DELETE ON memo", "DELETE FROM seat; RETURN NULL;")
+    with pytest.raises(errors.CheckViolation, match=r"whose \[-\] is written"):
+        db.delete({"memo": [1]})
+    assert db.delete({"hall": [1]})["deleted"]["ticket"] == [[7, 1]]

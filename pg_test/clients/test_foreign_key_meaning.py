@@ -99,3 +99,41 @@ def test_a_placeholder_needs_an_unknown_member_only_for_a_key_that_is_enforced(d
         CREATE TABLE wings (no int PRIMARY KEY); CREATE TABLE rooms (no int PRIMARY KEY, wing int NOT NULL REFERENCES wings {enforced});
         CREATE TABLE stays (room int REFERENCES rooms); SELECT chase_adopt('stays'); INSERT INTO stays VALUES (101)""")
     assert (db.rows("TABLE rooms"), db.rows("TABLE wings")) == ([(101, wing)], wings)
+
+
+@pytest.mark.parametrize(
+    ("keys", "row"),
+    [
+        ("FOREIGN KEY (a, b) REFERENCES pair MATCH FULL", (9, None, None, None)),
+        (
+            "FOREIGN KEY (b, c) REFERENCES pair MATCH FULL, FOREIGN KEY (a, b) REFERENCES pair MATCH FULL",
+            (9, None, None, None),
+        ),
+        (
+            "FOREIGN KEY (b, c) REFERENCES pair MATCH FULL, FOREIGN KEY (id, b) REFERENCES pair MATCH FULL",
+            (9, 1, -1, -1),
+        ),
+    ],
+)
+def test_a_placeholder_has_all_columns_of_each_match_full_key_or_none(db, keys, row):
+    db.execute(f"""
+        CREATE TABLE pair (x int, y int, PRIMARY KEY (x, y)); INSERT INTO pair VALUES (1, 1);
+        CREATE TABLE shop (id int PRIMARY KEY, a int DEFAULT 1, b int, c int, {keys});
+        CREATE TABLE sale (shop int REFERENCES shop); SELECT chase_adopt('sale'); INSERT INTO sale VALUES (9)""")
+    assert db.rows("TABLE shop") == [row]
+
+
+def test_an_unknown_member_is_found_through_the_keys_cast(db):
+    db.execute("""
+        CREATE TYPE size AS ENUM ('small'); CREATE FUNCTION litres(size) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 5';
+        CREATE CAST (size AS int) WITH FUNCTION litres AS IMPLICIT; CREATE TABLE volume (litres int PRIMARY KEY);
+        CREATE TABLE pot (id int PRIMARY KEY, size size NOT NULL REFERENCES volume); CREATE TABLE lid (pot int REFERENCES pot);
+        SELECT chase_adopt(); INSERT INTO lid VALUES (3)""")
+    assert db.tables() == {"lid": [(3,)], "pot": [(3, "small")], "volume": [(5,)]}
+
+
+def test_a_key_from_a_type_with_a_looser_equality_is_refused_by_name(db):
+    db.execute("""
+        CREATE EXTENSION citext; CREATE TABLE word (text text PRIMARY KEY); CREATE TABLE use (word citext REFERENCES word)""")
+    with pytest.raises(errors.FeatureNotSupported, match='"use_word_fkey" .* equality of its own'):
+        db.execute("SELECT chase_adopt('use', 'use_word_fkey')")

@@ -103,3 +103,25 @@ def test_the_update_keeps_the_rights_on_functions_that_get_more_arguments():
             REVOKE ALL ON FUNCTION chase_register FROM PUBLIC; GRANT EXECUTE ON FUNCTION chase_register TO "May";
             ALTER EXTENSION chase_update UPDATE""")
         assert [old.one(RIGHTS, role) for role in ("May", "other")] == [True, False]
+
+
+@pytest.mark.parametrize("route", ["update", "restore"])
+def test_what_release_0_2_0_made_is_known_as_the_extensions_own(route):
+    fixture = ROOT / "pg_test/fixtures/0.2.0"
+    with Server().start("fsync = off") as server, server.connect() as old:
+        if route == "update":
+            (control,) = server.directory.glob("root/**/chase_update.control")
+            shutil.copy(fixture / "chase_update--0.2.0.sql", control.parent)
+            old.execute("CREATE EXTENSION chase_update VERSION '0.2.0'")
+        server.run("psql", "-Xq", "-v", "ON_ERROR_STOP=1", "-f", fixture / "records.sql")
+        old.execute("ALTER EXTENSION chase_update UPDATE")
+        # These have other hashes now.
+        old.execute("INSERT INTO place VALUES (('left', 1), 'Pier'); INSERT INTO sight VALUES (('left', 1), 'gulls')")
+        assert old.rows("SELECT name, what FROM place, sight") == [("Pier", "gulls")]
+        # A placeholder's default is no user's value.
+        old.execute("INSERT INTO team VALUES ('T1', 'blue')")
+        assert old.rows("SELECT id FROM team") == [("T1",)]
+        # Only Ida's row has SQL NULL just where the head leaves it.
+        old.execute("INSERT INTO mark VALUES ('Ida', 1, 9), ('Jon', 1, 9)")
+        assert old.tables()["mark"] == [("Ida", 1, 9), ("Jon", 1, 9), ("Jon", 1, None)]
+        assert (old.problems(), old.waiting()) == ([], [])

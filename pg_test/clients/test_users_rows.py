@@ -99,3 +99,34 @@ def test_a_replacement_inherits_nothing_from_the_row_that_was_deleted(db, defaul
     assert db.rows("TABLE flats") == [(7, "_:1", fresh)]
     db.insert({"flats": {"no": 7, "tenant": "Uno"}})
     assert db.rows("TABLE flats") == [(7, "Uno", fresh)]
+
+
+def test_a_replacement_request_that_carries_a_users_sql_null_along_does_not_let_the_row_fold(db):
+    db.execute("""
+        CREATE TABLE tenant (name text); CREATE TABLE rent (who text, amount int, paid int);
+        SELECT chase_add_constraints('tenant(T) -> rent(who: T)'); INSERT INTO rent VALUES ('Ida', 900, 1), ('Ida', 800, NULL)""")
+    db.execute("""SELECT chase_replace('{"rent": ["Ida", 800, null]}', '{"rent": ["Ida", 900, null]}')""")
+    assert (db.tables()["rent"], db.problems()) == ([("Ida", 900, 1), ("Ida", 900, None)], [])
+
+
+@pytest.mark.parametrize(
+    "change", ["ALTER TABLE score ALTER at TYPE timestamptz", "ALTER TABLE score ADD seen timestamptz DEFAULT now()"]
+)
+def test_a_default_is_still_no_users_value_after_a_schema_change(db, change):
+    db.execute("""
+        CREATE TABLE pupil (name text); CREATE TABLE score (name text, mark text, at timestamp DEFAULT now());
+        SELECT chase_register('score', '{name,mark}'), chase_add_constraints('pupil(P) -> score(P, M)');
+        SET timezone = 'Asia/Tokyo'; INSERT INTO pupil VALUES ('Ida'), ('Jon')""")
+    db.execute("UPDATE score SET at = '2001-02-03' WHERE name = 'Jon'")
+    db.execute(change)
+    db.execute("INSERT INTO score (name, mark) VALUES ('Ida', 'A'), ('Jon', 'B')")
+    assert db.rows("SELECT name, mark FROM score ORDER BY 1") == [("Ida", "A"), ("Jon", "B"), ("Jon", "B")]
+
+
+def test_a_replacement_draws_a_serial_value_of_its_own(db):
+    db.execute("""
+        CREATE TABLE member (id int PRIMARY KEY, name text, card serial); CREATE TABLE loan (member int);
+        SELECT chase_register('member', '{id,name}'), chase_add_constraints('loan(M) -> member(id: M)');
+        INSERT INTO member VALUES (5, 'Ida', 777); INSERT INTO loan VALUES (5)""")
+    db.delete({"member": [5, "Ida"]})
+    assert db.rows("TABLE member") == [(5, "_:1", 1)]

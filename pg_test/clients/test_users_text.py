@@ -118,3 +118,26 @@ def test_a_row_keeps_its_label_or_moves_with_it(db, posts, move):
     db.insert({"posts": ["Uno", None]})
     db.execute(move)
     assert db.rows("TABLE posts ORDER BY 1") == [("Eva", "_:1"), ("Ida", "first")]
+
+
+def test_a_label_that_was_written_in_advance_gets_no_value_of_a_table_that_its_owner_may_not_read(db, clerk):
+    clerk.execute("""
+        CREATE TABLE jotting (body text); SELECT chase_register('jotting', unknowns => '{"body": "label"}');
+        INSERT INTO jotting VALUES ('_:3')""")
+    db.execute("""
+        CREATE TABLE vault (who text PRIMARY KEY, code text); INSERT INTO vault VALUES ('Ida', '_:3');
+        SELECT chase_register('vault', unknowns => '{"code": "label"}')""")
+    with pytest.raises(errors.InsufficientPrivilege, match="give a label's value to table mine.jotting"):
+        db.execute("UPDATE vault SET code = 'secret'")
+    db.execute("GRANT SELECT ON vault TO PUBLIC; UPDATE vault SET code = 'open'")
+    assert clerk.rows("TABLE jotting") == [("open",)]
+
+
+def test_a_conversion_of_a_column_keeps_its_labels_and_makes_no_new_one(db):
+    db.execute("CREATE TABLE jotting (id int, body text); SELECT chase_register('jotting')")
+    db.insert({"jotting": [[1, "_:p"], [2, " _:7"]]})
+    trimming = "ALTER TABLE jotting ALTER body TYPE text USING trim(body)"
+    with pytest.raises(errors.InvalidParameterValue, match="the text _:7 would read as a label"):
+        db.execute(trimming)
+    db.execute(f"DELETE FROM jotting WHERE id = 2; {trimming}")
+    assert db.rows("SELECT atom FROM chase_linked_nulls('_:1')") == [([1, "_:1"],)]

@@ -165,9 +165,9 @@ impl Column {
         })
     }
 
-    /// Undoes [`Self::sql_text`].
-    pub fn term_of_text(&self, text: &str, constants: &Constants) -> Result<Term> {
-        self.term_of(&Owned::read(self.base, text)?, constants)
+    /// Undoes [`Self::sql_text`], if the text [still reads](Owned::reread).
+    pub fn term_of_text(&self, text: &str, constants: &Constants) -> Result<Option<Term>> {
+        Owned::reread(self.base, text)?.map(|value| self.term_of(&value, constants)).transpose()
     }
 
     /// As [`Self::write`], for a term that is to be stored. It must come back as itself.

@@ -73,6 +73,8 @@ pub fn check_domains(text: &str, column: &Column) -> Result<()> {
 pub fn require_fixed_time(text: &str, base: Oid) -> Result<()> {
     const MOVING: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
     const TIMES: [Oid; 5] = [DATEOID, TIMEOID, TIMETZOID, TIMESTAMPOID, TIMESTAMPTZOID];
+    // An array's or a row's text may quote and escape any letter.
+    let text = text.replace(['\\', '"'], "");
     let mut words = text.split(|c: char| !c.is_alphabetic());
     match words.find(|word| MOVING.iter().any(|moving| word.eq_ignore_ascii_case(moving))) {
         Some(word) if nested::parts(base).iter().any(|part| TIMES.contains(part)) => Err(Code::Syntax

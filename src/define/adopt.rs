@@ -24,7 +24,7 @@ use crate::store::making::{DefaultValue, Fill, HINT, Maker, Row};
 use crate::store::record::Record;
 use chase_engine::request;
 use chase_engine::syntax::{self, Name, Position, Term};
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{FirstNormalObjectId, Oid};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -147,6 +147,9 @@ fn unfitness(child: &Description, key: &ForeignKey, parent: &Description) -> Opt
         let (from, to) = (child.attribute(from)?, parent.attribute(to)?);
         if *operator != types::equality_operator(to.base) {
             Some(format!("compares {} by an operator that is not its type's usual one", quote(&to.name)))
+        } else if from.base != to.base && from.base.to_u32() >= FirstNormalObjectId && from.enum_values.is_none() {
+            // Values that are equal in the child, as those of citext are, could ask for different parents.
+            Some(format!("joins {}, which has an equality of its own, with {}", from.type_name, to.type_name))
         } else {
             let lacks_cast = cast::is_immutable(from.base, to.base).is_none();
             lacks_cast.then(|| format!("joins {} with {}, and there is no cast", from.type_name, to.type_name))

@@ -2,18 +2,22 @@
 
 use super::register::{self, constraints_on, constraints_using, in_use, require_unused};
 use super::{adopt, constraints, copies, indexes, rename, require_between_statements, triggers};
+use crate::catalog::column::Column;
 use crate::catalog::description::{Attribute, Description};
 use crate::catalog::table::Table;
 use crate::catalog::{self, Catalog};
+use crate::pg::default::ColumnDefault;
 use crate::pg::error::{Result, list};
 use crate::pg::event::{Alteration, Command};
-use crate::pg::guard;
 use crate::pg::object::{self, quote};
+use crate::pg::owned::Owned;
+use crate::pg::{cast, guard, snapshot, subtransaction, types};
 use crate::run::rounds::Rounds;
 use crate::run::{bulk, deferred, gate, pending, users_text};
 use crate::store::locks;
 use crate::store::record::Texts;
 use crate::store::records::Records;
+use crate::store::stream::{Batch, Stream, in_batches};
 use chase_engine::{RelationId, Rule};
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeSet;
@@ -87,7 +91,10 @@ pub fn all(start: &Catalog, changes: &[Change], command: &Command) -> Result<()>
     }
 
     for (change, table) in &tables {
-        records(&now, change, table)?;
+        if now.extension.waiting.is_some() {
+            refile(&now, change, table)?;
+            record_added(&now, change, table)?;
+        }
         let is_news = |column: &Attribute| {
             !change.old.attributes.iter().any(|was| was.number == column.number && was.not_null && !was.has_default)
         };
@@ -204,10 +211,10 @@ fn renamed(change: &Change) -> Result<()> {
 }
 
 /// Keeps the table's records true where the command changed what their atoms are, or what their columns are called.
-fn records(now: &Catalog, change: &Change, table: &Table) -> Result<()> {
+fn refile(now: &Catalog, change: &Change, table: &Table) -> Result<()> {
     let is_now = |was: &Attribute| table.description.attributes.iter().find(|is| is.number == was.number);
     let is_same = |was: &Attribute| is_now(was).is_some_and(|is| is.name == was.name);
-    if now.extension.waiting.is_none() || change.retyped.is_empty() && change.old.attributes.iter().all(is_same) {
+    if change.retyped.is_empty() && change.old.attributes.iter().all(is_same) {
         return Ok(());
     }
     let name_now = |name: &String| Some(is_now(change.old.attribute(name)?)?.name.clone());
@@ -217,18 +224,37 @@ fn records(now: &Catalog, change: &Change, table: &Table) -> Result<()> {
     // New values under its key could lead a record to a real row.
     let has_new_keys = table.relation.keys.iter().flatten().any(|at| is_converted(&table.columns[*at].name));
     let has_new_atoms = table.registration.columns.iter().any(is_converted);
+    // A default has gone through the same cast as its row's value.
+    let recast = |(name, text): (String, String)| {
+        let was = change.old.attribute(&name).filter(|_| change.retyped.contains(&name));
+        let Some((was, is)) = was.and_then(|was| Some((was, is_now(was)?))) else { return Some((name, text)) };
+        let cast = || Ok(types::to_text(cast::apply(Owned::read(was.base, &text)?.typed(), is.base, is.typmod)?));
+        Some((name, subtransaction::attempt(cast).ok()?))
+    };
     if Records::may_be_in(now, table)? {
         gate::definition()?;
         Records::with(now, |records| {
             records.refile(table, |record| {
                 let had = record.key.len();
-                (record.key, record.defaults) = (renamed(&record.key), renamed(&record.defaults));
+                let defaults = std::mem::take(&mut record.defaults).into_iter().filter_map(recast).collect();
+                (record.key, record.defaults) = (renamed(&record.key), renamed(&defaults));
                 record.supplied = record.supplied.iter().filter_map(name_now).collect();
                 if record.state.is_waiting() { !has_new_keys && record.key.len() == had } else { !has_new_atoms }
             })
         })?;
     }
     Ok(())
+}
+
+/// What a new column's default has put in the stored rows is no user's value.
+fn record_added(now: &Catalog, change: &Change, table: &Table) -> Result<()> {
+    let is_new = |is: &&Attribute| change.old.attributes.iter().all(|was| was.number != is.number);
+    let mut added = Vec::new();
+    for column in table.filled_in().filter(is_new).filter(|_| !table.is_distributed()) {
+        // An immutable one needs no record, so adding it reads no row.
+        added.extend(ColumnDefault::of(table.oid, column.number)?.filter(|it| !it.immutable).map(|_| column));
+    }
+    Records::with(now, |records| records.take_as_defaults(table, &added, |_| true))
 }
 
 /// Whether a column of the relation has new values, which are checked as at registration.
@@ -238,6 +264,12 @@ fn retyped(now: &Catalog, change: &Change, table: &Table) -> Result<bool> {
     columns.iter().try_for_each(|name| require_unused(now, table, name))?;
     if !columns.is_empty() && !table.is_distributed() {
         register::check_stored(table, Table::new(table.registration.clone(), change.old.clone()).ok().as_ref())?;
+        if change.converts && table.columns.iter().any(Column::holds_labels) {
+            // The null index still has the labels from before the command.
+            users_text::note_emptied(table.id);
+            let check = |batch: Batch| users_text::require_no_new_labels_in(now, &batch.atoms);
+            snapshot::latest(|| in_batches([Stream::incomplete(now, now.registered(table.oid)?)], check))?;
+        }
     }
     Ok(!columns.is_empty())
 }

@@ -88,8 +88,7 @@ impl Respelling {
         }
         this.edit_definitions(&catalog, &mut note)?;
         for (base, text) in texts {
-            let value = Owned::read(base, &text)?;
-            this.values.insert((base, text), value);
+            this.values.extend(Owned::reread(base, &text)?.map(|value| ((base, text), value)));
         }
         Ok(this)
     }

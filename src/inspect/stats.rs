@@ -4,6 +4,7 @@ use super::reach;
 use super::waiting::is_readable;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
+use crate::pg::acting;
 use crate::pg::call::{Call, Reply};
 use crate::pg::error::Result;
 use crate::pg::progress;
@@ -52,10 +53,9 @@ pub fn count(call: &Call, catalog: &Catalog) -> Result<Reply> {
     let mut tallies = Vec::new();
     for table in tables {
         let mut tally = Tally::default();
-        let count = Plan::new(&format!("SELECT pg_catalog.count(*) FROM {}", table.sql()), &[], Mode::Read)?;
-        count.run(&[], 0, &mut |row| {
-            tally.rows = row.count(0)?;
-            Ok(())
+        acting::as_owner(table.oid, || {
+            let count = Plan::new(&format!("SELECT pg_catalog.count(*) FROM {}", table.sql()), &[], Mode::Read)?;
+            count.run(&[], 0, &mut |row| row.count(0).map(|rows| tally.rows = rows))
         })?;
         in_batches([Stream::incomplete(catalog, table)], |Batch { atoms, .. }| {
             for atom in &atoms {

@@ -8,7 +8,6 @@ use crate::pg::heap::Visibility;
 use crate::pg::lock::Mode;
 use crate::pg::rights;
 use crate::store::records::{Records, row_of};
-use crate::store::rows;
 use chase_engine::Constants;
 use serde::{Deserialize, Serialize};
 
@@ -37,7 +36,7 @@ pub fn placeholders(catalog: &Catalog, table: &Table) -> Result<Vec<Waiting>> {
         let constants = Constants::default();
         // An earlier release hashed some types in another way.
         let row = match table.registration.format < FORMAT {
-            true => rows::find(table, &record.values(table)?, &constants)?.pop(),
+            true => record.rows(table, &constants)?.pop(),
             false => row_of(table, fingerprint, &record, &constants)?,
         };
         let Some((atom, _)) = row else { continue };

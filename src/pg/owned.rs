@@ -1,8 +1,9 @@
 //! A value that outlives PostgreSQL's memory contexts. It keeps the bytes of its datum, and is never parsed.
 
 use super::datum::Typed;
-use super::error::Result;
+use super::error::{Error, Result};
 use super::memory::scratch;
+use super::subtransaction;
 use super::{cast, nested, types};
 use pgrx::pg_sys::Oid;
 
@@ -21,6 +22,14 @@ impl Owned {
     /// From a stand-in's text, or from what [`Self::text`] gave.
     pub fn read(type_oid: Oid, text: &str) -> Result<Self> {
         scratch(|| nested::from_text(type_oid, text).map(Self::of))
+    }
+
+    /// The same for stored text, which may have stopped reading: its column has another type, or the object that it names is gone.
+    pub fn reread(type_oid: Oid, text: &str) -> Result<Option<Self>> {
+        match subtransaction::attempt(|| Self::read(type_oid, text)) {
+            Err(Error::Own(_)) => Ok(None),
+            read => read.map(Some),
+        }
     }
 
     /// A copy in the current memory context.

@@ -185,7 +185,7 @@ fn require_labels_readable(relations: &[RelationId]) -> Result<()> {
         if *reads_all.entry(owner).or_insert_with(|| labelled.iter().all(|other| other.is_readable_by(owner))) {
             continue;
         }
-        in_fresh_batches([acting::as_owner(table.oid, || Stream::incomplete(&catalog, table))], |batch| {
+        in_fresh_batches([Stream::incomplete(&catalog, table)], |batch| {
             with_fresh_engine(&batch.constants, |engine| {
                 Labels::require_readable_by(engine.store(), &batch.atoms, |_| owner)
             })
@@ -201,7 +201,7 @@ fn claim(catalog: &Catalog, relations: &[RelationId]) {
 
 fn index_tables(tables: &[Rc<Table>]) -> Result<Indexed> {
     let catalog = catalog::current()?;
-    index(tables.iter().map(|table| acting::as_owner(table.oid, || Stream::incomplete(&catalog, table))), |_, _| Ok(()))
+    index(tables.iter().map(|table| Stream::incomplete(&catalog, table)), |_, _| Ok(()))
 }
 
 /// The labels of these relations that others hold too, or with `all` every label of theirs, each
@@ -260,7 +260,16 @@ fn doubts(table: &Table, chosen: &dyn Fn(&Rule) -> bool) -> Result<Vec<String>> 
 }
 
 fn doubtful(table: &Rc<Table>, doubts: &[String]) -> impl Iterator<Item = Result<Stream>> {
-    doubts.iter().map(|condition| Stream::chosen(table, table.sql(), condition))
+    doubts.iter().map(|condition| {
+        let catalog = catalog::current()?;
+        let rules = catalog.program.in_bodies(table.id).iter().map(|(rule, _)| catalog.program.rule(*rule));
+        let mut joined = rules.flat_map(|rule| rule.body.iter().chain(&rule.head));
+        // Only a role with the rights of all their owners can have linked the tables of several.
+        match joined.all(|atom| rights::owner(catalog.table(atom.relation).oid) == rights::owner(table.oid)) {
+            true => Stream::meeting(table, condition),
+            false => Stream::chosen(table, table.sql(), condition),
+        }
+    })
 }
 
 /// Brings the stored data up to the chosen constraints.

@@ -11,10 +11,8 @@ use crate::pg::acting;
 use crate::pg::error::Result;
 use crate::pg::{lock, snapshot};
 use crate::store::record::Texts;
-use crate::store::records::{Records, row_of};
-use crate::store::rows;
+use crate::store::records::Records;
 use crate::store::stream::{Stream, in_batches};
-use chase_engine::Constants;
 use std::rc::Rc;
 
 const MARK: &str = "UPDATE @schema@.chase_relations SET format = $2 WHERE id = $1";
@@ -49,29 +47,10 @@ fn convert(catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
     if catalog.program.is_inert(table.id) {
         return Ok(());
     }
-    record_defaults(catalog, table)?;
+    // No statement has changed a placeholder, so all that it holds is the extension's.
+    let filled_in = Vec::from_iter(table.filled_in());
+    Records::with(catalog, |records| records.take_as_defaults(table, &filled_in, |state| state.is_waiting()))?;
     record_blanks(catalog, table)
-}
-
-/// No statement has changed a placeholder, so all that it holds is the extension's.
-fn record_defaults(catalog: &Catalog, table: &Table) -> Result<()> {
-    if table.filled_in().next().is_none() {
-        return Ok(());
-    }
-    Records::with(catalog, |records| {
-        for (fingerprint, mut record) in records.all(table.id, |record| record.state.is_waiting())? {
-            let constants = Constants::default();
-            let Some((atom, row)) = snapshot::latest(|| row_of(table, fingerprint, &record, &constants))? else {
-                continue;
-            };
-            let values = snapshot::latest(|| rows::lock(table, row))?.unwrap_or_default();
-            let text = |name: &String| Some((name.clone(), values.get(name)?.as_ref()?.text()));
-            record.defaults = table.filled_in().filter_map(|column| text(&column.name)).collect();
-            records.forget_atom(&atom, &constants)?;
-            records.put(&atom, &constants, &record)?;
-        }
-        Ok(())
-    })
 }
 
 /// Nothing says who wrote a stored SQL NULL. A row counts as the extension's if it looks just as a constraint would make it.

@@ -34,6 +34,8 @@ pub struct Event {
     pub relation: RelationId,
     pub operation: Operation,
     pub actor: Rc<Actor>,
+    /// A user's statement made it, and neither an update of ours nor a foreign key's action.
+    pub is_plain: bool,
     pub old: Vec<Atom>,
     pub new: Vec<Atom>,
     /// Atoms with what gives values to their labels, beside those of an update.
@@ -65,6 +67,7 @@ impl Event {
             heirs,
             touched,
             is_net: false,
+            is_plain: false,
         }
     }
 

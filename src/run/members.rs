@@ -98,7 +98,7 @@ fn repoint(
     }
     Records::with(catalog, |records| {
         // The update was taken for a foreign key's action, which keeps the entry.
-        for (atom, _) in snapshot::fresh(|| rows::find(table, &record.values(table)?, constants))? {
+        for (atom, _) in snapshot::fresh(|| record.rows(table, constants))? {
             records.forget_atom(&atom, constants)?;
         }
         maker.needed.iter().try_for_each(|needed| records.put_found(&needed.table, &needed.record, |_| false))?;

@@ -8,6 +8,7 @@ use crate::catalog;
 use crate::format::printer::Printer;
 use crate::pg::call::Reply;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
+use crate::pg::trigger::Operation;
 use crate::pg::{guard, memory, snapshot};
 use crate::store::making::Made;
 use crate::store::origin::Origin;
@@ -333,6 +334,11 @@ impl Rounds {
         // The triggers saw users' code write a table, but not us.
         let disturbed = journal.disturbed || journal.events().any(|event| writes.is_quiet(event.relation));
         let changes = RowChanges::of(journal.events(), disturbed, &meant)?;
+        // A trigger's DELETE is plain SQL, whatever has fired the trigger.
+        if journal.events().any(|event| event.is_plain && event.operation == Operation::Delete && !event.old.is_empty())
+        {
+            self.cascades.take_if(|cascades| *cascades == Cascades::Always);
+        }
         if !yielded.is_empty() {
             self.insist(tables, constants, yielded.into_iter().cloned().collect())?;
         }

@@ -8,7 +8,7 @@ use super::{gate, statement};
 use crate::catalog::Catalog;
 use crate::catalog::description::ForeignKey;
 use crate::catalog::table::Table;
-use crate::pg::acting::{self, Actor};
+use crate::pg::acting::Actor;
 use crate::pg::error::{Code, Result};
 use crate::pg::snapshot;
 use crate::pg::trigger::{Operation, Trigger};
@@ -119,8 +119,7 @@ pub fn stored_orphans(rounds: &mut Rounds, catalog: &Catalog, rule: RuleId) -> R
         return Ok(());
     }
     snapshot::latest(|| {
-        let rows =
-            acting::as_owner(child.oid, || Stream::all(child)).map(|rows| rows.only(|column| is_in_key(child, column)));
+        let rows = Stream::all(child).map(|rows| rows.only(|column| is_in_key(child, column)));
         in_batches([rows], |Batch { constants, atoms }| {
             let keys = atoms.iter().filter_map(|atom| wanted(catalog, rule, atom, &constants).transpose());
             let report = supply(catalog, rule, keys.collect::<Result<_>>()?, &constants, rounds.report.is_some())?;

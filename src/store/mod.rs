@@ -67,7 +67,7 @@ struct Readable {
     is_located: bool,
     /// A writer that finds rows of it is likely to merge them.
     equates: bool,
-    /// It is [foreign](Origin::is_foreign) to a writer. Planning a query can run its owner's code.
+    /// It is [foreign](Origin::is_foreign) to the call. Planning a query can run its owner's code.
     is_foreign: bool,
     probes: Option<Rc<Probes>>,
 }
@@ -170,7 +170,7 @@ impl<'a> Tables<'a> {
                 place.insert(Readable {
                     is_located: (self.expects_removals || equates) && rights::may_read_whole(table.oid),
                     equates,
-                    is_foreign: self.visibility == Visibility::Current && self.origin.is_foreign(self.catalog, table),
+                    is_foreign: self.origin.is_foreign(self.catalog, table),
                     probes: None,
                 })
             }

@@ -6,10 +6,13 @@
 
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
+use crate::pg::error::{Code, Result};
 use crate::pg::rights;
+use chase_engine::NullId;
 use chase_engine::{Outcome, RelationId};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The relations that an update starts from. There are none if it is of the whole database.
 #[derive(Clone, Default)]
@@ -55,7 +58,37 @@ impl Origin {
         self.has_other_owner(catalog, table) && !self.is_linked_to(catalog, table.id)
     }
 
-    /// The same, or it has another owner and the outcome changes one of its rows with a label.
+    /// Refuses to hand a label's new value to a foreign table whose owner may read no table that has it. The owner may have
+    /// lost that right, or have written the label before the other table had it.
+    pub fn require_readers(&self, catalog: &Catalog, outcome: &Outcome) -> Result<()> {
+        let mut holders = BTreeMap::<NullId, BTreeSet<RelationId>>::new();
+        let has_others = || outcome.relations().any(|id| self.has_other_owner(catalog, catalog.table(id)));
+        for heir in outcome.heirs.iter().take(if self.0.is_empty() || !has_others() { 0 } else { usize::MAX }) {
+            let changed = heir.old.terms.iter().zip(&heir.new.terms).filter(|(old, new)| old != new);
+            for label in changed.filter_map(|(old, _)| old.null()) {
+                holders.entry(label).or_default().insert(heir.old.relation);
+            }
+        }
+        for relations in BTreeSet::from_iter(holders.into_values()) {
+            let tables = relations.iter().map(|id| catalog.table(*id));
+            let (mut foreign, mut sources): (Vec<_>, Vec<_>) = tables.partition(|it| self.is_foreign(catalog, it));
+            if sources.is_empty() {
+                sources.extend(self.0.iter().filter_map(|id| catalog.tables.get(id)).map(|table| &**table));
+            }
+            while let Some(source) = sources.pop() {
+                sources.extend(foreign.extract_if(.., |table| source.is_readable_by(rights::owner(table.oid))));
+            }
+            if let Some(table) = foreign.first() {
+                let message = format!("permission denied to give a label's value to table {}", table.name());
+                let hint =
+                    "Its owner may read no table that the value comes from. Delete its rows with the label first.";
+                return Err(Code::Denied.error(message).hint(hint));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the table is foreign, or it has another owner and the outcome changes one of its rows with a label.
     pub fn writes_as_owner(&self, catalog: &Catalog, table: &Table, outcome: &Outcome) -> bool {
         let has_label =
             || outcome.heirs.iter().any(|heir| heir.old.relation == table.id && heir.old.nulls().next().is_some());

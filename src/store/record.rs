@@ -1,10 +1,12 @@
 //! What the extension remembers of a row that it wrote, so as never to take that for what a user said.
 
-use super::rows::Values;
+use super::rows::{self, Values};
+use crate::catalog::column::Column;
 use crate::catalog::table::Table;
 use crate::pg::error::Result;
 use crate::pg::object;
 use crate::pg::owned::Owned;
+use crate::pg::spi::Address;
 use chase_engine::{Atom, Constants, Selector, Term, Wanted};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -74,7 +76,8 @@ impl Record {
                 return Ok(false);
             };
             // Equal values may be spelled in several ways.
-            if column.sql_text(term, constants)?.as_ref() != Some(text) && column.term_of_text(text, constants)? != term
+            if column.sql_text(term, constants)?.as_ref() != Some(text)
+                && column.term_of_text(text, constants)? != Some(term)
             {
                 return Ok(false);
             }
@@ -82,22 +85,27 @@ impl Record {
         Ok(true)
     }
 
-    /// The values of its key, to look its row up by.
-    pub fn values(&self, table: &Table) -> Result<Values> {
+    /// The values of its key, if they still read.
+    pub fn values(&self, table: &Table) -> Result<Option<Values>> {
         let value = |(name, text): (&String, &String)| {
             let column = table.description.attribute(name).ok_or_else(|| table.unknown_column(name))?;
-            Ok((name.clone(), Owned::read(column.base, text)?))
+            Ok(Owned::reread(column.base, text)?.map(|value| (name.clone(), value)))
         };
         self.key.iter().map(value).collect()
     }
 
-    /// The atom of a row that is no placeholder.
-    pub fn atom(&self, table: &Table, constants: &Constants) -> Result<Atom> {
-        let term = |at: usize| {
-            let column = &table.columns[at];
-            self.key.get(&column.name).map_or(Ok(Term::Blank), |text| column.term_of_text(text, constants))
+    /// The rows with its key under the active snapshot.
+    pub fn rows(&self, table: &Table, constants: &Constants) -> Result<Vec<(Atom, Address)>> {
+        self.values(table)?.map_or(Ok(Vec::new()), |values| rows::find(table, &values, constants))
+    }
+
+    /// The atom of a row that is no placeholder, if its values still read.
+    pub fn atom(&self, table: &Table, constants: &Constants) -> Result<Option<Atom>> {
+        let term = |column: &Column| {
+            self.key.get(&column.name).map_or(Ok(Some(Term::Blank)), |text| column.term_of_text(text, constants))
         };
-        Ok(Atom { relation: table.id, terms: (0..table.columns.len()).map(term).collect::<Result<_>>()? })
+        let terms: Option<_> = table.columns.iter().map(term).collect::<Result<_>>()?;
+        Ok(terms.map(|terms| Atom { relation: table.id, terms }))
     }
 
     /// The same placeholder once its row has become this atom, unless that has SQL NULL in the key.

@@ -13,13 +13,13 @@ use super::record::{Record, State, Texts, json, texts_of};
 use super::rows;
 use super::stream::{Stream, in_batches};
 use crate::catalog::Catalog;
+use crate::catalog::description::Attribute;
 use crate::catalog::table::Table;
-use crate::pg::acting;
 use crate::pg::error::{Code, Error, Result};
 use crate::pg::global::Global;
 use crate::pg::heap::{Bound, Heap, Scan, Visibility};
 use crate::pg::spi::Address;
-use crate::pg::{datum, memory, object, progress, snapshot, subtransaction};
+use crate::pg::{datum, memory, object, progress, snapshot};
 use chase_engine::{Atom, Constants, RelationId, Selector, Term};
 use rustc_hash::FxHashSet;
 use std::cell::Cell;
@@ -163,7 +163,7 @@ impl<'c> Records<'c> {
     /// The same for the row that has its key, unless `is_edited` says that this is a user's by now.
     pub fn put_found(&mut self, table: &Table, record: &Record, is_edited: impl Fn(u64) -> bool) -> Result<()> {
         let constants = Constants::default();
-        match &snapshot::latest(|| rows::find(table, &record.values(table)?, &constants))?[..] {
+        match &snapshot::latest(|| record.rows(table, &constants))?[..] {
             [(atom, _)] if !is_edited(constants.fingerprint(&atom.terms)) => {
                 self.put_placeholder(atom, &constants, record)
             }
@@ -195,6 +195,35 @@ impl<'c> Records<'c> {
         let defaults = self.take(atom, constants)?.map(|record| record.defaults).unwrap_or_default();
         let record = self.plain(atom, constants, change(state), defaults)?;
         record.map_or(Ok(()), |record| self.put(atom, constants, &record))
+    }
+
+    /// Records what the chosen rows with an unknown now hold in these left-out columns as their defaults.
+    pub fn take_as_defaults(
+        &mut self,
+        table: &Table,
+        columns: &[&Attribute],
+        is_chosen: fn(State) -> bool,
+    ) -> Result<()> {
+        if columns.is_empty() || self.catalog.program.is_inert(table.id) {
+            return Ok(());
+        }
+        snapshot::latest(|| {
+            rows::each_labelled(table, columns, |atom, constants, texts| {
+                let old = self.get(atom, constants)?;
+                if !is_chosen(old.as_ref().map_or(State::Edited, |record| record.state)) {
+                    return Ok(());
+                }
+                let new = match old {
+                    Some(mut record) => {
+                        self.forget_atom(atom, constants)?;
+                        record.defaults.extend(texts);
+                        Some(record)
+                    }
+                    None => self.plain(atom, constants, State::Edited, texts)?,
+                };
+                new.map_or(Ok(()), |record| self.put(atom, constants, &record))
+            })
+        })
     }
 
     /// Shows each of the relation's records to `keeps` with the hash of its atom, and removes those that it does not keep.
@@ -251,15 +280,10 @@ impl<'c> Records<'c> {
             } else if record.state.is_waiting() && record.key.keys().all(|column| table.position(column).is_some()) {
                 self.put_found(table, &record, |_| false)?;
             } else if !record.state.is_waiting() {
-                // A value may not read as the new type of its column.
                 let constants = Constants::default();
-                match subtransaction::attempt(|| record.atom(table, &constants)) {
-                    Ok(atom) => {
-                        record.key = texts_of(table, &atom, 0..atom.terms.len(), &constants)?;
-                        self.put(&atom, &constants, &record)?;
-                    }
-                    Err(Error::Own(_)) => {}
-                    Err(other) => return Err(other),
+                if let Some(atom) = record.atom(table, &constants)? {
+                    record.key = texts_of(table, &atom, 0..atom.terms.len(), &constants)?;
+                    self.put(&atom, &constants, &record)?;
                 }
             }
         }
@@ -271,7 +295,7 @@ impl<'c> Records<'c> {
 fn incomplete_rows(catalog: &Catalog, table: &Table) -> Result<FxHashSet<u64>> {
     let mut found = FxHashSet::default();
     snapshot::latest(|| {
-        in_batches([acting::as_owner(table.oid, || Stream::incomplete(catalog, &catalog.tables[&table.id]))], |batch| {
+        in_batches([Stream::incomplete(catalog, &catalog.tables[&table.id])], |batch| {
             found.extend(batch.atoms.iter().map(|atom| batch.constants.fingerprint(&atom.terms)));
             Ok(())
         })
@@ -286,7 +310,7 @@ pub fn row_of(
     record: &Record,
     constants: &Constants,
 ) -> Result<Option<(Atom, Address)>> {
-    let row = rows::find(table, &record.values(table)?, constants)?.pop();
+    let row = record.rows(table, constants)?.pop();
     Ok(row.filter(|(atom, _)| constants.fingerprint(&atom.terms) == fingerprint))
 }
 

@@ -3,8 +3,10 @@
 //! These reads are for the extension's own decisions and show the caller nothing, so they run as
 //! the table's owner.
 
+use crate::catalog::description::Attribute;
 use crate::catalog::table::Table;
 use crate::pg::acting;
+use crate::pg::cursor::Cursor;
 use crate::pg::datum::Typed;
 use crate::pg::error::{Result, serialization_failure};
 use crate::pg::object::quote;
@@ -63,6 +65,33 @@ pub fn find(table: &Table, values: &Values, constants: &Constants) -> Result<Vec
         })
     })?;
     Ok(found)
+}
+
+/// Shows `visit` each row with a label under the active snapshot, and the texts of its values in these other columns.
+pub fn each_labelled(
+    table: &Table,
+    others: &[&Attribute],
+    mut visit: impl FnMut(&Atom, &Constants, BTreeMap<String, String>) -> Result<()>,
+) -> Result<()> {
+    let labels = table.columns.iter().filter(|column| column.holds_labels());
+    let tests: String = labels.map(|column| format!(" OR {}", column.sifts_labels("t"))).collect();
+    let names: String = others.iter().map(|column| format!(", {}", quote(&column.name))).collect();
+    let sql = format!("SELECT {}{names} FROM {} t WHERE false{tests}", table.column_list(), table.sql());
+    let mut cursor = acting::as_owner(table.oid, || Cursor::open(&sql))?;
+    let (mut more, mut found) = (true, Vec::new());
+    while more {
+        let constants = Constants::default();
+        more = cursor.fetch(1, &mut |row: Row| {
+            let terms = table.columns.iter().enumerate().map(|(at, column)| column.read(&row, at, &constants));
+            let text = |(at, column): (usize, &&Attribute)| Some((column.name.clone(), types::to_text(row.typed(at)?)));
+            let texts = (table.columns.len()..).zip(others).filter_map(text).collect();
+            found.push((Atom { relation: table.id, terms: terms.collect::<Result<_>>()? }, texts));
+            Ok(())
+        })?;
+        found.drain(..).try_for_each(|(atom, texts)| visit(&atom, &constants, texts))?;
+    }
+    cursor.close();
+    Ok(())
 }
 
 /// The plan that finds the rows with given values in these columns, and gives nothing of them. In `Mode::Lock` it

@@ -54,7 +54,12 @@ pub struct Stream {
 impl Stream {
     /// The caller has reached the table, here and in `incomplete`.
     pub fn all(table: &Rc<Table>) -> Result<Self> {
-        Self::chosen(table, table.sql(), "true")
+        Self::meeting(table, "true")
+    }
+
+    /// The rows that meet a condition on tables of this one's owner. Planning a query can run that owner's code.
+    pub fn meeting(table: &Rc<Table>, condition: &str) -> Result<Self> {
+        acting::as_owner(table.oid, || Self::chosen(table, table.sql(), condition))
     }
 
     /// The rows of `from`, the table or one with its columns, that meet an SQL condition on `t` under the active snapshot.
@@ -88,7 +93,7 @@ impl Stream {
             tests.extend(column.holds_blanks.then(|| cell.is_blank()));
             tests.extend(column.holds_labels().then(|| cell.is_label()));
         }
-        Self::chosen(table, table.sql(), &tests.join(" OR "))
+        Self::meeting(table, &tests.join(" OR "))
     }
 
     pub fn transition(table: &Rc<Table>, rows: Transition) -> Self {

@@ -60,7 +60,7 @@ pub fn insert(call: &Call) -> Result<Reply> {
 
 pub fn delete(call: &Call) -> Result<Reply> {
     update(call, 1, |rounds, requests, constants| {
-        // What foreign keys and triggers delete on the way is part of the call.
+        // What foreign keys delete on the way is part of the call.
         rounds.cascades = Some(Cascades::Always);
         rounds.round(constants, &mut |engine| {
             let catalog = engine.store().catalog;

@@ -157,6 +157,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         && (catalog.makes_placeholders(table) || !catalog.program.is_inert(table.id));
     let survey = is_surveyed.then(|| Survey::of(trigger, table)).transpose()?;
     let (mut barred, is_own) = (Vec::new(), open.as_ref().is_some_and(|open| open.is_own));
+    let is_cascade = open.as_ref().is_some_and(|open| open.is_cascade);
     match (trigger.operation(), open) {
         (Operation::Insert, Some(open)) => {
             if !open.displaced.is_empty() {
@@ -181,7 +182,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         (_, None) => {}
     }
     let is_final = is_last && trigger.is_last();
-    Write { trigger, catalog, table, actor, survey, barred, is_own, is_last, is_final }.record()?;
+    Write { trigger, catalog, table, actor, survey, barred, is_own, is_cascade, is_last, is_final }.record()?;
     if !is_last {
         Ok(())
     } else if is_final {
@@ -203,6 +204,7 @@ struct Write<'a> {
     survey: Option<Survey>,
     barred: Vec<Selector>,
     is_own: bool,
+    is_cascade: bool,
     /// No other write of the statement is open.
     is_last: bool,
     /// Nor can a user's trigger open one.
@@ -243,7 +245,11 @@ impl Write<'_> {
             journal::with_top(|journal| journal.load = Some(load));
             return Ok(());
         }
-        let event = Event { barred, ..event.map_or_else(|| Event::read(trigger, table, &actor, &constants), Ok)? };
+        let event = Event {
+            barred,
+            is_plain: !self.is_own && !self.is_cascade,
+            ..event.map_or_else(|| Event::read(trigger, table, &actor, &constants), Ok)?
+        };
         if !self.is_own {
             warn_of_new_labels(table, &event);
         }

@@ -6,6 +6,18 @@
 use super::{Argument, Fault, Position, SyntaxError, Term};
 use rustc_hash::FxHashMap;
 
+/// Words that are values in SQL, and that no constraint can have.
+const SQL_VALUES: [&str; 8] = [
+    "null",
+    "current_date",
+    "current_time",
+    "current_timestamp",
+    "localtime",
+    "localtimestamp",
+    "current_user",
+    "session_user",
+];
+
 /// The arguments of one statement's atoms and the sides of its comparisons.
 pub struct Statement<'a> {
     /// It has `?x` variables.
@@ -29,9 +41,12 @@ impl<'a> Statement<'a> {
             *counts.entry(name).or_default() += 1;
         }
         let has_capitals = counts.keys().any(|name| name.starts_with(char::is_uppercase));
+        // Where no variable joins anything, a whole word is hardly meant as one.
+        let is_ground = counts.values().all(|count| *count == 1);
         self.variables().find(|(name, _)| {
-            let is_lone_word = has_capitals && counts[name] == 1 && name.starts_with(char::is_lowercase);
-            is_lone_word || name.eq_ignore_ascii_case("null")
+            let stands_out = has_capitals || (is_ground && name.chars().filter(|it| it.is_alphabetic()).count() > 2);
+            let is_lone_word = stands_out && counts[name] == 1 && name.starts_with(char::is_lowercase);
+            is_lone_word || SQL_VALUES.iter().any(|word| name.eq_ignore_ascii_case(word))
         })
     }
 }

@@ -54,6 +54,8 @@ fn true_and_false_are_constants() {
 fn text_that_would_be_misread_is_refused() {
     for (text, start) in [
         ("a(I, open) -> b(I)", "open would be a variable, and match any value"),
+        ("a(_, open) -> false", "open would be a variable, and match any value"),
+        ("a(X, CURRENT_DATE) -> b(X)", "CURRENT_DATE would be a variable, and match any value"),
         ("a(x, null) -> b(x)", "null would be a variable, and match any value"),
         ("a(?x) -> b(?x) . c(on) -> d(off) .", "on would be a variable, though other statements have ?x variables"),
     ] {

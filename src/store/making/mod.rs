@@ -229,7 +229,12 @@ impl<'a> Maker<'a> {
         let own = self.own_columns(table, row, record, avoided)?;
         let texts = Vec::from_iter(row.values().filter(|_| !own.is_empty()).map(|fill| fill.value().map(Owned::text)));
         let seed = xxhash_rust::xxh3::xxh3_64(format!("{:?}{texts:?}", table.id).as_bytes()) >> 2;
-        for key in table.description.foreign_keys.iter().filter(|_| follows_keys) {
+        let mut keys = Vec::from_iter(table.description.foreign_keys.iter().filter(|_| follows_keys));
+        while !keys.is_empty() {
+            // A MATCH FULL key with one value needs all, before another key chooses SQL NULL for a column that they share.
+            let has_value = |name: &String| row.get(name).is_some_and(|fill| fill.value().is_some());
+            let key =
+                keys.remove(keys.iter().position(|key| key.is_full && key.columns.iter().any(has_value)).unwrap_or(0));
             if self.stack.len() > MOST_DEPTH {
                 return Err(refusal(format!("a placeholder in {} needs unknown members without end", table.name())));
             }

@@ -24,11 +24,24 @@ impl Maker<'_> {
         record: &Record,
         seed: Option<u64>,
     ) -> Result<()> {
-        let Ok(parent) = self.catalog.registered(key.parent).cloned() else { return Ok(()) };
-        let referenced = parent.description.referenced_by(key);
-        if key.columns.iter().any(|name| row.get(name).is_some_and(|fill| fill.value().is_none())) {
+        let is_open = |name: &&String| !row.contains_key(*name);
+        let is_null = |name: &String| row.get(name) == Some(&Fill::Null);
+        let parent = self.catalog.registered(key.parent).ok().cloned();
+        let is_nullable = |name: &&String| table.description.attribute(name).is_some_and(|it| !it.not_null);
+        let is_empty = || key.columns.iter().all(|name| is_null(name) || (is_open(&name) && is_nullable(&name)));
+        // A default in only some columns would break such a key.
+        if key.is_full && (parent.is_none() || key.columns.iter().any(is_null)) && is_empty() {
+            let stays_open = |name: &String| {
+                table.description.attribute(name).is_some_and(|it| it.has_default) || given(table, name).is_some()
+            };
+            if key.columns.iter().any(|name| is_null(name) || !stays_open(name)) {
+                row.extend(key.columns.iter().map(|name| (name.clone(), Fill::Null)));
+            }
             return Ok(());
         }
+        let has_no_value = |name: &String| row.get(name).is_some_and(|fill| fill.value().is_none());
+        let Some(parent) = parent.filter(|_| !key.columns.iter().any(has_no_value)) else { return Ok(()) };
+        let referenced = parent.description.referenced_by(key);
         let pairs = key.columns.iter().zip(&referenced);
         let open: Vec<(&Attribute, &Attribute)> = pairs
             .clone()
@@ -142,13 +155,15 @@ impl Maker<'_> {
             let text = |column: &Attribute, target: &Attribute| {
                 if bounds.limits(target) {
                     let given = given(parent, &target.name).filter(|_| has_free_column).cloned();
-                    return given.or_else(|| bounds.value(target, if has_free_column { 0 } else { n - first }));
+                    let text = given.or_else(|| bounds.value(target, if has_free_column { 0 } else { n - first }));
+                    return text.map(|text| (target.base, text));
                 }
                 let narrower = if stand_in::capacity(column) < stand_in::capacity(target) { column } else { target };
-                stand_in::distinct(narrower, n).or_else(|| stand_in::plain(target).filter(|_| n == first))
+                let distinct = stand_in::distinct(narrower, n).map(|text| (narrower.base, text));
+                distinct.or_else(|| stand_in::plain(target).filter(|_| n == first).map(|text| (target.base, text)))
             };
             let value = |column: &Attribute, target: &Attribute| {
-                text(column, target).map(|it| Owned::read(target.base, &it)).transpose()
+                text(column, target).map(|(base, text)| Owned::read(base, &text)).transpose()
             };
             let Some(chosen) = all(&value)? else { break };
             match self.holder(parent, &with(&chosen)?)? {

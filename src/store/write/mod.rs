@@ -62,6 +62,7 @@ impl<'a> Writes<'a> {
     pub fn plan(tables: &mut Tables, outcome: &'a Outcome, made: Made, may_yield: bool) -> Result<Self> {
         let (catalog, mut writes) = (tables.catalog, Self::default());
         let mut settled: FxHashSet<&Atom> = FxHashSet::default();
+        tables.origin.require_readers(catalog, outcome)?;
         let successions = successions(catalog, outcome)?;
         writes.make(tables, outcome, made, &successions)?;
         writes.written.clone_from(&outcome.written);

@@ -172,10 +172,11 @@ impl<'a> Writes<'a> {
                 for column in table.description.attributes.iter().filter(|column| !column.generated) {
                     let is_written = *verb >= Verb::Insert || table.position(&column.name).is_some();
                     // A row that is updated keeps what it has in the columns that are left out, unless it was deleted.
-                    // Even then, what was drawn for it stays, since other rows may refer to that.
+                    // Even then, what was drawn for it stays if other rows may refer to that.
+                    let is_referred_to = column.is_automatic() && table.description.referenced.contains(&column.name);
                     let fill = match row.and_then(|row| row.get(&column.name)).cloned() {
                         fill if is_written => fill.filter(|fill| !matches!(fill, Fill::Known(_))),
-                        _ if !is_ended || column.is_automatic() => None,
+                        _ if !is_ended || is_referred_to => None,
                         fill => fill.or(making::given_value(table, column)?.map(Fill::MadeUp)).or(Some(Fill::Default)),
                     };
                     if let Some(fill) = fill {
