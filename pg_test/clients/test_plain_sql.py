@@ -194,3 +194,27 @@ def test_a_deletion_does_not_give_up_a_row_whose_unread_column_its_statement_upd
     with pytest.raises(errors.CheckViolation):
         db.execute("WITH paid AS (UPDATE orders SET total = 6) DELETE FROM customers")
     assert db.rows("TABLE orders") == [(1, 7, 5)]
+
+
+@pytest.mark.parametrize("levels", ["", "PARTITION BY LIST (town); CREATE TABLE rest PARTITION OF away DEFAULT"])
+@pytest.mark.parametrize(
+    "more", ["", "WHEN NOT MATCHED AND false THEN INSERT VALUES ('z')", "WHEN MATCHED THEN DELETE"]
+)
+def test_a_merge_that_moves_a_row_to_another_partition_keeps_the_constraints(db, levels, more):
+    db.execute(f"""
+        CREATE TABLE van (town text, driver text) PARTITION BY LIST (town); CREATE TABLE home PARTITION OF van FOR VALUES IN ('Oslo');
+        CREATE TABLE away PARTITION OF van DEFAULT {levels}; CREATE TABLE heard (what text)""")
+    db.constrain("van(T, _) -> depot(T). parked(T) -> van(T, _)")
+    db.insert({"van": ["Oslo", "_:d"]})
+    driver = db.one("SELECT driver FROM van")
+    move = f"MERGE INTO van USING (SELECT) s ON true WHEN MATCHED AND town <> '' THEN UPDATE SET town = '{{}}' {more}"
+    db.execute(move.format("Bergen"))
+    assert (db.rows("TABLE van"), db.tables()["depot"]) == ([("Bergen", driver)], [("Bergen",), ("Oslo",)])
+    assert db.one("SELECT atom FROM chase_linked_nulls(%s)", driver) == ["Bergen", driver]
+    # A trigger of the user's fires only for the actions that the statement has.
+    db.trigger("log", "AFTER DELETE ON van", "INSERT INTO heard VALUES (TG_OP); RETURN NULL;", each="STATEMENT")
+    db.execute(f"{move.format('Oslo')}; UPDATE van SET town = 'Hamar'")
+    assert db.rows("TABLE heard") == [("DELETE",)] * ("DELETE" in more)
+    db.execute("INSERT INTO parked VALUES ('Hamar')")
+    with pytest.raises(errors.CheckViolation):
+        db.execute(move.format("Oslo"))

@@ -6,7 +6,7 @@ use super::guard::catch;
 use super::spi::{self, Address};
 use super::sys as pg_sys;
 use super::{memory, progress, snapshot};
-use pgrx::pg_sys::{Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
+use pgrx::pg_sys::{CmdType, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
 use std::ptr::null_mut;
 
 unsafe extern "C-unwind" {
@@ -35,13 +35,26 @@ pub fn queue_triggers(table: Oid) -> Result<()> {
 /// Queues the table's AFTER DELETE statement triggers behind all that the statement in progress has yet to fire.
 /// From PostgreSQL 18 on they run as the current user.
 pub fn queue_statement_triggers(table: Oid) {
-    // SAFETY: the relation is open, and all that is made here goes with the state.
+    queue_for_statement(table, CmdType::CMD_DELETE, |_| true);
+}
+
+/// The same for the chosen triggers of a DELETE or an INSERT. Their transition tables are those of the statement in progress.
+pub(super) fn queue_for_statement(table: Oid, command: CmdType::Type, is_chosen: impl Fn(&pg_sys::Trigger) -> bool) {
+    // SAFETY: the relation is open, the list of its triggers is a copy, and all that is made here goes with the state.
     unsafe {
         let (state, mut target) = (pg_sys::CreateExecutorState(), ResultRelInfo::default());
         let relation = pg_sys::table_open(table, pg_sys::RowExclusiveLock as _);
         let outer = (&raw mut pg_sys::CurrentMemoryContext).replace((*state).es_query_cxt);
         pg_sys::InitResultRelInfo(&raw mut target, relation, 0, null_mut(), 0);
-        pg_sys::ExecASDeleteTriggers(state, &raw mut target, null_mut());
+        if let Some(all) = target.ri_TrigDesc.as_ref() {
+            let others = std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize).iter_mut();
+            others.filter(|it| !is_chosen(it)).for_each(|it| it.tgenabled = pg_sys::TRIGGER_DISABLED as _);
+        }
+        let rows = pg_sys::MakeTransitionCaptureState(target.ri_TrigDesc, table, command);
+        match command {
+            CmdType::CMD_INSERT => pg_sys::ExecASInsertTriggers(state, &raw mut target, rows),
+            _ => pg_sys::ExecASDeleteTriggers(state, &raw mut target, rows),
+        }
         pg_sys::CurrentMemoryContext = outer;
         pg_sys::table_close(relation, pg_sys::NoLock as _);
         pg_sys::FreeExecutorState(state);

@@ -1,12 +1,14 @@
 //! What a trigger is told.
 
 use super::call::Call;
-use super::datum;
 use super::encoding::{self, c_string};
 use super::error::{Code, Result};
+use super::guard::catch;
 use super::transition::Transition;
-use pgrx::pg_sys::{self, Datum, Oid};
+use super::{datum, direct};
+use pgrx::pg_sys::{self, CmdType, Datum, Oid};
 use std::ffi::CStr;
+use std::ptr::null_mut;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -76,6 +78,27 @@ impl Trigger<'_> {
                 .filter(move |other| [mode, pg_sys::TRIGGER_FIRES_ALWAYS].contains(&(other.tgenabled as u8)))
                 .map(|other| CStr::from_ptr(other.tgname).to_bytes())
         }
+    }
+
+    /// Whether the UPDATE sets a column by which its table is partitioned.
+    pub fn sets_partition_key(&self) -> Result<bool> {
+        unsafe extern "C-unwind" {
+            fn has_partition_attrs(
+                table: pg_sys::Relation,
+                columns: *const pg_sys::Bitmapset,
+                in_expression: *mut bool,
+            ) -> bool;
+        }
+        // SAFETY: the relation is open, and the closure owns nothing.
+        unsafe { catch(|| has_partition_attrs(self.0.tg_relation, self.0.tg_updatedcols, null_mut())) }
+    }
+
+    /// Has the table's AFTER statement triggers with this one's function fire for a DELETE or an INSERT as well.
+    pub fn queue_for(&self, operation: Operation) {
+        let command = if operation == Operation::Insert { CmdType::CMD_INSERT } else { CmdType::CMD_DELETE };
+        // SAFETY: the trigger's description lives as long as the call.
+        let function = unsafe { (*self.0.tg_trigger).tgfoid };
+        direct::queue_for_statement(self.table(), command, |other| other.tgfoid == function);
     }
 
     /// Whether none of those fires after it.

@@ -1,5 +1,6 @@
 //! The triggers of a registered table, which keep the journal of plain SQL.
 
+use crate::catalog::description::Description;
 use crate::catalog::extension::{BEFORE_TRIGGER, FIRST_TRIGGER};
 use crate::catalog::table::{Table, require_all_rows};
 use crate::catalog::value::Type;
@@ -152,6 +153,9 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         }
     };
     let actor = open.as_ref().map_or_else(|| Rc::new(Actor::current(None)), |open| open.actor.clone());
+    if table.description.partitioned && open.as_ref().is_some_and(|open| !open.is_own && !open.is_cascade) {
+        expect_moved_rows(trigger, table, &actor)?;
+    }
     let is_last = journal::with_top(|journal| journal.is_complete());
     let is_surveyed = trigger.operation() == Operation::Update
         && (catalog.makes_placeholders(table) || !catalog.program.is_inert(table.id));
@@ -193,6 +197,25 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         catalog.extension.queue_trigger();
         Ok(())
     }
+}
+
+/// `MERGE` puts a row that it moves to another partition in the transition tables of DELETE and INSERT, but fires
+/// no trigger for those unless it has such actions. So this queues ours.
+fn expect_moved_rows(trigger: &Trigger, table: &Rc<Table>, actor: &Rc<Actor>) -> Result<()> {
+    let Description { members, leaves, has_triggers, .. } = &table.description;
+    if trigger.operation() != Operation::Update || leaves.contains(&trigger.table()) {
+        return Ok(());
+    }
+    let has_levels = members.len() > leaves.len() + 1;
+    if has_levels || *has_triggers || trigger.sets_partition_key()? {
+        for operation in [Operation::Delete, Operation::Insert] {
+            if journal::with_open(table.id, operation, |_| ()).is_none() {
+                journal::open((trigger.table(), operation), 0, Some(table.clone()), actor.clone());
+                trigger.queue_for(operation);
+            }
+        }
+    }
+    Ok(())
 }
 
 /// A write whose AFTER trigger is firing.

@@ -5,6 +5,10 @@
 //! and the last to close acts on them all. Our own writes are recorded in the same way, to find
 //! what users' triggers made of them.
 
+mod event;
+
+pub use event::Event;
+
 use super::report::Report;
 use crate::catalog::Catalog;
 use crate::catalog::table::Table;
@@ -13,98 +17,17 @@ use crate::pg::callbacks::subtransaction_id as now;
 use crate::pg::error::{Code, Result};
 use crate::pg::global::Global;
 use crate::pg::owned::Owned;
-use crate::pg::settings;
 use crate::pg::transition::Transition;
 use crate::pg::trigger::{self, Operation, Trigger};
 use crate::store::lookout::Lookout;
 use crate::store::record::Record;
 use crate::store::rows::Values;
-use crate::store::stream::Stream;
-use chase_engine::{Atom, Constants, RelationId, Selector};
+use chase_engine::{Atom, Constants, RelationId};
 use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-
-const ROWS_PER_FETCH: usize = 1024;
-
-/// One trigger's transition tables. For an update, rows are in matching order.
-pub struct Event {
-    pub relation: RelationId,
-    pub operation: Operation,
-    pub actor: Rc<Actor>,
-    /// A user's statement made it, and neither an update of ours nor a foreign key's action.
-    pub is_plain: bool,
-    pub old: Vec<Atom>,
-    pub new: Vec<Atom>,
-    /// Atoms with what gives values to their labels, beside those of an update.
-    pub pairs: Vec<(Atom, Atom)>,
-    /// What would bring back the placeholders that it deletes.
-    pub barred: Vec<Selector>,
-    /// In a deferred statement, those placeholders themselves.
-    pub forgotten: Vec<(Atom, Record)>,
-    /// In a deferred statement, each placeholder that made room, with the row that took its place.
-    pub heirs: Vec<(Atom, Atom)>,
-    /// In a deferred statement, the atoms of the rows that an UPDATE wrote without changing them.
-    pub touched: Vec<Atom>,
-    /// Each row's changes are summed up, so no other event goes on from this one.
-    pub is_net: bool,
-}
-
-impl Event {
-    pub fn new(relation: RelationId, operation: Operation, actor: &Rc<Actor>) -> Self {
-        let (old, new, pairs, barred, forgotten, heirs, touched) = Default::default();
-        Self {
-            relation,
-            operation,
-            actor: actor.clone(),
-            old,
-            new,
-            pairs,
-            barred,
-            forgotten,
-            heirs,
-            touched,
-            is_net: false,
-            is_plain: false,
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.operation != Operation::Truncate && self.old.is_empty() && self.new.is_empty()
-    }
-
-    /// Whether each old row became the new one in the same place.
-    pub fn is_plain_update(&self) -> bool {
-        self.operation == Operation::Update && self.old.len() == self.new.len() && self.pairs.is_empty()
-    }
-
-    pub fn read(trigger: &Trigger, table: &Rc<Table>, actor: &Rc<Actor>, constants: &Constants) -> Result<Self> {
-        let mut event = Self::new(table.id, trigger.operation(), actor);
-        let paired = trigger.old_rows().count() == trigger.new_rows().count();
-        let [mut old_rows, mut new_rows] =
-            [trigger.old_rows(), trigger.new_rows()].map(|rows| Stream::transition(table, rows));
-        let (mut old, mut new, mut more) = (Vec::new(), Vec::new(), true);
-        while more {
-            more = old_rows.fetch(ROWS_PER_FETCH, constants, &mut old)?
-                | new_rows.fetch(ROWS_PER_FETCH, constants, &mut new)?;
-            if paired {
-                if actor.is_deferred {
-                    event
-                        .touched
-                        .extend(old.iter().zip(&new).filter(|(old, new)| old == new).map(|(old, _)| old.clone()));
-                }
-                // An UPDATE of other columns changes no atom.
-                (old, new) = old.into_iter().zip(new).filter(|(old, new)| old != new).unzip();
-            }
-            event.old.append(&mut old);
-            event.new.append(&mut new);
-            settings::require_few_changes(event.old.len() + event.new.len() + event.touched.len())?;
-        }
-        Ok(event)
-    }
-}
 
 /// A placeholder that was taken out of the way of an arriving row.
 pub struct Displaced {
@@ -293,7 +216,7 @@ pub fn hold(write: Write, actor: Rc<Actor>) {
     open(write, 0, None, actor);
 }
 
-fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
+pub fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     // Rounds follow rows, and a truncation shows none. Within one it is a statement of its own.
     if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
         JOURNALS.with_borrow_mut(begin);
