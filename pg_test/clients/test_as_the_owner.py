@@ -115,3 +115,11 @@ def test_a_look_at_every_relation_runs_no_index_predicate_as_the_caller(db, cler
         CREATE TABLE job (id int); CREATE TABLE draft (job int, body text); SELECT chase_add_constraints('job(J) -> draft(J, _)');
         CREATE INDEX ON job (id) WHERE tell(); CREATE INDEX ON draft (job) WHERE tell(); INSERT INTO job VALUES (1)""")
     assert set(db.hears(call)) == {clerk.info.user}
+
+
+def test_a_superuser_can_link_tables_whose_owner_may_not_use_one_of_their_schemas(db, clerk):
+    db.execute(f"""
+        CREATE SCHEMA closed; CREATE TABLE job (id text); CREATE TABLE closed.draft (job text); INSERT INTO job VALUES ('j');
+        ALTER TABLE job OWNER TO {clerk.info.user}; ALTER TABLE closed.draft OWNER TO {clerk.info.user};
+        SELECT chase_add_constraints('job(J) -> closed.draft(J)'), chase_repair()""")
+    assert db.rows("TABLE closed.draft") == [("j",)]

@@ -218,3 +218,21 @@ def test_a_merge_that_moves_a_row_to_another_partition_keeps_the_constraints(db,
     db.execute("INSERT INTO parked VALUES ('Hamar')")
     with pytest.raises(errors.CheckViolation):
         db.execute(move.format("Oslo"))
+
+
+@pytest.mark.parametrize("timing", ["statement", "commit"])
+@pytest.mark.parametrize(
+    "start",
+    ["", "WITH other AS (INSERT INTO away VALUES ('Lyon', 'x'))", "WITH other AS (DELETE FROM home WHERE false)"],
+)
+def test_a_row_that_a_merge_moves_is_updated_and_not_deleted(db, timing, start):
+    db.execute(f"""
+        CREATE TABLE van (town text, driver text) PARTITION BY LIST (town); CREATE TABLE home PARTITION OF van FOR VALUES IN ('Oslo');
+        CREATE TABLE away PARTITION OF van DEFAULT; SET chase_update.timing = '{timing}'""")
+    db.constrain("[-] trip(T, D) -> van(T, D)")
+    db.insert({"trip": ["_:t", "Ida"]})
+    move = f"{start} MERGE INTO van USING (SELECT) s ON driver = 'Ida' WHEN MATCHED THEN UPDATE SET town = '{{}}'"
+    db.execute(move.format("Oslo"))
+    assert db.rows("TABLE trip") == [("Oslo", "Ida")]
+    with pytest.raises(errors.CheckViolation):
+        db.execute(move.format("Bergen"))

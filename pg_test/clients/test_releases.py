@@ -125,3 +125,13 @@ def test_what_release_0_2_0_made_is_known_as_the_extensions_own(route):
         old.execute("INSERT INTO mark VALUES ('Ida', 1, 9), ('Jon', 1, 9)")
         assert old.tables()["mark"] == [("Ida", 1, 9), ("Jon", 1, 9), ("Jon", 1, None)]
         assert (old.problems(), old.waiting()) == ([], [])
+
+
+@pytest.mark.parametrize(
+    "change", ["ALTER TABLE place RENAME name TO title", "ALTER TYPE side RENAME VALUE 'left' TO 'port'"]
+)
+def test_a_schema_change_right_after_restoring_an_old_dump_keeps_its_placeholders(change):
+    with Server().start("fsync = off") as server, server.connect() as old:
+        server.run("psql", "-Xq", "-v", "ON_ERROR_STOP=1", "-f", ROOT / "pg_test/fixtures/0.2.0/records.sql")
+        old.execute(f"{change}; INSERT INTO place SELECT at, 'Pier' FROM visit")
+        assert (old.waiting(), old.problems()) == ([("team", {"id": "_:3"})], [])

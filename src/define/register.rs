@@ -136,7 +136,8 @@ pub fn choose_stand_ins(registration: &mut Registration, description: &Descripti
 
 /// Once the table's atoms change, a placeholder that was edited with triggers off could not be told from the others.
 pub fn forget_edited(catalog: &Catalog, table: &Table) -> Result<()> {
-    if catalog.extension.waiting.is_some() && Records::may_be_in(catalog, table)? {
+    // The hashes of an earlier release would make them all look edited.
+    if table.registration.format == FORMAT && Records::may_be_in(catalog, table)? {
         crate::run::gate::definition()?;
         Records::with(catalog, |records| records.verify_placeholders(table))?;
     }

@@ -75,7 +75,12 @@ pub fn as_owner<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
         (c"standard_conforming_strings", c"on"),
         (c"jit", c"off"),
     ];
-    as_reader(reader(owner(table), table), || with_settings_undone(&safe, work))
+    as_reader(reader_of(table), || with_settings_undone(&safe, work))
+}
+
+/// The role of [`as_owner`].
+pub fn reader_of(table: Oid) -> Oid {
+    reader(owner(table), table)
 }
 
 /// The role that checks a foreign key to the table, which this locks.

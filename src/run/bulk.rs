@@ -265,7 +265,7 @@ fn doubtful(table: &Rc<Table>, doubts: &[String]) -> impl Iterator<Item = Result
         let rules = catalog.program.in_bodies(table.id).iter().map(|(rule, _)| catalog.program.rule(*rule));
         let mut joined = rules.flat_map(|rule| rule.body.iter().chain(&rule.head));
         // Only a role with the rights of all their owners can have linked the tables of several.
-        match joined.all(|atom| rights::owner(catalog.table(atom.relation).oid) == rights::owner(table.oid)) {
+        match joined.all(|atom| acting::reader_of(catalog.table(atom.relation).oid) == acting::reader_of(table.oid)) {
             true => Stream::meeting(table, condition),
             false => Stream::chosen(table, table.sql(), condition),
         }

@@ -161,6 +161,7 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         && (catalog.makes_placeholders(table) || !catalog.program.is_inert(table.id));
     let survey = is_surveyed.then(|| Survey::of(trigger, table)).transpose()?;
     let (mut barred, is_own) = (Vec::new(), open.as_ref().is_some_and(|open| open.is_own));
+    let is_moved = open.as_ref().is_some_and(|open| open.is_for_moves());
     let is_cascade = open.as_ref().is_some_and(|open| open.is_cascade);
     match (trigger.operation(), open) {
         (Operation::Insert, Some(open)) => {
@@ -186,7 +187,8 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         (_, None) => {}
     }
     let is_final = is_last && trigger.is_last();
-    Write { trigger, catalog, table, actor, survey, barred, is_own, is_cascade, is_last, is_final }.record()?;
+    Write { trigger, catalog, table, actor, survey, barred, is_own, is_cascade, is_moved, is_last, is_final }
+        .record()?;
     if !is_last {
         Ok(())
     } else if is_final {
@@ -209,8 +211,7 @@ fn expect_moved_rows(trigger: &Trigger, table: &Rc<Table>, actor: &Rc<Actor>) ->
     let has_levels = members.len() > leaves.len() + 1;
     if has_levels || *has_triggers || trigger.sets_partition_key()? {
         for operation in [Operation::Delete, Operation::Insert] {
-            if journal::with_open(table.id, operation, |_| ()).is_none() {
-                journal::open((trigger.table(), operation), 0, Some(table.clone()), actor.clone());
+            if journal::open_for_moves((trigger.table(), operation), table.clone(), actor.clone()) {
                 trigger.queue_for(operation);
             }
         }
@@ -228,6 +229,8 @@ struct Write<'a> {
     barred: Vec<Selector>,
     is_own: bool,
     is_cascade: bool,
+    /// Its rows are those that a MERGE has moved.
+    is_moved: bool,
     /// No other write of the statement is open.
     is_last: bool,
     /// Nor can a user's trigger open one.
@@ -260,6 +263,7 @@ impl Write<'_> {
             return Ok(());
         } else if event.is_none()
             && self.is_last
+            && !self.is_moved
             && !is_deferred
             && trigger.operation() == Operation::Insert
             && trigger.new_rows().count() > batch_size()
@@ -276,7 +280,7 @@ impl Write<'_> {
         if !self.is_own {
             warn_of_new_labels(table, &event);
         }
-        journal::with_top(|journal| journal.push(event));
+        journal::with_top(|journal| if self.is_moved { journal.push_moved(event) } else { journal.push(event) });
         Ok(())
     }
 }

@@ -137,6 +137,21 @@ impl Journal {
         self.events.iter().map(|(_, event)| event)
     }
 
+    /// For the rows that a MERGE has moved, which come as a deletion and then as an insertion. They are updated rows.
+    pub fn push_moved(&mut self, event: Event) {
+        let is_first_half = |last: &&mut Event| {
+            (last.relation, last.operation) == (event.relation, Operation::Update)
+                && last.new.is_empty()
+                && !last.old.is_empty()
+                && last.old.len() == event.new.len()
+        };
+        match self.events.last_mut().map(|(_, last)| last).filter(is_first_half) {
+            Some(last) => last.new = event.new,
+            None if event.operation == Operation::Delete => self.push(Event { operation: Operation::Update, ..event }),
+            None => self.push(event),
+        }
+    }
+
     pub fn push(&mut self, event: Event) {
         self.relations.insert(event.relation);
         self.events.push((now(), event));
@@ -216,7 +231,16 @@ pub fn hold(write: Write, actor: Rc<Actor>) {
     open(write, 0, None, actor);
 }
 
-pub fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
+/// Opens a write for the rows that a MERGE has moved. False if the statement has such a write of its own, which gets them.
+pub fn open_for_moves(write: Write, table: Rc<Table>, actor: Rc<Actor>) -> bool {
+    let is_new = with_top(|journal| journal.open.iter().all(|open| open.write != write));
+    if is_new {
+        open(write, 0, Some(table), actor);
+    }
+    is_new
+}
+
+fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     // Rounds follow rows, and a truncation shows none. Within one it is a statement of its own.
     if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
         JOURNALS.with_borrow_mut(begin);
@@ -240,6 +264,10 @@ pub fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Act
 }
 
 impl Open {
+    pub fn is_for_moves(&self) -> bool {
+        self.source == 0 && self.table.is_some()
+    }
+
     fn is(&self, relation: RelationId, operation: Operation) -> bool {
         self.write.1 == operation && self.table.as_ref().is_some_and(|table| table.id == relation)
     }
