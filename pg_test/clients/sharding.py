@@ -16,9 +16,9 @@ TABLES = {
     "person": "t int, name text, room text, born int",
 }
 RULES = """
-    c3: authors(T, X, P) -> researcher(T, X). c4: authors(T, X, P) -> publication(T, P). c5: researcher(T, X) -> authors(T, X, P).
+    c3: [-] authors(T, X, P) -> researcher(T, X). c4: [-] authors(T, X, P) -> publication(T, P). c5: [-] researcher(T, X) -> authors(T, X, P).
     c6: supervises(T, X, Y), [-] authors(T, X, P), authors(T, Y, P) -> thesis(T, Y, P, Z).
-    supervises(T, X, Y) -> person(t: T, name: X). key person(t, name). own: supervises(T, X, X) -> false"""
+    [-] supervises(T, X, Y) -> person(t: T, name: X). key person(t, name). own: supervises(T, X, X) -> false"""
 TENANTS = 6
 
 

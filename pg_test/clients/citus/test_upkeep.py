@@ -72,6 +72,7 @@ def test_columns_keep_their_names_until_a_moved_shard_is_repaired(adopted):
 
 
 def test_after_a_repair_no_node_draws_a_label_that_was_loaded(ruled):
+    ruled.execute("""SELECT chase_register('publication', unknowns => '{"paper": "label"}')""")
     ruled.execute("INSERT INTO publication SELECT 100 + i, '_:' || i FROM generate_series(1, 600) i")
     ruled.execute("SELECT chase_repair()")
     ruled.execute(EVERYWHERE)
