@@ -8,7 +8,7 @@ import pytest
 import sharding
 from psycopg import errors
 
-RULES = sharding.RULES.split("supervises(T, X, Y) -> person")[0]
+RULES = sharding.RULES.split("[-] supervises(T, X, Y) -> person")[0]
 TABLES = ["researcher", "authors", "publication", "supervises"]
 
 
