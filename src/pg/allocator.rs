@@ -3,6 +3,7 @@
 use super::error::{Code, Result};
 use super::global::Global;
 use super::guard;
+
 use super::sys as pg_sys;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -17,6 +18,8 @@ static ALLOCATOR: Counting = Counting;
 static ALLOCATED: Global<Cell<isize>> = Global::new();
 /// Up to this much may be allocated without asking the system again.
 static ASSURED: Global<Cell<isize>> = Global::new();
+/// The call's `max_memory`.
+static LIMIT: Global<Cell<usize>> = Global::new();
 static HAS_RUN_OUT: Global<Cell<bool>> = Global::new();
 
 /// What any system is taken to have room for.
@@ -72,7 +75,8 @@ pub(super) fn allocated() -> isize {
 }
 
 /// For an outermost call: the room that the system had for an earlier one may be taken by now.
-pub(super) fn start() {
+pub(super) fn start(limit: usize) {
+    LIMIT.set(limit);
     ASSURED.set(ASSURED.get().min(2 * ALLOCATED.get()).max(SMALL as isize));
 }
 
@@ -94,7 +98,10 @@ pub(super) fn expect_value(bytes: usize) {
 #[cold]
 fn ask_system(bytes: usize) -> Result<()> {
     let held = usize::try_from(ALLOCATED.get()).unwrap_or(0);
-    let layout = Layout::array::<u8>(bytes + held + held / 2 + SMALL).expect("it is far less than the address space");
+    // Near `max_memory`, that limit stops the call before it grows so far.
+    let most = LIMIT.get() / 2 * 3;
+    let growth = most.saturating_sub(held).clamp(held / 2, held + held / 2);
+    let layout = Layout::array::<u8>(bytes + growth + SMALL).expect("it is far less than the address space");
     // SAFETY: the size is not zero, and the block is given back untouched.
     unsafe {
         let block = std::hint::black_box(System.alloc(layout));

@@ -6,6 +6,7 @@
 use super::acting;
 use super::error::{Error, Result};
 use super::guard::catch;
+use super::memory;
 use super::object;
 use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, FunctionCallInfo, Oid};
@@ -20,19 +21,19 @@ unsafe extern "C-unwind" {
 fn current() -> Result<Option<i64>> {
     const UNDEFINED: i32 = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE as i32;
     // SAFETY: the function has no argument. It raises that error before it opens anything, so there is nothing to roll back.
-    acting::as_superuser(|| unsafe {
+    let read = || unsafe {
+        // The copy of the error must not last as long as the transaction, and FreeErrorData would leave parts of it.
+        let lasting = (&raw mut pg_sys::CurTransactionContext).replace(pg_sys::CurrentMemoryContext);
         let read = catch(|| {
-            pg_sys::error_context_stack = std::ptr::null_mut();
+            (pg_sys::CurTransactionContext, pg_sys::error_context_stack) = (lasting, std::ptr::null_mut());
             lastval(std::ptr::null_mut())
         });
         match read {
-            Err(Error::Postgres(data)) if (*data).sqlerrcode == UNDEFINED => {
-                pg_sys::FreeErrorData(data);
-                Ok(None)
-            }
+            Err(Error::Postgres(data)) if (*data).sqlerrcode == UNDEFINED => Ok(None),
             read => read.map(|value| Some(value.value() as i64)),
         }
-    })
+    };
+    acting::as_superuser(|| memory::scratch(read))
 }
 
 /// Runs `work`, and then has `lastval()` give what it did before. `keeper` is `chase_lastval`.

@@ -27,8 +27,9 @@ static CEILING: Global<Cell<isize>> = Global::new();
 
 /// Sets the limit for an outermost call.
 pub fn start() {
-    allocator::start();
-    CEILING.set(allocator::allocated() + ((settings::MAX_MEMORY_MB.get() as isize) << 20));
+    let limit = (settings::MAX_MEMORY_MB.get() as usize) << 20;
+    allocator::start(limit);
+    CEILING.set(allocator::allocated() + limit as isize);
 }
 
 /// Refuses unless what the call holds could grow by half.
