@@ -153,7 +153,7 @@ impl Copies {
     /// Remembers the placeholders of the shards that have just come, and names anew those of the `changed` ones.
     fn take_over(&self, before: &Catalog, catalog: &Catalog, changed: &[RelationId]) -> Result<()> {
         Records::with(catalog, |records| {
-            changed.iter().try_for_each(|id| records.refile(catalog.table(*id), |_| true))?;
+            changed.iter().try_for_each(|id| records.refile(catalog.table(*id), |_| Ok(true)))?;
             for shard in self.shards.iter().filter(|shard| before.registration(shard.registration.relation).is_none()) {
                 let table = catalog.registered(shard.registration.relation)?;
                 for (fingerprint, record) in &shard.placeholders {

@@ -227,19 +227,20 @@ fn refile(now: &Catalog, change: &Change, table: &Table) -> Result<()> {
     // A default has gone through the same cast as its row's value.
     let recast = |(name, text): (String, String)| {
         let was = change.old.attribute(&name).filter(|_| change.retyped.contains(&name));
-        let Some((was, is)) = was.and_then(|was| Some((was, is_now(was)?))) else { return Some((name, text)) };
+        let Some((was, is)) = was.and_then(|was| Some((was, is_now(was)?))) else { return Ok(Some((name, text))) };
         let cast = || Ok(types::to_text(cast::apply(Owned::read(was.base, &text)?.typed(), is.base, is.typmod)?));
-        Some((name, subtransaction::attempt(cast).ok()?))
+        Ok(subtransaction::if_possible(cast)?.map(|text| (name, text)))
     };
     if Records::may_be_in(now, table)? {
         gate::definition()?;
         Records::with(now, |records| {
             records.refile(table, |record| {
                 let had = record.key.len();
-                let defaults = std::mem::take(&mut record.defaults).into_iter().filter_map(recast).collect();
+                let defaults = std::mem::take(&mut record.defaults).into_iter().map(recast);
+                let defaults = defaults.filter_map(Result::transpose).collect::<Result<_>>()?;
                 (record.key, record.defaults) = (renamed(&record.key), renamed(&defaults));
                 record.supplied = record.supplied.iter().filter_map(name_now).collect();
-                if record.state.is_waiting() { !has_new_keys && record.key.len() == had } else { !has_new_atoms }
+                Ok(if record.state.is_waiting() { !has_new_keys && record.key.len() == had } else { !has_new_atoms })
             })
         })?;
     }

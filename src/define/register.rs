@@ -365,7 +365,7 @@ pub fn register(call: &Call) -> Result<Reply> {
         // Nothing says what a row holds in a column that joins the relation.
         let has_no_more =
             before.is_some_and(|it| table.registration.columns.iter().all(|name| it.columns.contains(name)));
-        Records::with(&now, |records| records.refile(&table, |record| record.state.is_waiting() || has_no_more))?;
+        Records::with(&now, |records| records.refile(&table, |record| Ok(record.state.is_waiting() || has_no_more)))?;
     }
     Ok(Reply::Nothing)
 }

@@ -145,7 +145,7 @@ impl Respelling {
             Records::with(&now, |records| {
                 records.refile(table, |record| {
                     holder.each_of_record(record, &mut print);
-                    true
+                    Ok(true)
                 })
             })?;
             acting::as_owner(table.oid, || bulk::reindex(&[table.id]))?;

@@ -1,7 +1,7 @@
 //! A value that outlives PostgreSQL's memory contexts. It keeps the bytes of its datum, and is never parsed.
 
 use super::datum::Typed;
-use super::error::{Error, Result};
+use super::error::Result;
 use super::memory::scratch;
 use super::subtransaction;
 use super::{cast, nested, types};
@@ -26,10 +26,7 @@ impl Owned {
 
     /// The same for stored text, which may have stopped reading: its column has another type, or the object that it names is gone.
     pub fn reread(type_oid: Oid, text: &str) -> Result<Option<Self>> {
-        match subtransaction::attempt(|| Self::read(type_oid, text)) {
-            Err(Error::Own(_)) => Ok(None),
-            read => read.map(Some),
-        }
+        subtransaction::if_possible(|| Self::read(type_oid, text))
     }
 
     /// A copy in the current memory context.

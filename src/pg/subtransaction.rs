@@ -26,3 +26,11 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         result
     }
 }
+
+/// The same, with `None` for an error after which the call may go on.
+pub fn if_possible<T>(work: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+    match attempt(work) {
+        Err(Error::Own(_)) => Ok(None),
+        result => result.map(Some),
+    }
+}

@@ -41,7 +41,7 @@ fn convert_all(catalog: Rc<Catalog>) -> Result<Rc<Catalog>> {
 fn convert(catalog: &Catalog, table: &Rc<Table>) -> Result<()> {
     // Composite values, and enums in arrays, had hashes that did not survive a dump.
     if table.columns.iter().any(|column| matches!(column.type_, Type::Other(_))) {
-        Records::with(catalog, |records| records.refile(table, |_| true))?;
+        Records::with(catalog, |records| records.refile(table, |_| Ok(true)))?;
         bulk::reindex(&[table.id])?;
     }
     if catalog.program.is_inert(table.id) {

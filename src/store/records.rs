@@ -270,12 +270,12 @@ impl<'c> Records<'c> {
     }
 
     /// Files the records anew after a change to what the relation's atoms are. `edit` says whether a record stays.
-    pub fn refile(&mut self, table: &Table, mut edit: impl FnMut(&mut Record) -> bool) -> Result<()> {
+    pub fn refile(&mut self, table: &Table, mut edit: impl FnMut(&mut Record) -> Result<bool>) -> Result<()> {
         let all = self.all(table.id, |_| true)?;
         self.retain(table.id, |_, _| Ok(false))?;
         for (_, mut record) in all {
             progress::tick()?;
-            if !edit(&mut record) {
+            if !edit(&mut record)? {
                 continue;
             } else if record.state.is_waiting() && record.key.keys().all(|column| table.position(column).is_some()) {
                 self.put_found(table, &record, |_| false)?;
