@@ -45,7 +45,7 @@ find_postgres() {
     is_supported "$PG_MAJOR" ||
         die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to the pg_config of 15, 16, 17 or 18"
     export PG_CONFIG PG_MAJOR PGRX_PG_CONFIG_PATH=$PG_CONFIG STAGE=$TARGET/stage/pg$PG_MAJOR
-    [ "$PROFILE" = release ] || STAGE=$STAGE-$PROFILE
+    [ "$PROFILE" != quick ] || STAGE=$STAGE-$PROFILE
 }
 
 require_build() {

@@ -28,7 +28,7 @@ COMMENT ON COLUMN chase_constraints.rule IS 'The constraint, without its name.';
 COMMENT ON COLUMN chase_constraints.relations IS 'The table of each atom, body first. Filled in when left out.';
 COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted foreign key, which acts under this search path.';
 
--- src/store/null_index.rs reads and writes this table directly, by column position.
+-- src/access/null_index.rs reads and writes this table directly, by column position.
 CREATE TABLE chase_nulls (
     label bigint NOT NULL,
     relation integer NOT NULL,
@@ -42,7 +42,7 @@ CREATE INDEX chase_nulls_by_pattern ON chase_nulls (pattern) WHERE pattern IS NO
 CREATE INDEX chase_nulls_by_rider ON chase_nulls (rider, relation, place) WHERE rider IS NOT NULL;
 COMMENT ON TABLE chase_nulls IS 'Internal: where each null occurs, and hashes of the atoms around it. chase_repair rebuilds it.';
 
--- src/store/records.rs reads and writes this table directly.
+-- src/placeholders/records/mod.rs reads and writes this table directly.
 CREATE TABLE chase_waiting (relation integer NOT NULL, atom bigint NOT NULL, facts text NOT NULL) USING heap;
 CREATE INDEX chase_waiting_by_atom ON chase_waiting (relation, atom);
 COMMENT ON TABLE chase_waiting IS 'Internal: the rows and values that the extension made. chase_placeholders lists some.';
@@ -50,24 +50,22 @@ COMMENT ON TABLE chase_waiting IS 'Internal: the rows and values that the extens
 CREATE TABLE chase_shards (id integer PRIMARY KEY, source regclass NOT NULL, turn bigint NOT NULL) USING heap;
 COMMENT ON TABLE chase_shards IS 'Internal: the relations that are or were shards, each with its distributed table.';
 
--- src/run/gate.rs reads and writes this table directly.
-CREATE TABLE chase_turns (turn bigint NOT NULL) USING heap;
-CREATE INDEX chase_turns_by_turn ON chase_turns (turn);
-COMMENT ON TABLE chase_turns IS 'Internal: counts changes to definitions, so that one with an old snapshot gets 40001.';
-
 CREATE UNLOGGED TABLE chase_pending () USING heap;
 COMMENT ON TABLE chase_pending IS 'Internal: always empty. Its trigger runs the update that waits for the commit.';
 
 -- Without this, a publication FOR ALL TABLES would refuse deletions from them.
 ALTER TABLE chase_nulls REPLICA IDENTITY FULL;
 ALTER TABLE chase_waiting REPLICA IDENTITY FULL;
-ALTER TABLE chase_turns REPLICA IDENTITY FULL;
 
 CREATE SEQUENCE chase_labels MAXVALUE 999999999999999999;
 COMMENT ON SEQUENCE chase_labels IS 'The numbers of new labels.';
 
 CREATE UNLOGGED SEQUENCE chase_lastval MINVALUE -9223372036854775808 CYCLE;
 COMMENT ON SEQUENCE chase_lastval IS 'Internal: lets an update leave lastval() as it was.';
+
+CREATE SEQUENCE chase_lock_key;
+COMMENT ON SEQUENCE chase_lock_key IS 'Internal: a secret that keeps values from being guessed by their hashes in pg_locks.';
+SELECT pg_catalog.setval('chase_lock_key', pg_catalog.uuid_hash_extended(pg_catalog.gen_random_uuid(), 0) & 9223372036854775807 | 1);
 
 GRANT SELECT ON chase_relations, chase_constraints, chase_labels TO PUBLIC;
 GRANT USAGE ON chase_lastval TO PUBLIC;

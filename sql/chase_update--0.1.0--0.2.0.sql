@@ -9,7 +9,6 @@ COMMENT ON COLUMN chase_constraints.search_path IS 'Set if it is an adopted fore
 ALTER TABLE chase_nulls ADD rider integer;
 CREATE INDEX chase_nulls_by_rider ON chase_nulls (rider, relation, place) WHERE rider IS NOT NULL;
 
--- The library looks for these two tables once chase_waiting is there.
 CREATE UNLOGGED TABLE chase_pending ();
 COMMENT ON TABLE chase_pending IS 'Internal: always empty. Its trigger runs the update that waits for the commit.';
 
@@ -142,35 +141,3 @@ ALTER TABLE chase_turns ENABLE ALWAYS TRIGGER resume;
 CREATE CONSTRAINT TRIGGER chase_pending AFTER INSERT ON chase_pending DEFERRABLE INITIALLY DEFERRED
 FOR EACH ROW EXECUTE FUNCTION chase_pending_trigger();
 ALTER TABLE chase_pending ENABLE ALWAYS TRIGGER chase_pending;
-
-DO $$
-DECLARE
-    guarded record;
-BEGIN
-    FOR guarded IN
-        SELECT tgrelid::regclass AS name, tgfoid::regproc AS function FROM pg_catalog.pg_trigger
-        WHERE tgname = 'chase_update_before' AND tgfoid = 'chase_statement_trigger'::regproc
-    LOOP
-        EXECUTE pg_catalog.format(
-            'CREATE OR REPLACE TRIGGER "!chase_update_first" BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON %s
-            FOR EACH STATEMENT EXECUTE FUNCTION %s()', guarded.name, guarded.function);
-    END LOOP;
-END
-$$;
-
--- Has every backend read the catalog, and so the version, again.
-DELETE FROM chase_relations WHERE false;
-
-CREATE FUNCTION chase_add_row_triggers() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
-SELECT chase_add_row_triggers();
-DROP FUNCTION chase_add_row_triggers();
-
--- 0.1.0 promises that no two statements deadlock, which takes one writer at a time.
-DO $$
-BEGIN
-    EXECUTE pg_catalog.format('ALTER DATABASE %I SET chase_update.serial_writers = on', pg_catalog.current_database());
-    SET chase_update.serial_writers = on;
-    RAISE WARNING 'writers still take turns in this database, as they did in 0.1.0' USING HINT = pg_catalog.format(
-        'To let them run side by side: ALTER DATABASE %I RESET chase_update.serial_writers;', pg_catalog.current_database());
-END
-$$;

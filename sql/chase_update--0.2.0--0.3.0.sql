@@ -9,7 +9,6 @@ ALTER TABLE chase_constraints SET ACCESS METHOD heap;
 ALTER TABLE chase_nulls SET ACCESS METHOD heap;
 ALTER TABLE chase_waiting SET ACCESS METHOD heap;
 ALTER TABLE chase_shards SET ACCESS METHOD heap;
-ALTER TABLE chase_turns SET ACCESS METHOD heap;
 ALTER TABLE chase_pending SET ACCESS METHOD heap;
 
 CREATE UNLOGGED SEQUENCE chase_lastval MINVALUE -9223372036854775808 CYCLE;
@@ -30,8 +29,39 @@ BEGIN
 END
 $$;
 
--- Has every backend read the catalog, and so the version, again.
-DELETE FROM chase_relations WHERE false;
+DROP TABLE chase_turns;
+CREATE TRIGGER resume AFTER DELETE ON chase_pending
+FOR EACH STATEMENT EXECUTE FUNCTION chase_statement_trigger();
+ALTER TABLE chase_pending ENABLE ALWAYS TRIGGER resume;
+
+-- A table keeps one BEFORE statement trigger, under the name that sorts first. 0.1.0's indexes on hashes of text go too.
+DO $$
+DECLARE
+    command text;
+BEGIN
+    FOR command IN
+        SELECT pg_catalog.format(
+            CASE WHEN EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgrelid = t.tgrelid AND tgname = '!chase_update_first')
+                THEN 'DROP TRIGGER %I ON %s' ELSE 'ALTER TRIGGER %I ON %s RENAME TO "!chase_update_first"' END,
+            tgname, tgrelid::regclass)
+        FROM pg_catalog.pg_trigger t WHERE tgname = 'chase_update_before' AND tgfoid = 'chase_statement_trigger'::regproc
+        UNION ALL
+        SELECT pg_catalog.format('DROP INDEX IF EXISTS %s', indexrelid::regclass)
+        FROM pg_catalog.pg_index
+        JOIN pg_catalog.pg_depend ON (classid, objid, deptype) = ('pg_catalog.pg_class'::regclass, indexrelid, 'x')
+        JOIN pg_catalog.pg_extension e ON e.oid = refobjid AND extname = 'chase_update'
+        WHERE pg_catalog.pg_get_expr(indexprs, indrelid) ~ 'hashtextextended[(]'
+            AND NOT EXISTS (SELECT FROM pg_catalog.pg_inherits WHERE inhrelid = indexrelid)
+    LOOP
+        EXECUTE command;
+    END LOOP;
+END
+$$;
+
+-- The library takes the extension to be whole once this sequence is there.
+CREATE SEQUENCE chase_lock_key;
+COMMENT ON SEQUENCE chase_lock_key IS 'Internal: a secret that keeps values from being guessed by their hashes in pg_locks.';
+SELECT pg_catalog.setval('chase_lock_key', pg_catalog.uuid_hash_extended(pg_catalog.gen_random_uuid(), 0) & 9223372036854775807 | 1);
 
 CREATE FUNCTION chase_convert() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
 SELECT chase_convert();

@@ -232,9 +232,9 @@ ALTER TABLE chase_waiting ENABLE ALWAYS TRIGGER announce;
 CREATE TRIGGER warn AFTER TRUNCATE ON chase_nulls
 FOR EACH STATEMENT EXECUTE FUNCTION chase_catalog_trigger();
 -- An update queues this trigger to go on after a statement's other triggers.
-CREATE TRIGGER resume AFTER DELETE ON chase_turns
+CREATE TRIGGER resume AFTER DELETE ON chase_pending
 FOR EACH STATEMENT EXECUTE FUNCTION chase_statement_trigger();
-ALTER TABLE chase_turns ENABLE ALWAYS TRIGGER resume;
+ALTER TABLE chase_pending ENABLE ALWAYS TRIGGER resume;
 CREATE CONSTRAINT TRIGGER chase_pending AFTER INSERT ON chase_pending DEFERRABLE INITIALLY DEFERRED
 FOR EACH ROW EXECUTE FUNCTION chase_pending_trigger();
 ALTER TABLE chase_pending ENABLE ALWAYS TRIGGER chase_pending;

@@ -5,76 +5,83 @@
 
 #![deny(unsafe_code)]
 
-mod shards;
+mod citus;
 
-mod define;
-mod inspect;
-mod update;
+mod commands;
+mod functions;
 
-mod run;
+mod placeholders;
+
+mod executor;
+
+mod triggers;
 
 mod format;
-mod store;
+
+mod access;
+
+mod locks;
 
 mod catalog;
 
 #[allow(unsafe_code)]
 mod pg;
 
-use shards::Update;
+use citus::UpdateKind;
+
+use crate::functions::questions;
 
 pgrx::pg_module_magic!();
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions", finalize);
 
 entry_points! {
-    through run::deferred::after_pending;
-    chase_insert => |call| shards::update(call, Update::Insert),
-    chase_delete => |call| shards::update(call, Update::Delete),
-    chase_replace => |call| shards::update(call, Update::Replace),
-    chase_repair => shards::repair,
-    chase_add_constraints => |call| shards::define(call, define::constraints::add, None),
-    chase_drop_constraint => |call| shards::define(call, define::constraints::drop, None),
-    chase_adopt => |call| shards::define(call, define::adopt::adopt, None),
-    chase_register => |call| shards::define(call, define::register::register, call.table(0)),
-    chase_unregister => |call| shards::define(call, define::register::unregister, None),
-    chase_shard_task => shards::task,
+    through executor::deferred::after_pending;
+    chase_insert => |call| citus::update(call, UpdateKind::Insert),
+    chase_delete => |call| citus::update(call, UpdateKind::Delete),
+    chase_replace => |call| citus::update(call, UpdateKind::Replace),
+    chase_repair => citus::repair,
+    chase_add_constraints => |call| citus::define(call, commands::constraints::add, None),
+    chase_drop_constraint => |call| citus::define(call, commands::constraints::drop, None),
+    chase_adopt => |call| citus::define(call, commands::adopt::adopt, None),
+    chase_register => |call| citus::define(call, commands::register::register, call.table(0)),
+    chase_unregister => |call| citus::define(call, commands::register::unregister, None),
+    chase_shard_task => citus::task,
 }
 
 entry_points! {
-    through run::deferred::question_after_pending;
-    chase_check => |call| inspect::enter(call, shards::check),
-    chase_linked_nulls => |call| inspect::enter(call, inspect::linked_nulls),
-    chase_explain_insert => |call| inspect::enter(call, inspect::explain::insert),
-    chase_explain_delete => |call| inspect::enter(call, inspect::explain::delete),
-    chase_why => |call| inspect::enter(call, inspect::why::why),
-    chase_query => |call| inspect::enter(call, inspect::query::answers),
-    chase_query_sql => |call| inspect::enter(call, inspect::query::sql),
-    chase_analyze => |call| inspect::enter(call, inspect::analyze::analyze),
-    chase_analyze_shards => |call| inspect::enter(call, inspect::analyze::analyze_shards),
-    chase_graph => |call| inspect::enter(call, inspect::graph::graph),
-    chase_diagram => |call| inspect::enter(call, inspect::diagram::diagram),
-    chase_placeholders => |call| inspect::enter(call, shards::placeholders),
-    chase_export => |call| inspect::enter(call, inspect::export::export),
-    chase_count => |call| inspect::enter(call, inspect::stats::count),
+    through executor::deferred::question_after_pending;
+    chase_check => |call| questions::enter_with_all(call, citus::check),
+    chase_linked_nulls => |call| questions::enter(call, questions::linked_nulls),
+    chase_explain_insert => |call| questions::enter(call, functions::explain::insert),
+    chase_explain_delete => |call| questions::enter(call, functions::explain::delete),
+    chase_why => |call| questions::enter(call, functions::why::why),
+    chase_query => |call| questions::enter(call, functions::query::answers),
+    chase_query_sql => |call| questions::enter(call, functions::query::sql),
+    chase_analyze => |call| questions::enter_with_all(call, functions::analyze::analyze),
+    chase_analyze_shards => |call| questions::enter_with_all(call, functions::analyze::analyze_shards),
+    chase_graph => |call| questions::enter_with_all(call, functions::graph::graph),
+    chase_diagram => |call| questions::enter_with_all(call, functions::diagram::diagram),
+    chase_placeholders => |call| questions::enter(call, citus::placeholders),
+    chase_export => |call| questions::enter_with_all(call, functions::export::export),
+    chase_count => |call| questions::enter_with_all(call, functions::stats::count),
 }
 
 entry_points! {
-    chase_add_row_triggers => define::triggers::add_all_row_triggers,
-    chase_convert => |_| catalog::current().and_then(run::conversion::ensure).map(|_| pg::call::Reply::Nothing),
-    chase_shard_trigger => update::trigger::fired_on_shard,
-    chase_catalog_trigger => define::constraints::catalog_changed,
-    chase_ddl_trigger => |call| define::ddl::fired(call, shards::before_schema_change),
-    chase_pending_trigger => run::deferred::fired,
+    chase_convert => commands::upgrade::convert,
+    chase_shard_trigger => functions::triggers::fired_on_shard,
+    chase_catalog_trigger => commands::constraints::catalog_changed,
+    chase_ddl_trigger => |call| commands::ddl::fired(call, citus::before_schema_change),
+    chase_pending_trigger => executor::deferred::fired,
 }
 
 entry_points! {
     bare
-    chase_is_null => inspect::is_null,
-    chase_hash => inspect::hash,
-    chase_key unless pg::call::own_key => inspect::key,
-    chase_statement_trigger => update::trigger::fired,
-    chase_row_trigger => update::trigger::fired_for_row,
+    chase_is_null => questions::is_null,
+    chase_hash => questions::hash,
+    chase_key => questions::key,
+    chase_statement_trigger => functions::triggers::fired,
+    chase_row_trigger => functions::triggers::fired_for_row,
 }
 
 #[pgrx::pg_guard]
@@ -82,8 +89,8 @@ pub extern "C-unwind" fn _PG_init() {
     pg::settings::define();
     pg::utility::register();
     pg::callbacks::register(pg::callbacks::Callbacks {
-        relation_changed: catalog::relation_changed,
-        transaction_ends: run::transaction_ends,
-        subtransaction_aborts: run::subtransaction_aborts,
+        relation_changed: catalog::invalidation::record,
+        transaction_ends: executor::lifecycle::transaction_ends,
+        subtransaction_aborts: executor::lifecycle::subtransaction_aborts,
     });
 }

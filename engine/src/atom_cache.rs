@@ -1,9 +1,11 @@
 //! The atoms of one relation that an update has met, indexed by column on demand.
 
-use crate::{Probe, Term};
+use std::hash::BuildHasher;
+
 use hashbrown::HashTable;
 use rustc_hash::{FxBuildHasher, FxHashMap};
-use std::hash::BuildHasher;
+
+use crate::{Probe, RelationId, Term};
 
 pub(crate) type Row = u32;
 const NONE: Row = Row::MAX;
@@ -29,7 +31,7 @@ pub(crate) struct State {
     /// A placeholder that a row of the request will displace.
     pub yielding: bool,
     /// Whether its SQL NULLs are the extension's own, once that has been asked.
-    pub owns_blanks: Option<bool>,
+    pub owns_sql_nulls: Option<bool>,
     pub touched: bool,
     /// The store has been told that the update relies on it.
     pub relied_on: bool,
@@ -156,7 +158,7 @@ impl AtomCache {
         }
         let terms = &self.terms[row as usize * self.arity..][..self.arity];
         for (column, chains) in self.chains.iter_mut().enumerate() {
-            let term = terms.get(column).copied().unwrap_or(Term::Blank);
+            let term = terms.get(column).copied().unwrap_or(Term::SqlNull);
             match chains {
                 Some(chains) if present => chains.link(term, row),
                 Some(chains) => chains.unlink(term, row),
@@ -167,7 +169,7 @@ impl AtomCache {
 
     /// The shortest list that holds every row that fits the probe.
     pub fn chain(&mut self, probe: &[Option<Term>]) -> Chain {
-        let mut best = (u32::MAX, Chain { column: self.arity, term: Term::Blank });
+        let mut best = (u32::MAX, Chain { column: self.arity, term: Term::SqlNull });
         for (column, term) in probe.iter().enumerate() {
             let Some(term) = *term else { continue };
             let length = self.chains(column).ends.get(&term).map_or(0, |ends| ends.length);
@@ -197,10 +199,16 @@ impl AtomCache {
             let mut chains = Chains::default();
             for (row, terms) in self.terms.chunks(self.arity).enumerate() {
                 if self.states[row].present {
-                    chains.link(terms.get(column).copied().unwrap_or(Term::Blank), row as Row);
+                    chains.link(terms.get(column).copied().unwrap_or(Term::SqlNull), row as Row);
                 }
             }
             chains
         })
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct AtomId {
+    pub relation: RelationId,
+    pub row: Row,
 }

@@ -1,12 +1,15 @@
 //! The incremental chase (the paper's `Chase4Insert`).
 
-use crate::equate::Equalities;
-use crate::instance::{AtomId, Instance, Origin};
-use crate::matches::{Trigger, frontiers, head, head_holds, needless, trigger, witness_of};
-use crate::{Cause, NullId, Rejection, Result, RuleId, Store, Term};
-use rustc_hash::FxHashSet;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+
+use rustc_hash::FxHashSet;
+
+use crate::atom_cache::AtomId;
+use crate::equate::Equalities;
+use crate::instance::{Firing, Instance, Origin};
+use crate::matches::{Trigger, frontiers, head, head_holds, needless, trigger, witness_of};
+use crate::{Cause, NullId, Rejection, Result, RuleId, Store, Term};
 
 /// The rejection for an atom that holds a null at the bound, if it does.
 pub(crate) fn reject_deep<S: Store>(instance: &Instance<S>, id: AtomId) -> Option<Rejection> {
@@ -44,7 +47,7 @@ impl Chase {
             return Ok(());
         }
         for frontier in frontiers(instance, rule, index, id)? {
-            if compiled.existentials.is_empty() && !frontier.contains(&Term::Blank) {
+            if compiled.existentials.is_empty() && !frontier.contains(&Term::SqlNull) {
                 self.add_head(instance, rule, &frontier, Origin { degree: 0, rule: None, parent: None })?;
             } else if !head_holds(instance, rule, &frontier)? {
                 let mut binding = compiled.binding(instance.constants, &compiled.frontier, &frontier);
@@ -83,11 +86,7 @@ impl Chase {
             }
             let Some(Reverse(trigger)) = self.waiting.pop() else { break };
             if self.stands(instance, &trigger)? && !head_holds(instance, trigger.rule, &trigger.frontier)? {
-                let first = instance.origins.len();
                 self.fire(instance, &trigger)?;
-                if let Some(fired) = &mut instance.fired {
-                    fired.push((trigger, first..instance.origins.len()));
-                }
             }
         }
         if self.equalities.has_merged {
@@ -123,7 +122,7 @@ impl Chase {
         frontier: &[Term],
         origin: Origin,
     ) -> Result<()> {
-        let before = self.atoms.len();
+        let (before, first_null) = (self.atoms.len(), instance.origins.len());
         let reason = instance.causes.is_some().then(|| witness_of(instance, rule, frontier)).transpose()?;
         let needless = needless(instance, rule, frontier)?;
         let atoms = head(instance, rule, frontier, |instance| instance.new_null(origin));
@@ -132,13 +131,21 @@ impl Chase {
             if !instance.state(id).present {
                 instance.add(id)?;
                 self.atoms.push(id);
-                if !instance.program.relation(id.relation).keys.is_empty() || atom.terms.contains(&Term::Blank) {
+                if !instance.program.relation(id.relation).keys.is_empty() || atom.terms.contains(&Term::SqlNull) {
                     instance.makers.insert(id, rule);
                 }
                 if let Some(reason) = &reason {
                     instance.explain(id, |_| Cause::Required(reason.clone()));
                 }
             }
+        }
+        if let Some((fired, rule)) = instance.fired.as_mut().zip(origin.rule) {
+            fired.push(Firing {
+                degree: origin.degree,
+                rule,
+                frontier: frontier.into(),
+                nulls: first_null..instance.origins.len(),
+            });
         }
         instance.stats.matches_fired += u64::from(self.atoms.len() > before);
         Ok(())

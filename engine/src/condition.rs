@@ -1,9 +1,8 @@
 //! Comparisons in a body. One holds only between constants, except that a null equals itself.
 
-use crate::instance::Instance;
-use crate::join::Binding;
-use crate::{Result, Store, Term, Variable};
 use std::cmp::Ordering;
+
+use crate::Variable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Test {
@@ -43,22 +42,4 @@ pub struct Condition<Side = Variable> {
     pub sides: [Side; 2],
     /// Which of a type's orders applies. The store decides what the numbers mean.
     pub collation: u32,
-}
-
-impl Condition {
-    /// True as well while a side is not bound.
-    pub(crate) fn may_hold<S: Store>(&self, instance: &mut Instance<S>, binding: &Binding) -> Result<bool> {
-        let [Some(left), Some(right)] = self.sides.map(|side| binding[side].term()) else { return Ok(true) };
-        let (Term::Constant(first), Term::Constant(second)) = (left, right) else {
-            return Ok(self.test == Test::Equal && left == right && left != Term::Blank);
-        };
-        if first == second || !self.test.orders() {
-            return Ok(self.test.accepts(if first == second { Ordering::Equal } else { Ordering::Less }));
-        }
-        let (constants, store) = (instance.constants, &mut instance.store);
-        let order = constants.read(first, |kind, left| {
-            constants.read(second, |_, right| store.compare(kind, self.collation, [left, right]))
-        });
-        Ok(self.test.accepts(order?))
-    }
 }

@@ -2,11 +2,13 @@
 //!
 //! Flat storage makes terms `Copy` and lets a cancelled update free its memory at once.
 
-use crate::{Atom, ConstantId, NullId, Term};
+use std::cell::RefCell;
+
 use hashbrown::HashTable;
 use smallvec::SmallVec;
-use std::cell::RefCell;
 use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{Atom, ConstantId, NullId, Term};
 
 /// Room for the constants of a typical row, so that a small update never grows its pool.
 const FIRST_CONSTANTS: usize = 14;
@@ -57,7 +59,7 @@ impl std::hash::Hash for Loose {
 pub enum Digest {
     Constant(u64),
     Null(NullId),
-    Blank,
+    SqlNull,
 }
 
 fn hash_of(key: &[u8], loose: Option<Loose>) -> u64 {
@@ -69,7 +71,7 @@ impl Digest {
         match term {
             Term::Constant(id) => constant(id),
             Term::Null(null) => Self::Null(null),
-            Term::Blank => Self::Blank,
+            Term::SqlNull => Self::SqlNull,
         }
     }
 
@@ -91,7 +93,7 @@ fn hash_all(digests: impl ExactSizeIterator<Item = Digest>) -> u64 {
         let (tag, number) = match digest {
             Digest::Constant(hash) => (0, hash),
             Digest::Null(null) => (1, null.number()),
-            Digest::Blank => (2, 0),
+            Digest::SqlNull => (2, 0),
         };
         bytes[0] = tag;
         bytes[1..].copy_from_slice(&number.to_be_bytes());
@@ -250,7 +252,7 @@ impl Constants {
                     put(&[2]);
                     put(&null.number().to_be_bytes());
                 }
-                Term::Blank => put(&[3]),
+                Term::SqlNull => put(&[3]),
             }
         }
     }

@@ -1,10 +1,11 @@
 //! Questions about the stored atoms.
 
+use rustc_hash::FxHashSet;
+
 use crate::delete::broken::{broken_among, served_among};
 use crate::equate::questions::{Breaches, equating};
 use crate::matches::{frontiers, head_holds, witness};
 use crate::{Atom, Match, Result, Rule, Store, Terms, Update};
-use rustc_hash::FxHashSet;
 
 impl<S: Store> Update<'_, S> {
     /// The broken matches of the chosen constraints that have one of these stored atoms first in their body.

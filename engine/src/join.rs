@@ -1,144 +1,45 @@
 //! Finds the matches of a body or a head.
 //!
-//! After each atom the rest is split into parts that share no unbound variable. A part that binds
-//! nothing wanted needs one witness only, and long queries remember each part's answers, so that
-//! a body of hundreds of atoms does not cost a product of their choices.
+//! A [part](Part) that binds nothing wanted needs one witness only, and long queries remember each part's answers,
+//! so that a body of hundreds of atoms does not cost a product of their choices.
 
-use crate::instance::{AtomId, FEW, GROWTH, Instance, has_new_null};
-use crate::{Atom, Condition, Degree, Pattern, Probe, Result, Store, Term, Terms, Variable};
-use rustc_hash::{FxHashMap, FxHashSet};
-use smallbitvec::SmallBitVec;
-use smallvec::SmallVec;
-use std::cell::{OnceCell, RefCell};
+use std::cmp::Ordering;
 use std::rc::Rc;
 
-/// Atoms that compete to go next.
-const MOST_CHOICES: usize = 4;
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+use crate::instance::Instance;
+use crate::lookup::{FEW, GROWTH};
+use crate::query::{Binding, Part, Parts, Query, Side, Slot, project};
+use crate::term::has_new_null;
+use crate::{Condition, Degree, Result, Store, Term, Terms, Test, Variable};
+
 /// Shorter queries never meet a part twice often enough to gain from remembering it.
 const REMEMBER_FROM_ATOMS: usize = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Slot {
-    Free,
-    /// A copy of SQL NULL: any value will do.
-    Any,
-    Is(Term),
-    /// The SQL NULL in this column of this atom, and no other.
-    Cell(AtomId, u16),
-}
-
-impl Slot {
-    pub fn of(term: Term, id: AtomId, column: usize) -> Self {
-        if term == Term::Blank { Self::Cell(id, column as u16) } else { Self::Is(term) }
-    }
-
-    pub fn term(self) -> Option<Term> {
-        match self {
-            Self::Free | Self::Any => None,
-            Self::Is(term) => Some(term),
-            Self::Cell(..) => Some(Term::Blank),
+impl Condition {
+    /// True as well while a side is not bound.
+    pub(crate) fn may_hold<S: Store>(&self, instance: &mut Instance<S>, binding: &Binding) -> Result<bool> {
+        let [Some(left), Some(right)] = self.sides.map(|side| binding[side].term()) else { return Ok(true) };
+        let (Term::Constant(first), Term::Constant(second)) = (left, right) else {
+            return Ok(self.test == Test::Equal && left == right && left != Term::SqlNull);
+        };
+        if first == second || !self.test.orders() {
+            return Ok(self.test.accepts(if first == second { Ordering::Equal } else { Ordering::Less }));
         }
+        let (constants, store) = (instance.constants, &mut instance.store);
+        let order = constants.read(first, |kind, left| {
+            constants.read(second, |_, right| store.compare(kind, self.collation, [left, right]))
+        });
+        Ok(self.test.accepts(order?))
     }
-}
-
-pub(crate) type Binding = SmallVec<[Slot; 6]>;
-
-impl Pattern {
-    pub(crate) fn probe(&self, binding: &Binding) -> Probe {
-        self.variables.iter().map(|variable| binding[*variable].term()).collect()
-    }
-
-    /// The atom under a binding; what is not bound to a term is SQL NULL.
-    pub(crate) fn atom(&self, binding: &Binding) -> Atom {
-        Atom { relation: self.relation, terms: project(binding, &self.variables) }
-    }
-}
-
-pub(crate) fn project(binding: &Binding, variables: &[Variable]) -> Terms {
-    let mut terms = Terms::from_elem(Term::Blank, variables.len());
-    for (term, variable) in terms.iter_mut().zip(variables) {
-        *term = binding[*variable].term().unwrap_or(Term::Blank);
-    }
-    terms
-}
-
-/// In a body SQL NULL joins with nothing; in a head it is one unknown, equal to itself.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Side {
-    Body,
-    /// The body of equalities. Of independent parts it takes each answer once, not each combination: that equates as much.
-    Strict,
-    Head,
-}
-
-type Parts = Rc<[Rc<Part>]>;
-/// A part's atoms and context.
-type PartName = (SmallBitVec, Vec<Variable>);
-
-/// Atoms connected through unbound variables, directly or by conditions.
-struct Part {
-    atoms: Vec<u16>,
-    /// Its variables that are bound when it is reached.
-    context: Vec<Variable>,
-    /// The wanted variables that it binds.
-    outputs: Vec<Variable>,
-    /// The atoms that may go first, each with the parts that are left after it.
-    choices: Vec<(u16, OnceCell<Parts>)>,
-}
-
-pub(crate) struct Query {
-    atoms: Vec<Pattern>,
-    conditions: Vec<Condition>,
-    side: Side,
-    pub wanted: Vec<Variable>,
-    /// For each variable, the atom of each of its uses.
-    uses: Vec<Vec<u16>>,
-    parts: RefCell<FxHashMap<PartName, Rc<Part>>>,
-    starts: RefCell<FxHashMap<(Option<usize>, SmallBitVec), Parts>>,
 }
 
 impl Query {
-    pub fn new(atoms: Vec<Pattern>, side: Side, wanted: Vec<Variable>, variable_count: usize) -> Self {
-        let mut uses = vec![Vec::new(); variable_count];
-        for (index, pattern) in atoms.iter().enumerate() {
-            pattern.variables.iter().for_each(|variable| uses[*variable].push(index as u16));
-        }
-        let (conditions, parts, starts) = Default::default();
-        Self { atoms, conditions, side, wanted, uses, parts, starts }
-    }
-
-    pub fn with(self, conditions: &[Condition]) -> Self {
-        Self { conditions: conditions.into(), ..self }
-    }
-
     /// Whether the conditions hold whose sides are bound.
     pub fn may_hold<S: Store>(&self, instance: &mut Instance<S>, binding: &Binding) -> Result<bool> {
         self.conditions.iter().try_fold(true, |all, condition| Ok(all && condition.may_hold(instance, binding)?))
-    }
-
-    /// The variables that conditions compare with this one, and itself if there are any.
-    fn compared_with(&self, variable: Variable) -> impl Iterator<Item = Variable> {
-        self.conditions.iter().filter(move |it| it.sides.contains(&variable)).flat_map(|condition| condition.sides)
-    }
-
-    /// The number of its atoms.
-    pub fn len(&self) -> usize {
-        self.atoms.len()
-    }
-
-    /// Binds the variables of atom number `index` to the terms of `id`; false if they do not fit.
-    pub fn bind(&self, index: usize, id: AtomId, terms: &[Term], binding: &mut Binding) -> bool {
-        self.atoms[index].variables.iter().zip(terms).enumerate().all(|(column, (variable, term))| {
-            let found = match self.side {
-                Side::Head => Slot::of(*term, id, column),
-                _ if *term == Term::Blank && self.uses[*variable].len() > 1 => return false,
-                _ => Slot::Is(*term),
-            };
-            if binding[*variable] == Slot::Free {
-                binding[*variable] = found;
-            }
-            binding[*variable] == found || binding[*variable] == Slot::Any
-        })
     }
 
     /// The distinct values of the wanted variables, over all matches that extend the binding.
@@ -190,77 +91,6 @@ impl Query {
 
     pub fn holds<S: Store>(&self, instance: &mut Instance<S>, mut binding: Binding) -> Result<bool> {
         self.extend(instance, &mut binding, Degree::MAX)
-    }
-
-    fn start(&self, binding: &Binding, seed: Option<usize>) -> Parts {
-        let bound: SmallBitVec = binding.iter().map(|slot| *slot != Slot::Free).collect();
-        let mut starts = self.starts.borrow_mut();
-        let parts = starts.entry((seed, bound)).or_insert_with_key(|(_, bound)| {
-            let rest = (0..self.atoms.len()).filter(|index| Some(*index) != seed);
-            self.split(&rest.map(|index| index as u16).collect::<Vec<_>>(), bound)
-        });
-        parts.clone()
-    }
-
-    fn split(&self, atoms: &[u16], bound: &SmallBitVec) -> Parts {
-        let mut seen = SmallBitVec::from_elem(self.atoms.len(), false);
-        let mut followed = bound.clone();
-        let mut parts = Vec::new();
-        for first in atoms {
-            let mut members = SmallBitVec::from_elem(self.atoms.len(), false);
-            let mut pending = vec![*first];
-            while let Some(atom) = pending.pop() {
-                if !seen[atom as usize] {
-                    seen.set(atom as usize, true);
-                    members.set(atom as usize, true);
-                    for variable in &self.atoms[atom as usize].variables {
-                        if !followed[*variable] {
-                            followed.set(*variable, true);
-                            pending.extend(&self.uses[*variable]);
-                            let tied = self.compared_with(*variable).filter(|other| !bound[*other]);
-                            pending.extend(tied.flat_map(|other| &self.uses[other]));
-                        }
-                    }
-                }
-            }
-            if !members.all_false() {
-                parts.push(self.part(members, bound));
-            }
-        }
-        // Mere checks go first, small ones before large ones.
-        parts.sort_by_key(|part| (!part.outputs.is_empty(), part.atoms.len()));
-        parts.into()
-    }
-
-    fn part(&self, members: SmallBitVec, bound: &SmallBitVec) -> Rc<Part> {
-        let atoms: Vec<u16> = (0..members.len()).filter(|index| members[*index]).map(|index| index as u16).collect();
-        let variables = |atom: &u16| self.atoms[*atom as usize].variables.iter().copied();
-        let mut all: Vec<Variable> = atoms.iter().flat_map(variables).collect();
-        let is_joined = all.iter().any(|variable| bound[*variable]);
-        all.extend(atoms.iter().flat_map(variables).filter(|it| !bound[*it]).flat_map(|it| self.compared_with(it)));
-        all.sort_unstable();
-        all.dedup();
-        let (context, mut outputs): (Vec<_>, Vec<_>) = all.into_iter().partition(|variable| bound[*variable]);
-        let mut parts = self.parts.borrow_mut();
-        let part = parts.entry((members, context.clone())).or_insert_with(|| {
-            outputs.retain(|variable| self.wanted.binary_search(variable).is_ok());
-            let bound_count = |atom: &u16| variables(atom).filter(|variable| bound[*variable]).count();
-            let mut choices = atoms.clone();
-            choices.retain(|atom| !is_joined || bound_count(atom) > 0);
-            choices.sort_by_key(|atom| std::cmp::Reverse(bound_count(atom)));
-            let choices = choices.into_iter().take(MOST_CHOICES).map(|atom| (atom, OnceCell::new())).collect();
-            Rc::new(Part { atoms, context, outputs, choices })
-        });
-        part.clone()
-    }
-
-    fn after<'p>(&self, part: &'p Part, choice: usize) -> &'p Parts {
-        let (first, rest) = &part.choices[choice];
-        rest.get_or_init(|| {
-            let mut bound = SmallBitVec::from_elem(self.uses.len(), false);
-            part.context.iter().chain(&self.atoms[*first as usize].variables).for_each(|v| bound.set(*v, true));
-            self.split(&part.atoms.iter().copied().filter(|atom| atom != first).collect::<Vec<_>>(), &bound)
-        })
     }
 }
 

@@ -1,7 +1,8 @@
 //! The paper's LinkedNull set: the block of atoms that shared nulls connect.
 
-use crate::{Atom, NullId, Result, Store, Update};
 use rustc_hash::FxHashSet;
+
+use crate::{Atom, NullId, Result, Store, Update};
 
 impl<S: Store> Update<'_, S> {
     /// The block of the null, sorted. It visits no other atom.

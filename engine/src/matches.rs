@@ -1,13 +1,16 @@
 //! Questions about the matches of one constraint: which there are, whether their head holds, and how deep they are.
 
+use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
+use crate::atom_cache::AtomId;
 use crate::constants::OrderKey;
-use crate::instance::{AtomId, Instance};
-use crate::join::{Binding, Slot, project};
-use crate::program::OnBlank;
+use crate::instance::Instance;
+use crate::program::OnSqlNull;
+use crate::query::{Binding, Slot, project};
 use crate::term::nulls;
 use crate::{Atom, Degree, Match, NullId, Pattern, Result, Rule, RuleId, Store, Term, Terms};
-use smallvec::SmallVec;
-use std::cmp::Ordering;
 
 /// A match, reduced to what decides its head.
 #[derive(PartialEq, Eq)]
@@ -69,8 +72,8 @@ pub(crate) fn frontiers<S: Store>(
 /// False where the match would put SQL NULL in a NOT NULL column, or copy it from one: there it is
 /// a value that the store has yet to make up.
 pub(crate) fn fires<S: Store>(instance: &Instance<S>, rule: RuleId, frontier: &[Term]) -> bool {
-    let skips = |(term, on_blank): (&Term, &OnBlank)| *term == Term::Blank && *on_blank != OnBlank::Copies;
-    !frontier.iter().zip(instance.program.on_blank(rule)).any(skips)
+    let skips = |(term, on_sql_null): (&Term, &OnSqlNull)| *term == Term::SqlNull && *on_sql_null != OnSqlNull::Copies;
+    !frontier.iter().zip(instance.program.on_sql_null(rule)).any(skips)
 }
 
 pub(crate) fn head_holds<S: Store>(instance: &mut Instance<S>, rule: RuleId, frontier: &[Term]) -> Result<bool> {
@@ -99,7 +102,7 @@ pub(crate) fn needless<S: Store>(
 
 fn head_binding<S: Store>(instance: &Instance<S>, rule: &Rule, frontier: &[Term]) -> Binding {
     let mut binding = rule.binding(instance.constants, &rule.frontier, frontier);
-    for slot in binding.iter_mut().filter(|slot| **slot == Slot::Is(Term::Blank)) {
+    for slot in binding.iter_mut().filter(|slot| **slot == Slot::Is(Term::SqlNull)) {
         *slot = Slot::Any;
     }
     binding

@@ -1,9 +1,11 @@
 //! Which old atom of a replacement becomes which new one.
 
+use std::collections::BTreeMap;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
 use crate::replace::values_given;
 use crate::{Atom, Probe, Rejection, RelationId, Result, Store, Update};
-use rustc_hash::{FxHashMap, FxHashSet};
-use std::collections::BTreeMap;
 
 impl<S: Store> Update<'_, S> {
     /// Pairs the atoms, after those in both lists have cancelled out. `listed` says whether the
@@ -93,7 +95,7 @@ impl<S: Store> Pairing<'_, '_, S> {
         for (terms, places) in &old {
             self.store.tick()?;
             if let ([old], Some([new])) = (&places[..], new.get(terms).map(Vec::as_slice)) {
-                partners[*old] = (!terms.contains(&Some(crate::Term::Blank))).then_some(*new);
+                partners[*old] = (!terms.contains(&Some(crate::Term::SqlNull))).then_some(*new);
             }
         }
         Ok(partners)

@@ -1,8 +1,9 @@
 //! The columns in which each null may occur, as far as an update knows.
 
-use crate::{NullId, Place, Result};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+
+use crate::{NullId, Place, Result};
 
 type List = SmallVec<[Place; 2]>;
 

@@ -1,18 +1,16 @@
 //! The relations and constraints, with all that follows from them alone.
 
-use crate::stencil::Stencils;
-use crate::{Access, Atom, Column, Place, Probe, Relation, RelationId, Rule, Term, Unknowns, Variable, termination};
-use rustc_hash::{FxHashMap, FxHashSet};
-use smallvec::smallvec;
 use std::cell::OnceCell;
 
-/// A constraint's rank by name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct RuleId(pub u32);
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::smallvec;
+
+use crate::plan::Plans;
+use crate::{Access, Atom, Column, Place, Probe, Relation, RelationId, Rule, RuleId, Term, Unknowns, Variable};
 
 /// What a variable of the frontier does when its value is SQL NULL.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OnBlank {
+pub(crate) enum OnSqlNull {
     /// It is joined, is tested or comes from a NOT NULL column.
     Impossible,
     /// It goes to a NOT NULL column, so the match does not fire.
@@ -22,7 +20,7 @@ pub(crate) enum OnBlank {
 
 struct Compiled {
     rule: Rule,
-    on_blank: Vec<OnBlank>,
+    on_sql_null: Vec<OnSqlNull>,
     /// For each existential, whether it becomes a label rather than SQL NULL.
     labelled: Vec<bool>,
 }
@@ -44,24 +42,24 @@ struct Uses {
     in_strict: Vec<Seat>,
     /// The adopted constraints with the relation in their body, and in their head.
     adopted: [Vec<RuleId>; 2],
-    blank_folds: Vec<bool>,
-    is_inert: bool,
+    sql_null_folds: Vec<bool>,
+    is_unconstrained: bool,
     access: OnceCell<Access>,
 }
 
 pub struct Program {
     relations: FxHashMap<RelationId, Uses>,
     rules: Vec<Compiled>,
-    terminates: bool,
+    pub(crate) terminates: OnceCell<bool>,
     has_strict: bool,
-    pub(crate) stencils: Stencils,
+    pub(crate) plans: Plans,
 }
 
 impl Program {
     pub fn new(relations: impl IntoIterator<Item = (RelationId, Relation)>, mut rules: Vec<Rule>) -> Self {
         let uses = |(id, relation): (RelationId, Relation)| {
-            let chosen = |unknowns| !relation.partial && unknowns == Unknowns::Blank { chosen: true };
-            let blank_folds = relation.columns.iter().map(|column| chosen(column.unknowns)).collect();
+            let chosen = |unknowns| !relation.partial && unknowns == Unknowns::SqlNull { chosen: true };
+            let sql_null_folds = relation.columns.iter().map(|column| chosen(column.unknowns)).collect();
             (
                 id,
                 Uses {
@@ -70,8 +68,8 @@ impl Program {
                     in_heads: Vec::new(),
                     in_strict: Vec::new(),
                     adopted: Default::default(),
-                    blank_folds,
-                    is_inert: false,
+                    sql_null_folds,
+                    is_unconstrained: false,
                     access: OnceCell::new(),
                 },
             )
@@ -79,24 +77,25 @@ impl Program {
         let relations = relations.into_iter().map(uses).collect();
         let has_strict = rules.iter().any(Rule::is_strict);
         let mut program =
-            Self { relations, rules: Vec::new(), terminates: true, has_strict, stencils: Stencils::default() };
+            Self { relations, rules: Vec::new(), terminates: OnceCell::new(), has_strict, plans: Plans::default() };
         rules.sort_by(|a, b| a.name.cmp(&b.name));
         for rule in rules {
             program.push(rule);
         }
-        for Uses { relation, in_bodies, in_heads, blank_folds, is_inert, .. } in program.relations.values_mut() {
-            *is_inert = in_bodies.is_empty()
+        for Uses { relation, in_bodies, in_heads, sql_null_folds, is_unconstrained, .. } in
+            program.relations.values_mut()
+        {
+            *is_unconstrained = in_bodies.is_empty()
                 && in_heads.is_empty()
-                && !blank_folds.contains(&true)
+                && !sql_null_folds.contains(&true)
                 && !relation.columns.iter().any(Column::holds_labels);
         }
-        program.terminates = termination::cycle(&program).is_none();
         program
     }
 
     fn push(&mut self, rule: Rule) {
         let id = RuleId(self.rules.len() as u32);
-        let on_blank: Vec<_> = rule.frontier.iter().map(|variable| self.judge_blank(&rule, *variable)).collect();
+        let on_sql_null: Vec<_> = rule.frontier.iter().map(|variable| self.judge_sql_null(&rule, *variable)).collect();
         let column = |(relation, column): (RelationId, usize)| &self.relation(relation).columns[column];
         let labelled = |variable: &Variable| match Rule::places(&rule.head, *variable).map(column).collect::<Vec<_>>()[..]
         {
@@ -109,7 +108,7 @@ impl Program {
         if rule.is_adopted() {
             self.uses(rule.body[0].relation).adopted[0].push(id);
             self.uses(rule.head[0].relation).adopted[1].push(id);
-            return self.rules.push(Compiled { rule, on_blank, labelled });
+            return self.rules.push(Compiled { rule, on_sql_null, labelled });
         }
         let is_label =
             |variable: Variable| Rule::places(&rule.body, variable).next().map(|it| column(it).holds_labels());
@@ -128,28 +127,29 @@ impl Program {
             uses.in_heads.push((id, index));
             for (column, variable) in pattern.variables.iter().enumerate() {
                 let made = rule.existentials.binary_search(variable).is_ok_and(|at| !labelled[at]);
-                let copied = rule.frontier.binary_search(variable).is_ok_and(|at| on_blank[at] == OnBlank::Copies);
+                let copied = rule.frontier.binary_search(variable).is_ok_and(|at| on_sql_null[at] == OnSqlNull::Copies);
                 // Rows with a key are people's records: a copied NULL is no reason to drop one.
                 let written = made || (copied && uses.relation.keys.is_empty());
-                let stays_blank = uses.relation.columns[column].nullable && !uses.relation.columns[column].has_stand_in;
-                uses.blank_folds[column] |= written && stays_blank && !uses.relation.partial;
+                let stays_sql_null =
+                    uses.relation.columns[column].nullable && !uses.relation.columns[column].has_stand_in;
+                uses.sql_null_folds[column] |= written && stays_sql_null && !uses.relation.partial;
             }
         }
-        self.rules.push(Compiled { rule, on_blank, labelled });
+        self.rules.push(Compiled { rule, on_sql_null, labelled });
     }
 
-    fn judge_blank(&self, rule: &Rule, variable: Variable) -> OnBlank {
+    fn judge_sql_null(&self, rule: &Rule, variable: Variable) -> OnSqlNull {
         let column = |(relation, column): (RelationId, usize)| &self.relation(relation).columns[column];
         let mut sources = Rule::places(&rule.body, variable);
-        if !sources.next().is_some_and(|source| column(source).holds_blanks)
+        if !sources.next().is_some_and(|source| column(source).holds_sql_nulls)
             || sources.next().is_some()
             || rule.tests(variable)
         {
-            OnBlank::Impossible
+            OnSqlNull::Impossible
         } else if Rule::places(&rule.head, variable).all(|place| column(place).nullable) {
-            OnBlank::Copies
+            OnSqlNull::Copies
         } else {
-            OnBlank::Skips
+            OnSqlNull::Skips
         }
     }
 
@@ -161,13 +161,13 @@ impl Program {
         &self.relations[&id].relation
     }
 
-    pub fn access(&self, id: RelationId) -> &Access {
-        self.relations[&id].access.get_or_init(|| Access::new(self, id))
+    pub(crate) fn access_slot(&self, id: RelationId) -> &OnceCell<Access> {
+        &self.relations[&id].access
     }
 
     /// False for what is left in the null index of a relation that is gone.
     pub(crate) fn has(&self, place: Place) -> bool {
-        self.relations.get(&place.relation).is_some_and(|uses| (place.column as usize) < uses.blank_folds.len())
+        self.relations.get(&place.relation).is_some_and(|uses| (place.column as usize) < uses.sql_null_folds.len())
     }
 
     /// False too for a relation that is gone.
@@ -179,13 +179,14 @@ impl Program {
         &self.rules[id.0 as usize].rule
     }
 
-    pub fn rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
-        self.rules.iter().enumerate().map(|(index, compiled)| (RuleId(index as u32), &compiled.rule))
+    /// A constraint's id differs from one program to the next, and its name does not.
+    pub fn rule_named(&self, name: &str) -> Option<RuleId> {
+        let found = self.rules.binary_search_by(|compiled| compiled.rule.name.as_str().cmp(name));
+        found.ok().map(|rank| RuleId(rank as u32))
     }
 
-    /// Whether the constraints are acyclic, so that every chase ends.
-    pub fn terminates(&self) -> bool {
-        self.terminates
+    pub fn rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
+        self.rules.iter().enumerate().map(|(index, compiled)| (RuleId(index as u32), &compiled.rule))
     }
 
     /// The constraints and atom numbers at which the relation stands in a body.
@@ -223,8 +224,8 @@ impl Program {
 
     /// Whether no change to the relation's rows calls for an update: none can fold, and only
     /// adopted constraints name it.
-    pub fn is_inert(&self, relation: RelationId) -> bool {
-        self.relations[&relation].is_inert
+    pub fn is_unconstrained(&self, relation: RelationId) -> bool {
+        self.relations[&relation].is_unconstrained
     }
 
     /// The relations that the chase can reach from these, themselves included, and the constraints on the way.
@@ -241,12 +242,12 @@ impl Program {
     }
 
     /// For each column, whether SQL NULL there lets a row fold away.
-    pub fn blank_folds(&self, relation: RelationId) -> &[bool] {
-        &self.relations[&relation].blank_folds
+    pub fn sql_null_folds(&self, relation: RelationId) -> &[bool] {
+        &self.relations[&relation].sql_null_folds
     }
 
     /// Whether a head leaves the column unknown where that means SQL NULL.
-    pub fn makes_blank(&self, relation: RelationId, column: usize) -> bool {
+    pub fn makes_sql_null(&self, relation: RelationId, column: usize) -> bool {
         self.in_heads(relation).iter().any(|(id, index)| {
             let rule = self.rule(*id);
             rule.existentials
@@ -263,7 +264,7 @@ impl Program {
         let (reached, rules) = self.reach(relations);
         let is_contested = |id: &RelationId| {
             let writers: Vec<_> = self.in_heads(*id).iter().filter(|(rule, _)| rules.contains(rule)).collect();
-            let copies = writers.iter().any(|(rule, _)| self.on_blank(*rule).contains(&OnBlank::Copies));
+            let copies = writers.iter().any(|(rule, _)| self.on_sql_null(*rule).contains(&OnSqlNull::Copies));
             let relation = self.relation(*id);
             let minds = relation.partial || relation.checked || !relation.keys.is_empty();
             self.equates(*id)
@@ -278,12 +279,12 @@ impl Program {
         terms.iter().enumerate().any(|(column, term)| match term {
             Term::Constant(_) => false,
             Term::Null(_) => true,
-            Term::Blank => self.blank_folds(relation)[column],
+            Term::SqlNull => self.sql_null_folds(relation)[column],
         })
     }
 
-    pub(crate) fn on_blank(&self, rule: RuleId) -> &[OnBlank] {
-        &self.rules[rule.0 as usize].on_blank
+    pub(crate) fn on_sql_null(&self, rule: RuleId) -> &[OnSqlNull] {
+        &self.rules[rule.0 as usize].on_sql_null
     }
 
     pub(crate) fn labelled(&self, rule: RuleId) -> &[bool] {
@@ -292,7 +293,7 @@ impl Program {
 
     /// A probe for each unique key that the atom has no SQL NULL in.
     pub fn key_probes<'a>(&'a self, atom: &'a Atom) -> impl Iterator<Item = Probe> + 'a {
-        let whole = |key: &&Vec<usize>| key.iter().all(|column| atom.terms[*column] != Term::Blank);
+        let whole = |key: &&Vec<usize>| key.iter().all(|column| atom.terms[*column] != Term::SqlNull);
         self.relation(atom.relation).keys.iter().filter(whole).map(|key| {
             let mut probe: Probe = smallvec![None; atom.terms.len()];
             key.iter().for_each(|column| probe[*column] = Some(atom.terms[*column]));

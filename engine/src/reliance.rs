@@ -1,24 +1,12 @@
 //! Tells the store what an update's result rests on, so that it can keep other writers from changing that.
 
-use crate::instance::{AtomId, Instance, has_new_null};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::term::has_new_null;
 use crate::{Probe, RelationId, Result, Store};
 
 /// Past this many, the dead ends of a search are relied on whatever it finds.
 const MOST_DEAD_ENDS: usize = 1024;
-
-#[derive(Default)]
-pub(crate) struct Reliance {
-    /// Whether the store hears of it.
-    pub is_on: bool,
-    /// The probes that ran out during a search for one witness.
-    dead_ends: Option<Vec<(RelationId, Probe)>>,
-}
-
-impl Reliance {
-    pub fn new(is_on: bool) -> Self {
-        Self { is_on, dead_ends: None }
-    }
-}
 
 impl<S: Store> Instance<'_, S> {
     pub(crate) fn rely_on(&mut self, id: AtomId) {

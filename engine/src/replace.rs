@@ -1,9 +1,11 @@
 //! Filling in labels: a new atom that is an old one with values in place of labels gives those
 //! labels these values everywhere.
 
-use crate::instance::{AtomId, Instance};
-use crate::{Atom, Cause, NullId, Rejection, Result, Store, Term};
 use std::collections::BTreeMap;
+
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::{Atom, Cause, NullId, Rejection, Result, Store, Term};
 
 pub(crate) type Values = BTreeMap<NullId, Term>;
 
@@ -11,7 +13,7 @@ pub(crate) type Values = BTreeMap<NullId, Term>;
 pub(crate) fn values_given(old: &Atom, new: &Atom) -> Option<Values> {
     let mut images = Values::new();
     let fills = old.terms.iter().zip(&new.terms).all(|(from, to)| match *from {
-        Term::Blank => true,
+        Term::SqlNull => true,
         Term::Constant(_) => from == to,
         Term::Null(null) => *images.entry(null).or_insert(*to) == *to && (from == to || to.is_constant()),
     });
@@ -37,7 +39,7 @@ pub(crate) fn fill<S: Store>(instance: &mut Instance<S>, values: &Values) -> Res
         let holders = instance.holders(*null, usize::MAX)?;
         for old in instance.sorted(holders)? {
             let new = instance.locate(&instance.atom(old).substituted(|null| values.get(&null).copied()))?;
-            instance.pass_blanks_on(old, new)?;
+            instance.pass_sql_nulls_on(old, new)?;
             instance.remove(old)?;
             instance.explain(old, |_| Cause::Filled(*null, *value));
             if !instance.state(new).present {

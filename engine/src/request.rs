@@ -2,10 +2,15 @@
 //!
 //! Values are read one level at a time, so no depth of nesting can exhaust the stack.
 
-use crate::NullId;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt::{self, Display, Formatter};
+use std::fmt;
+use std::fmt::{Display, Formatter};
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use crate::NullId;
 
 type Result<T> = std::result::Result<T, ShapeError>;
 
@@ -32,21 +37,52 @@ impl Display for Shape {
     }
 }
 
-/// A JSON value, however it is kept.
-pub trait Json<'a>: Copy + 'a {
-    fn shape(self) -> Shape;
+/// A JSON value that is not parsed yet. It prints as it was written.
+#[derive(Clone, Copy, Debug)]
+pub struct Json<'a>(pub &'a RawValue);
 
-    /// None unless it is an array.
-    fn items(self) -> impl ExactSizeIterator<Item = Self>;
+impl<'a> Json<'a> {
+    pub fn shape(self) -> Shape {
+        match self.0.get().as_bytes()[0] {
+            b'n' => Shape::Null,
+            b't' | b'f' => Shape::Boolean,
+            b'"' => Shape::String,
+            b'[' => Shape::Array,
+            b'{' => Shape::Object,
+            _ => Shape::Number,
+        }
+    }
 
-    /// None unless it is an object.
-    fn members(self) -> impl ExactSizeIterator<Item = (Cow<'a, str>, Self)>;
+    /// The items, if it is an array.
+    pub fn items(self) -> Option<Vec<Self>> {
+        let items: Vec<&RawValue> =
+            (self.shape() == Shape::Array).then(|| serde_json::from_str(self.0.get()).ok())??;
+        Some(items.into_iter().map(Self).collect())
+    }
+
+    /// The members by name, if it is an object.
+    pub fn members(self) -> Option<BTreeMap<String, Self>> {
+        let members: BTreeMap<String, &RawValue> =
+            (self.shape() == Shape::Object).then(|| serde_json::from_str(self.0.get()).ok())??;
+        Some(members.into_iter().map(|(name, value)| (name, Self(value))).collect())
+    }
 
     /// The text of a string, number or boolean.
-    fn scalar(self) -> Option<Cow<'a, str>>;
+    pub fn scalar(self) -> Option<Cow<'a, str>> {
+        #[derive(Deserialize)]
+        struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+        match self.shape() {
+            Shape::String => serde_json::from_str(self.0.get()).ok().map(|Text(text)| text),
+            Shape::Number | Shape::Boolean => Some(self.0.get().into()),
+            Shape::Null | Shape::Array | Shape::Object => None,
+        }
+    }
+}
 
-    /// Whether it is a string with this start, which is ASCII.
-    fn starts_with(self, start: &str) -> bool;
+impl Display for Json<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -58,137 +94,77 @@ pub struct ShapeError {
 }
 
 #[derive(Debug)]
-pub enum Row<'a, J> {
-    /// An array of its values.
-    Positional(J),
+pub enum Row<'a> {
+    Positional(Vec<Json<'a>>),
     /// Its one value.
-    Bare(J),
-    Named(BTreeMap<Cow<'a, str>, J>),
-}
-
-/// A relation's rows.
-#[derive(Debug)]
-pub struct Rows<J> {
-    json: J,
-    layout: Layout,
-    const_is_column: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Layout {
-    /// The relation's value is its one row.
-    Lone,
-    /// Each item is a row.
-    List,
-    /// Each item is the one value of a row.
-    Values,
+    Bare(Json<'a>),
+    Named(BTreeMap<String, Json<'a>>),
 }
 
 #[derive(Debug)]
-pub enum Cell<'a, J> {
+pub enum Cell<'a> {
     Null,
     Label(NullId),
     /// Such as `_:p`.
     Name(Cow<'a, str>),
-    Constant(J),
+    Constant(Json<'a>),
 }
 
 fn error(message: impl ToString, row: Option<usize>) -> ShapeError {
     ShapeError { message: message.to_string(), row }
 }
 
-/// The members of an object, by name.
-pub fn object<'a, J: Json<'a>>(json: J) -> Option<BTreeMap<Cow<'a, str>, J>> {
-    (json.shape() == Shape::Object).then(|| json.members().collect())
-}
-
 /// The relations of a request, each with its JSON value.
-pub fn relations<'a, J: Json<'a>>(json: J) -> Result<BTreeMap<Cow<'a, str>, J>> {
-    object(json).ok_or_else(|| error(format!("a request must be an object, not {}", json.shape()), None))
+pub fn relations(json: Json<'_>) -> Result<BTreeMap<String, Json<'_>>> {
+    json.members().ok_or_else(|| error(format!("a request must be an object, not {}", json.shape()), None))
 }
 
 /// The value inside `{"const": ...}`.
-fn wrapped<'a, J: Json<'a>>(json: J) -> Option<J> {
-    let (key, value) = Some(json.members()).filter(|members| members.len() == 1)?.next()?;
-    (key == "const").then_some(value)
+fn wrapped(json: Json<'_>) -> Option<Json<'_>> {
+    json.members().filter(|members| members.len() == 1)?.remove("const")
 }
 
-fn is_row<'a>(json: impl Json<'a>, const_is_column: bool) -> bool {
-    json.shape() == Shape::Array || (json.shape() == Shape::Object && (const_is_column || wrapped(json).is_none()))
-}
-
-impl<'a, J: Json<'a>> Rows<J> {
-    /// `const_is_column` if the relation has a column of that name.
-    pub fn new(json: J, arity: usize, const_is_column: bool) -> Result<Self> {
-        if !is_row(json, const_is_column) {
-            return Err(error(format!("expected a list of rows, not {}", json.shape()), None));
-        }
-        let layout = match json.items().next() {
-            Some(item) if !is_row(item, const_is_column) && arity > 1 => Layout::Lone,
-            Some(item) if !is_row(item, const_is_column) => Layout::Values,
-            None if json.shape() == Shape::Object => Layout::Lone,
-            _ => Layout::List,
+/// The rows in a relation's value, each with its place in the list if it is in one. `const_is_column` says that the
+/// relation has a column of that name.
+pub fn rows(
+    json: Json<'_>,
+    arity: usize,
+    const_is_column: bool,
+) -> Result<impl Iterator<Item = Result<(Option<usize>, Row<'_>)>>> {
+    let as_row = move |json| match Json::members(json) {
+        Some(members) if const_is_column || !members.keys().eq(["const"]) => Some(Row::Named(members)),
+        _ => json.items().map(Row::Positional),
+    };
+    let has_rows = |items: &[Json<'_>]| {
+        let is_row = |first: &Json| {
+            first.shape() == Shape::Array
+                || (first.shape() == Shape::Object && (const_is_column || wrapped(*first).is_none()))
         };
-        Ok(Self { json, layout, const_is_column })
-    }
-
-    /// Each row, with its place in the list if it is in one.
-    pub fn iter(self) -> impl Iterator<Item = Result<(Option<usize>, Row<'a, J>)>> {
-        let Self { json, layout, const_is_column } = self;
-        let listed = json.items().enumerate().take(if layout == Layout::Lone { 0 } else { usize::MAX });
-        let rows = (layout == Layout::Lone).then_some((None, json)).into_iter();
-        rows.chain(listed.map(|(index, json)| (Some(index), json))).map(move |(place, json)| {
-            let row = match json.shape() {
-                _ if layout == Layout::Values => (!is_row(json, const_is_column)).then_some(Row::Bare(json)),
-                Shape::Array => Some(Row::Positional(json)),
-                _ => object(json).map(Row::Named),
-            };
-            row.map(|row| (place, row)).ok_or_else(|| error("a list mixes values and rows", place))
-        })
-    }
+        items.first().is_none_or(is_row)
+    };
+    let (lone, list) = match as_row(json) {
+        None => return Err(error(format!("expected a list of rows, not {}", json.shape()), None)),
+        Some(Row::Positional(items)) if arity == 1 || has_rows(&items) => (None, items),
+        Some(row) => (Some(row), Vec::new()),
+    };
+    let is_of_rows = has_rows(&list);
+    let listed = list.into_iter().enumerate().map(move |(place, item)| match as_row(item) {
+        Some(row) if is_of_rows => Ok((Some(place), row)),
+        None if !is_of_rows => Ok((Some(place), Row::Bare(item))),
+        _ => Err(error("a list mixes values and rows", Some(place))),
+    });
+    Ok(lone.map(|row| Ok((None, row))).into_iter().chain(listed))
 }
 
-impl<'a, J: Json<'a>> Cell<'a, J> {
-    pub fn of(json: J) -> Self {
+impl<'a> Cell<'a> {
+    pub fn of(json: Json<'a>) -> Self {
         match json.shape() {
             Shape::Null => Self::Null,
             Shape::Object => Self::Constant(wrapped(json).unwrap_or(json)),
-            _ => match json.starts_with("_:").then(|| json.scalar()).flatten() {
+            _ => match json.scalar().filter(|text| text.starts_with("_:")) {
                 Some(text) => NullId::parse(text.as_bytes()).map_or(Self::Name(text), Self::Label),
                 None => Self::Constant(json),
             },
         }
-    }
-}
-
-/// For a caller without PostgreSQL.
-impl<'a> Json<'a> for &'a serde_json::Value {
-    fn shape(self) -> Shape {
-        match self {
-            serde_json::Value::Null => Shape::Null,
-            serde_json::Value::Bool(_) => Shape::Boolean,
-            serde_json::Value::Number(_) => Shape::Number,
-            serde_json::Value::String(_) => Shape::String,
-            serde_json::Value::Array(_) => Shape::Array,
-            serde_json::Value::Object(_) => Shape::Object,
-        }
-    }
-
-    fn items(self) -> impl ExactSizeIterator<Item = Self> {
-        self.as_array().map_or(&[][..], Vec::as_slice).iter()
-    }
-
-    fn members(self) -> impl ExactSizeIterator<Item = (Cow<'a, str>, Self)> {
-        Vec::from_iter(self.as_object().into_iter().flatten().map(|(key, value)| (key.into(), value))).into_iter()
-    }
-
-    fn scalar(self) -> Option<Cow<'a, str>> {
-        self.as_str()
-            .map(Cow::from)
-            .or_else(|| (self.is_boolean() || self.is_number()).then(|| self.to_string().into()))
-    }
-
-    fn starts_with(self, start: &str) -> bool {
-        self.as_str().is_some_and(|text| text.starts_with(start))
     }
 }

@@ -1,13 +1,12 @@
 //! A constraint, compiled once.
 
-use crate::join::{Binding, Query, Side, Slot};
-use crate::{Condition, Constants, RelationId, Term, Test, Value};
-use smallvec::smallvec;
 use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap};
 
-/// Numbers a constraint's variables in order of appearance. A constant is a variable bound from the start.
-pub type Variable = usize;
+use smallvec::smallvec;
+
+use crate::query::{Binding, Query, Side, Slot};
+use crate::{Condition, Constants, Pattern, RelationId, Term, Test, Value, Variable};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Argument {
@@ -52,12 +51,6 @@ impl Draft {
             in_atoms.chain(sides.flatten()).filter(|it| **it == lost).for_each(|it| *it = kept.clone());
         }
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Pattern {
-    pub relation: RelationId,
-    pub variables: Vec<Variable>,
 }
 
 /// What a deletion does to a match that it breaks.

@@ -5,7 +5,7 @@
 pub enum Unknowns {
     Label,
     /// SQL NULL. `chosen` if the user asked for it, which lets rows fold through it.
-    Blank {
+    SqlNull {
         chosen: bool,
     },
 }
@@ -16,7 +16,7 @@ pub struct Column {
     /// SQL NULL may be written.
     pub nullable: bool,
     /// SQL NULL may be stored, which a NOT NULL that was never validated allows too.
-    pub holds_blanks: bool,
+    pub holds_sql_nulls: bool,
     /// The user gave a value for the store to write where a head leaves this column unknown.
     pub has_stand_in: bool,
 }

@@ -30,7 +30,7 @@ impl Selector {
             Wanted::AnyNull => !term.is_constant(),
             Wanted::Named(name) => {
                 let agrees = |(other, other_term): (&Wanted, &Term)| match other {
-                    Wanted::Named(other) => (other == name) == (other_term == term && *term != Term::Blank),
+                    Wanted::Named(other) => (other == name) == (other_term == term && *term != Term::SqlNull),
                     _ => true,
                 };
                 !term.is_constant() && cells().take(column).all(agrees)

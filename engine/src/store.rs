@@ -1,8 +1,10 @@
 //! The one interface through which the engine reads.
 
-use crate::{Atom, Constants, Kind, NullId, Probe, RelationId, Result, Term};
-use smallvec::SmallVec;
 use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
+use crate::{Atom, Constants, Kind, NullId, RelationId, Result, Term};
 
 /// A column of a relation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -49,13 +51,6 @@ pub trait Store {
         rows: &mut Vec<Term>,
     ) -> Result<bool>;
 
-    /// True only if no row fits any of the probes, which bind the same columns.
-    fn finds_none(&mut self, relation: RelationId, probes: &[Probe]) -> Result<bool> {
-        let mut rows = Vec::new();
-        probes.iter().try_for_each(|probe| self.scan(relation, probe, 1, &mut rows).map(drop))?;
-        Ok(rows.is_empty())
-    }
-
     /// Roughly the most rows that the relation can have, found without reading it.
     fn size(&mut self, relation: RelationId) -> Result<usize>;
 
@@ -67,6 +62,11 @@ pub trait Store {
 
     /// Up to `limit` entries of the null index whose key starts with `prefix`.
     fn entries(&mut self, prefix: &[u8], limit: usize) -> Result<Vec<Entry>>;
+
+    /// The null index names this relation. A store whose program lacks it, and should have it, ends the update here.
+    fn require_relation(&mut self, _: RelationId) -> Result<()> {
+        Ok(())
+    }
 
     /// False only if the entry has been recorded for fewer than so many atoms.
     fn has_entry(&mut self, _: Entry, _atoms: usize) -> Result<bool> {
@@ -93,7 +93,7 @@ pub trait Store {
     }
 
     /// Whether an update wrote the SQL NULLs of this stored atom, and no user has changed or repeated its row since.
-    fn owns_blanks(&mut self, atom: &Atom) -> Result<bool>;
+    fn owns_sql_nulls(&mut self, atom: &Atom) -> Result<bool>;
 
     /// The order of two constants, from their spellings.
     fn compare(&mut self, kind: Kind, collation: u32, sides: [&[u8]; 2]) -> Result<Ordering>;

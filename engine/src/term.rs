@@ -1,7 +1,8 @@
 //! Terms and atoms.
 
-use smallvec::SmallVec;
 use std::fmt;
+
+use smallvec::SmallVec;
 
 /// Names a relation. It is stored in the null index, so it never changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -77,7 +78,7 @@ pub enum Term {
     Constant(ConstantId),
     Null(NullId),
     /// SQL NULL: an unknown that occurs just once.
-    Blank,
+    SqlNull,
 }
 
 impl Term {
@@ -113,6 +114,13 @@ pub struct Atom {
 }
 
 impl Atom {
+    /// This atom with the other's constants in place of its marked nulls.
+    pub fn filled_from(&self, other: &Self) -> Self {
+        let value =
+            |(own, other): (&Term, &Term)| if own.null().is_some() && other.is_constant() { *other } else { *own };
+        Self::new(self.relation, self.terms.iter().zip(&other.terms).map(value))
+    }
+
     pub fn new(relation: RelationId, terms: impl IntoIterator<Item = Term>) -> Self {
         Self { relation, terms: terms.into_iter().collect() }
     }
@@ -144,4 +152,15 @@ mod tests {
             assert_eq!(NullId::parse(text.as_bytes()), None, "{text}");
         }
     }
+}
+
+/// A constraint's rank by name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RuleId(pub u32);
+
+/// Numbers a constraint's variables in order of appearance. A constant is a variable bound from the start.
+pub type Variable = usize;
+
+pub(crate) fn has_new_null(probe: &Probe) -> bool {
+    probe.iter().any(|term| term.and_then(Term::null).is_some_and(NullId::is_new))
 }

@@ -1,12 +1,14 @@
 //! Whether a null can ever lead to another of its own kind: joint acyclicity (Krötzsch and Rudolph, 2011), or weak
 //! acyclicity where equalities can carry nulls into other columns.
 
-use crate::{Place, Program, RelationId, Rule, RuleId, Variable};
+use std::collections::BTreeSet;
+
 use petgraph::algo::{astar, kosaraju_scc};
 use petgraph::graphmap::DiGraphMap;
 use petgraph::visit::{Dfs, Walker};
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::collections::BTreeSet;
+
+use crate::{Place, Program, RelationId, Rule, RuleId, Variable};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 enum Node {
@@ -125,4 +127,11 @@ pub fn labelled_columns(program: &Program) -> BTreeSet<Place> {
     let graph = flow(program);
     let column = |node| if let Node::Column(place) = node { Some(place) } else { None };
     Dfs::new(&graph, Node::Start).iter(&graph).filter_map(column).collect()
+}
+
+impl Program {
+    /// Whether the constraints are acyclic, so that every chase ends.
+    pub fn terminates(&self) -> bool {
+        *self.terminates.get_or_init(|| cycle(self).is_none())
+    }
 }

@@ -1,12 +1,15 @@
 //! One update from request to outcome (the paper's `Insert` and `Delete`).
 
-use crate::chase::Chase;
-use crate::chase::reject_deep;
+use itertools::Itertools;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::atom_cache::AtomId;
+use crate::chase::{Chase, reject_deep};
 use crate::delete::broken::served_by;
 use crate::delete::{Cascade, Deletion};
 use crate::equate::questions::trace;
 use crate::fold::Fold;
-use crate::instance::{AtomId, Instance, Origin};
+use crate::instance::{Instance, Origin};
 use crate::matches::head_holds;
 use crate::null_index::IndexPlan;
 use crate::replace::{fill, filled_values, values_given};
@@ -14,8 +17,6 @@ use crate::{
     Atom, Cascades, Cause, Constants, Error, Limits, NullId, Program, Rejection, RelationId, Result, Rule, RuleId,
     Selector, Stats, Store, Term,
 };
-use itertools::Itertools;
-use rustc_hash::{FxHashMap, FxHashSet};
 
 /// What a caller asks for, or what a statement did.
 #[derive(Default)]
@@ -66,7 +67,7 @@ pub struct Outcome {
     /// key or SQL NULL.
     pub made: Vec<(usize, RuleId)>,
     /// For each added atom, whether constraints or the request wrote all its SQL NULLs. The store must remember that.
-    pub own_blanks: Vec<bool>,
+    pub own_sql_nulls: Vec<bool>,
     /// The stored atoms that now stand for a user's row too, so that their SQL NULLs are no longer the update's own.
     pub disowned: Vec<Atom>,
     /// The atoms of the request that were stored already.
@@ -171,7 +172,9 @@ impl<'a, S: Store> Update<'a, S> {
         let mut cursor = instance.open(selector.relation, selector.probe());
         let mut found = Vec::new();
         while let Some(id) = instance.next(&mut cursor)? {
-            found.extend(selector.selects(instance.terms(id)).then_some(id));
+            if selector.selects(instance.terms(id)) {
+                found.push(id);
+            }
             instance.within_limit(found.len())?;
         }
         Ok(instance.sorted(found)?.into_iter().map(|id| instance.atom(id)).collect())
@@ -197,7 +200,7 @@ impl<'a, S: Store> Update<'a, S> {
         gone.iter().try_for_each(|(id, ..)| self.instance.remove(*id))?;
         change.inserted.iter().try_for_each(|atom| self.put_in(atom, change.written))?;
         if !change.written {
-            self.instance.carry_blanks(&change.replaced, &change.inserted)?;
+            self.instance.carry_sql_nulls(&change.replaced, &change.inserted)?;
         }
         let instance = &mut self.instance;
         for (old, new) in change.pairs.iter().filter(|_| !change.written) {
@@ -344,7 +347,9 @@ impl<'a, S: Store> Update<'a, S> {
             instance.store.tick()?;
             if !instance.state(id).present {
                 outcome.removed.push(instance.atom(id));
-                outcome.given_up.extend(instance.state(id).given_up.then(|| instance.atom(id)));
+                if instance.state(id).given_up {
+                    outcome.given_up.push(instance.atom(id));
+                }
                 let (instance, rewritten) = (&*instance, self.rewritten.get(&id));
                 // The request gives an atom values once. Equalities may do so again, and then it may fold, and so may its image.
                 let next = |(from, _): &(AtomId, Passage)| {
@@ -355,7 +360,9 @@ impl<'a, S: Store> Update<'a, S> {
                 if let Some((new, passage)) =
                     std::iter::successors(first, next).find(|(it, _)| instance.state(*it).present)
                 {
-                    inherited.extend(matches!(passage, Passage::Merge { .. }).then_some(new));
+                    if matches!(passage, Passage::Merge { .. }) {
+                        inherited.insert(new);
+                    }
                     let is_written = instance.state(new).stored && instance.state(new).fresh;
                     let written =
                         [id, new].into_iter().filter(|it| instance.state(*it).stored && instance.state(*it).fresh);
@@ -370,7 +377,7 @@ impl<'a, S: Store> Update<'a, S> {
                 outcome.made.extend(maker.map(|rule| (outcome.added.len(), *rule)));
                 outcome.added.push(instance.atom(id));
                 outcome.asked.push(instance.state(id).asked);
-                outcome.own_blanks.push(instance.owns_blanks(id)?);
+                outcome.own_sql_nulls.push(instance.owns_sql_nulls(id)?);
             }
         }
         // A stored row that equalities fill in is not one that a constraint made.

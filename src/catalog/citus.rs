@@ -2,16 +2,18 @@
 //!
 //! It is all SQL, so neither building nor running needs Citus.
 
-use crate::pg::acting;
-use crate::pg::error::{Code, Error, Result};
-use crate::pg::object::{self, literal};
-use crate::pg::rights::{self, Right};
-use crate::pg::spi::{Mode, Plan};
-use crate::pg::{datum, snapshot};
 use chase_engine::syntax::parse_name;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
+use pgrx::pg_sys::Oid;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+
+use crate::pg::error::{Code, Error, Result};
+use crate::pg::object::literal;
+use crate::pg::owned::Owned;
+use crate::pg::rights::Right;
+use crate::pg::spi::{Plan, QueryMode};
+use crate::pg::{acting, object, rights, snapshot};
 
 /// It takes no lock on the tables. A reference table's copy on a worker is an ordinary table but for its name.
 const KINDS: &str = r"SELECT json_build_array(c.oid::int8,
@@ -71,8 +73,8 @@ fn read<T: DeserializeOwned>(sql: &str, tables: &[Oid]) -> Result<Vec<T>> {
     if !is_installed() {
         return Ok(Vec::new());
     }
-    let tables = datum::array(pg_sys::OIDOID, &Vec::from_iter(tables.iter().map(|table| Some((*table).into()))));
-    let run = || Plan::shared(sql.into(), vec![pg_sys::OIDARRAYOID], Mode::Read)?.strings(&[Some(tables)]);
+    let tables = Owned::oid_array(pg_sys::OIDOID, tables)?;
+    let run = || Plan::shared(sql.into(), vec![pg_sys::OIDARRAYOID], QueryMode::Read)?.strings(&[Some(tables)]);
     let rows = showing_shards(|| acting::under_path("pg_catalog, pg_temp", run))?;
     let unknown =
         |error| Code::Unsupported.error(format!("the catalog of this version of Citus is not understood: {error}"));
@@ -80,9 +82,9 @@ fn read<T: DeserializeOwned>(sql: &str, tables: &[Oid]) -> Result<Vec<T>> {
 }
 
 /// A table that Citus manages, with its distribution and with why it cannot be a relation.
-pub type Kind = (Oid, Option<Distribution>, Option<String>);
+pub type CitusTable = (Oid, Option<Distribution>, Option<String>);
 
-pub fn kinds(tables: &[Oid]) -> Result<Vec<Kind>> {
+pub fn kinds(tables: &[Oid]) -> Result<Vec<CitusTable>> {
     read(KINDS, tables)
 }
 
@@ -111,7 +113,7 @@ pub fn is_in(value: &str, [least, greatest]: [i32; 2]) -> String {
 }
 
 fn run(sql: &str) -> Result<Vec<String>> {
-    Plan::new(sql, &[], Mode::Write)?.strings(&[])
+    Plan::new(sql, &[], QueryMode::Write)?.strings(&[])
 }
 
 /// Has the rest of the transaction use one connection to each server. A change to definitions is a server's only
@@ -127,14 +129,14 @@ pub fn change_trigger(sql: &str) -> Result<()> {
 }
 
 /// The way to one shard: its table, and a condition that only rows of that shard meet.
-pub struct Route {
+pub struct ShardRoute {
     pub table: Oid,
     /// Quoted, and all that can be written.
     pub columns: Vec<String>,
     pub condition: String,
 }
 
-impl Route {
+impl ShardRoute {
     fn name(&self) -> String {
         object::full_name(self.table).as_ref().map(object::quote_name).unwrap_or_default()
     }
@@ -148,7 +150,8 @@ impl Route {
             self.name(),
             self.condition
         );
-        let run = || Plan::new(&sql, &[pg_sys::TEXTOID], Mode::Write)?.strings(&[Some(datum::from_str(argument))]);
+        let run =
+            || Plan::new(&sql, &[pg_sys::TEXTOID], QueryMode::Write)?.strings(&[Some(Owned::from_string(argument))]);
         Ok(acting::with_settings(&[(c"citus.enable_fast_path_router_planner", c"on")], run)?.concat())
     }
 

@@ -1,15 +1,16 @@
 //! A column of a relation, and how it stores terms.
 
-use crate::catalog::value::{Type, integer, integer_key};
+use chase_engine::{Constants, NullId, Term, Unknowns};
+use pgrx::pg_sys::Oid;
+use smallvec::SmallVec;
+
+use super::value::{Type, integer, integer_key};
 use crate::pg::datum::Typed;
 use crate::pg::error::{Code, Result};
-use crate::pg::object::{self, literal};
+use crate::pg::object::literal;
 use crate::pg::owned::Owned;
 use crate::pg::spi::Row;
-use crate::pg::{memory, rights};
-use chase_engine::{Constants, Digest, NullId, Term, Unknowns};
-use pgrx::pg_sys::{Datum, Oid};
-use smallvec::SmallVec;
+use crate::pg::{memory, object, rights};
 
 /// The first half of a uuid that is a label; the second half is the label's number.
 const UUID_PREFIX: [u8; 8] = [0xff; 8];
@@ -40,11 +41,10 @@ pub struct Column {
     pub enum_values: Vec<String>,
     pub unknowns: Unknowns,
     pub nullable: bool,
-    pub holds_blanks: bool,
+    pub holds_sql_nulls: bool,
     /// The user chose `label` for it in so many words, so plain SQL may bring labels into it.
     pub imports_labels: bool,
-    /// Those of all composite types in its type.
-    pub attribute_count: usize,
+
     pub has_default: bool,
     /// The user gave one.
     pub has_stand_in: bool,
@@ -81,35 +81,25 @@ impl Column {
 
     /// Whether [`Self::read`] would give a label, found without keeping the value.
     pub fn has_label(&self, row: &Row, at: usize) -> Result<bool> {
-        Ok(row.of_type(at, self.type_oid)?.is_some_and(|datum| match self.type_ {
-            Type::Text => {
-                let text = Typed { type_oid: self.type_.carrier(), datum };
-                text.with_short_text(|text| self.label(text).is_some()).unwrap_or(false)
-            }
-            _ => self.holds_labels() && self.type_.decode(datum, |key, _| self.label(key).is_some()),
-        }))
-    }
-
-    /// The datum must be of this column's type.
-    pub fn term(&self, datum: Option<Datum>, constants: &Constants) -> Term {
-        let term = |key: &[u8], spelling: &[u8]| {
-            self.label(key).map_or_else(|| constants.intern(self.type_.kind(), key, spelling), Term::Null)
-        };
-        datum.map_or(Term::Blank, |datum| match self.type_ {
-            Type::Other(_) => constants.term(&self.type_.value(datum)),
-            _ => self.type_.decode(datum, term),
+        let Some(value) = row.of_type(at, self.type_oid)?.filter(|_| self.holds_labels()) else { return Ok(false) };
+        Ok(match self.type_ {
+            Type::Text => self.of_base_type(value).short_text().is_some_and(|text| self.label(text).is_some()),
+            _ => self.type_.decode(self.of_base_type(value), |key, _| self.label(key).is_some()),
         })
     }
 
-    /// That of its [term](Self::term), which is no label.
-    #[inline(never)]
-    pub fn digest(&self, datum: Option<Datum>) -> Digest {
-        datum.map_or(Digest::Blank, |datum| match self.type_ {
-            Type::Other(_) => {
-                let value = self.type_.value(datum);
-                Digest::of_key(&value.key, value.loose)
-            }
-            _ => self.type_.decode(datum, |key, _| Digest::of_key(key, None)),
+    fn of_base_type<'v>(&self, value: Typed<'v>) -> Typed<'v> {
+        if self.cast.is_some() { value.of_base_type() } else { value }
+    }
+
+    /// The value must be of this column's type, or of its base type.
+    pub fn term(&self, value: Option<Typed>, constants: &Constants) -> Term {
+        let term = |key: &[u8], spelling: &[u8]| {
+            self.label(key).map_or_else(|| constants.intern(self.type_.kind(), key, spelling), Term::Null)
+        };
+        value.map_or(Term::SqlNull, |value| match self.type_ {
+            Type::Other(_) => constants.term(&self.type_.value(self.of_base_type(value))),
+            _ => self.type_.decode(self.of_base_type(value), term),
         })
     }
 
@@ -123,10 +113,10 @@ impl Column {
         Err(Code::BadRequest.error(message).hint("Register the column with \"null\" unknowns to store such values."))
     }
 
-    /// A datum of the carrier type, or the reason why this column cannot hold the term.
-    pub fn write(&self, term: Term, constants: &Constants) -> Result<Option<Datum>> {
+    /// A value of the carrier type, or the reason why this column cannot hold the term.
+    pub fn write(&self, term: Term, constants: &Constants) -> Result<Option<Owned>> {
         match term {
-            Term::Blank => Ok(None),
+            Term::SqlNull => Ok(None),
             Term::Null(label) => self.write_label(label).map(Some),
             Term::Constant(id) => constants.read(id, |kind, bytes| {
                 if kind != self.type_.kind() {
@@ -142,26 +132,24 @@ impl Column {
 
     /// The stored form of the term, as a value of the column's base type.
     pub fn owned(&self, term: Term, constants: &Constants) -> Result<Option<Owned>> {
-        memory::scratch(|| {
-            // A wider integer would be cut short.
-            let datum = match self.type_ {
-                Type::Integer { .. } => self.store(term, constants)?,
-                _ => self.write(term, constants)?,
-            };
-            Ok(datum.map(|datum| Owned::of(Typed { type_oid: self.base, datum })))
-        })
+        // A wider integer would be cut short.
+        let value = match self.type_ {
+            Type::Integer { .. } => self.store(term, constants)?,
+            _ => self.write(term, constants)?,
+        };
+        Ok(value.map(|value| value.relabelled(self.base)))
     }
 
     /// Undoes [`Self::owned`].
     pub fn term_of(&self, value: &Owned, constants: &Constants) -> Result<Term> {
-        memory::scratch(|| Ok(self.term(Some(value.typed().datum), constants)))
+        memory::scratch(|| Ok(self.term(Some(value.typed()), constants)))
     }
 
     /// The text that SQL reads as the stored form of the term, under any settings.
     pub fn sql_text(&self, term: Term, constants: &Constants) -> Result<Option<String>> {
         Ok(match term {
             Term::Constant(id) => Some(constants.read(id, |_, bytes| self.type_.text(bytes).into_owned())),
-            _ => self.write(term, constants)?.map(|datum| Typed { type_oid: self.type_.carrier(), datum }.output()),
+            _ => self.write(term, constants)?.map(|value| value.typed().output()),
         })
     }
 
@@ -171,7 +159,7 @@ impl Column {
     }
 
     /// As [`Self::write`], for a term that is to be stored. It must come back as itself.
-    pub fn store(&self, term: Term, constants: &Constants) -> Result<Option<Datum>> {
+    pub fn store(&self, term: Term, constants: &Constants) -> Result<Option<Owned>> {
         if let Term::Constant(id) = term {
             constants
                 .read(id, |kind, bytes| if kind == self.type_.kind() { self.require_room(bytes) } else { Ok(()) })?;
@@ -194,7 +182,7 @@ impl Column {
         }
     }
 
-    pub fn write_label(&self, label: NullId) -> Result<Datum> {
+    pub fn write_label(&self, label: NullId) -> Result<Owned> {
         let (number, mut bytes) = (label.number(), SmallVec::<[u8; LABEL_WIDTH as usize]>::new());
         let fits = match self.type_ {
             _ if !self.holds_labels() => return Err(self.no_labels()),

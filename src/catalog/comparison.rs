@@ -1,12 +1,13 @@
 //! Checks a condition or an equality against the columns in which its variables stand.
 
+use chase_engine::syntax::{Atom, Comparison};
+use chase_engine::{Argument, Condition, Test};
+use pgrx::pg_sys;
+
 use super::column::{Collation, Column};
 use super::terms::{constant, require_same_type, spell_fixed, value};
 use crate::pg::error::{Code, Result};
 use crate::pg::types;
-use chase_engine::syntax::{Atom, Comparison};
-use chase_engine::{Argument, Condition, Test};
-use pgrx::pg_sys;
 
 /// The column's operator for SQL text, if its type has one. That for `<>` is `=`, to be negated.
 pub fn operator(column: &Column, test: Test) -> Option<String> {

@@ -1,5 +1,12 @@
 //! Checks a constraint against its tables and compiles it.
 
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use chase_engine::syntax::{Head, Position, Term};
+use chase_engine::{Argument, Draft, OnBreak, Rule, RuleAtom, Test, syntax};
+use pgrx::pg_sys::Oid;
+
 use super::column::Column;
 use super::description::ForeignKey;
 use super::table::Table;
@@ -7,11 +14,6 @@ use super::terms::{check_domains, columns_of, constant, require_fixed_time, requ
 use super::{comparison, locality, stand_in};
 use crate::pg::error::{Code, Result};
 use crate::pg::object;
-use chase_engine::syntax::{self, Head, Position, Term};
-use chase_engine::{Argument, Draft, OnBreak, Rule, RuleAtom, Test};
-use pgrx::pg_sys::Oid;
-use std::collections::BTreeMap;
-use std::rc::Rc;
 
 /// A row of `chase_constraints`.
 #[derive(Clone)]
@@ -105,7 +107,9 @@ impl<'t> Uses<'t> {
                 let message = format!(
                     "the unknown {variable} is shared, so it needs a label, which {title} cannot hold at {position}"
                 );
-                faults.labels.extend(shared.insert(title).then(|| (message, column.label_hint("Use it once"))));
+                if shared.insert(title) {
+                    faults.labels.push((message, column.label_hint("Use it once")));
+                }
             } else if self.body.is_empty() && !column.nullable && !column.has_default && !column.has_stand_in {
                 faults.unknown.push(*place);
             }

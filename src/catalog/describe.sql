@@ -7,7 +7,7 @@ SELECT json_build_object(
     'refusal', CASE
         WHEN c.relkind NOT IN ('r', 'p') THEN 'is not a table'
         WHEN n.nspname IN ('pg_catalog', 'information_schema')
-            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_turns', 'chase_waiting', 'chase_shards') THEN 'is a catalog'
+            OR c.relname IN ('chase_relations', 'chase_constraints', 'chase_nulls', 'chase_waiting', 'chase_shards') THEN 'is a catalog'
         WHEN c.relispartition THEN 'is a partition, and only a whole partitioned table can be a relation'
         WHEN c.relkind = 'r' AND (cardinality(tree.members) > 1 OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid))
             THEN 'takes part in inheritance'
@@ -48,6 +48,10 @@ SELECT json_build_object(
         WHERE indrelid = ANY (tree.members) AND indisunique ORDER BY 1),
     'deferrable', (SELECT bool_and(tgisinternal) FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND tgdeferrable),
     'references', ARRAY(SELECT DISTINCT confrelid::int8 FROM pg_constraint WHERE conrelid = ANY (tree.members) AND contype = 'f' ORDER BY 1),
+    'referrers', ARRAY(
+        SELECT DISTINCT tgconstrrelid::int8 FROM pg_trigger t
+        WHERE tgrelid = ANY (tree.members) AND (SELECT confrelid FROM pg_constraint WHERE oid = tgconstraint) = tgrelid
+        ORDER BY 1),
     'referenced', ARRAY(
         SELECT DISTINCT attname FROM pg_trigger t JOIN pg_constraint f ON f.oid = tgconstraint
             JOIN pg_attribute ON attrelid = confrelid AND attnum = ANY (confkey)

@@ -1,11 +1,12 @@
 //! What the system catalogs say of a table.
 
-use super::citus::Distribution;
-use super::extension::{BEFORE_TRIGGER, SHARD_TRIGGER};
-use crate::pg::error::{Code, Error};
-use crate::pg::{object, types};
 use pgrx::pg_sys::Oid;
 use serde::Deserialize;
+
+use super::citus::Distribution;
+use super::extension::{FIRST_TRIGGER, MEMBERS_TRIGGER, SHARD_TRIGGER};
+use crate::pg::error::{Code, Error};
+use crate::pg::{object, types};
 
 /// A row of `describe.sql`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -35,6 +36,8 @@ pub struct Description {
     pub deferrable: Option<bool>,
     /// The tables that its foreign keys point to.
     pub references: Vec<Oid>,
+    /// The tables whose foreign keys point to it.
+    pub referrers: Vec<Oid>,
     /// The columns that foreign keys point to.
     pub referenced: Vec<String>,
     /// Users' own or another extension's, on any member.
@@ -130,7 +133,7 @@ impl Attribute {
 impl Description {
     /// False during a restore, which adds our triggers last and, with --clean, drops them first.
     pub fn is_guarded(&self) -> bool {
-        self.has_trigger(self.oid, BEFORE_TRIGGER)
+        self.has_trigger(self.oid, FIRST_TRIGGER)
             || (self.distribution.is_some() && self.has_trigger(self.oid, SHARD_TRIGGER))
     }
 
@@ -145,6 +148,11 @@ impl Description {
 
     pub fn has_trigger(&self, member: Oid, name: &str) -> bool {
         self.triggers.iter().any(|(table, other)| *table == member && other == name)
+    }
+
+    /// Whether it can hold unknown members.
+    pub fn has_members(&self) -> bool {
+        self.triggers.iter().any(|(_, name)| name == MEMBERS_TRIGGER)
     }
 
     /// Whether it has the trigger of a distributed table, or a shard's copy of that.

@@ -1,11 +1,12 @@
 //! Whether a constraint stays within a shard.
 
+use std::rc::Rc;
+
+use chase_engine::{Pattern, RelationId, Rule};
+
 use super::table::Table;
 use crate::pg::error::{Code, Result};
 use crate::pg::object::quote;
-use chase_engine::{Pattern, RelationId, Rule};
-use std::collections::BTreeMap;
-use std::rc::Rc;
 
 /// Why the constraint is not local, if it is not. `shard_column` gives a relation's table and the place of that column.
 pub fn obstacle<'t>(rule: &Rule, shard_column: impl Fn(RelationId) -> (&'t Table, Option<usize>)) -> Option<String> {
@@ -47,8 +48,8 @@ pub fn require_local(rule: &Rule, tables: &[Rc<Table>]) -> Result<()> {
 }
 
 /// Refuses a shard's copy of a constraint once its tables are not co-located, since their shards may then move apart.
-pub fn require_side_by_side(rule: &Rule, groups: &BTreeMap<RelationId, u32>) -> Result<()> {
-    let mut groups = rule.body.iter().chain(&rule.head).filter_map(|pattern| groups.get(&pattern.relation));
+pub fn require_side_by_side(rule: &Rule, group: impl Fn(RelationId) -> Option<u32>) -> Result<()> {
+    let mut groups = rule.body.iter().chain(&rule.head).filter_map(|pattern| group(pattern.relation));
     let first = groups.next();
     if groups.all(|group| Some(group) == first) {
         return Ok(());

@@ -1,10 +1,12 @@
 //! Names in users' text that are longer than SQL allows.
 
-use crate::pg::error::{Code, Result, shorten};
-use crate::pg::{guard, object};
+use std::cell::RefCell;
+
 use chase_engine::syntax::{Atom, Name};
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+
+use crate::pg::error::{Code, Result, shorten};
+use crate::pg::{guard, object};
 
 /// The long names of one call, by what they are cut to.
 #[derive(Default)]

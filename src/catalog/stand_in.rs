@@ -1,8 +1,9 @@
 //! The values that stand in where a row must be made, no value is known, and SQL NULL will not do.
 
+use pgrx::pg_sys;
+
 use super::description::Attribute;
 use crate::pg::datum;
-use pgrx::pg_sys;
 
 /// Days from 1970 to 2000, from which PostgreSQL counts.
 const EPOCH: i64 = -10957;

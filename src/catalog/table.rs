@@ -1,23 +1,27 @@
 //! A registered table, and the relation made of it.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use chase_engine::{Atom, Constants, Relation, RelationId, Term, Terms, Unknowns};
+use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
 use super::citus::Distribution;
 use super::column::{Collation, Column, LABEL_WIDTH};
 use super::description::{Attribute, Description, ForeignKey};
+use super::indexes::{Indexes, TableQuery};
 use super::names::Names;
-use crate::catalog::value::Type;
-use crate::pg::acting;
+use super::value::Type;
+use crate::pg::acl_cache::AclCache;
 use crate::pg::error::{Code, Error, Result, list};
-use crate::pg::permit::Permit;
-use crate::pg::rights::{self, Right};
-use crate::pg::spi::{Mode, Plan};
+use crate::pg::owned::Owned;
+use crate::pg::rights::Right;
+use crate::pg::spi::{Plan, Row};
 use crate::pg::transition::Transition;
-use crate::pg::{nested, object, types};
-use chase_engine::{Backoff, Relation, RelationId, Unknowns};
-use pgrx::pg_sys::Oid;
-use serde::{Deserialize, Serialize};
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::rc::Rc;
+use crate::pg::{acting, object, rights, types};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -44,22 +48,30 @@ pub struct Registration {
     pub format: u16,
 }
 
-pub const FORMAT: u16 = 3;
+const MOST_PLANS: usize = 256;
 
-/// The plan that looks a table's rows up by these columns.
-pub type KeptLookup = (Vec<usize>, Mode, Rc<Plan>);
+/// What has been found out about a table since its last invalidation.
+#[derive(Default)]
+pub struct Learnt {
+    pub indexes: Option<Rc<Indexes>>,
+    plans: FxHashMap<TableQuery, Rc<Plan>>,
+    /// When its records in `chase_waiting` were last looked for, and whether there were any.
+    pub had_records: Option<((u64, u64), bool)>,
+}
 
 /// What the transaction has found out about its rights on a table.
 #[derive(Default)]
-pub struct Permits {
+pub struct CachedPrivileges {
     /// By right.
-    pub(super) reached: [Permit; Right::Write as usize + 1],
+    pub(super) reached: [AclCache; Right::Write as usize + 1],
     /// By right: whether it is granted on the whole table, and its schema may be used.
-    pub granted: [Permit<bool>; Right::Write as usize + 1],
-    /// The roles that check a foreign key to it, and that make its placeholders for an adopted one.
-    checker: Permit<Oid>,
-    adopter: Permit<Oid>,
+    pub granted: [AclCache<bool>; Right::Write as usize + 1],
+    /// The role that checks a foreign key to it.
+    checker: AclCache<Oid>,
 }
+
+/// By column. Each is of its column's base type.
+pub type Values = BTreeMap<String, Owned>;
 
 pub struct Table {
     pub id: RelationId,
@@ -68,14 +80,8 @@ pub struct Table {
     pub description: Description,
     pub columns: Vec<Column>,
     pub relation: Relation,
-    /// What is learnt of the table elsewhere holds for as long as this stays the same.
-    pub stamp: RefCell<Rc<()>>,
-    /// When its records were last looked for, and whether there were any.
-    pub had_records: Cell<Option<((u64, u64), bool)>>,
-    /// For the look at the parents of a small insertion.
-    pub sieving: Backoff,
-    pub lookups: RefCell<Vec<KeptLookup>>,
-    pub permits: Permits,
+    pub learnt: RefCell<Learnt>,
+    pub privileges: CachedPrivileges,
 }
 
 /// Finds a key first as an exact name, then as an SQL name.
@@ -105,7 +111,7 @@ impl Description {
                     Code::Unsupported.error(format!("{title} is a distribution column, and cannot hold labels"));
                 return Err(error.hint("A row's shard must be known."));
             }
-            (None, _) if is_shard_column => Unknowns::Blank { chosen: false },
+            (None, _) if is_shard_column => Unknowns::SqlNull { chosen: false },
             (Some(Choice::Label), Type::Text | Type::Uuid | Type::Integer { bits: 32 | 64 }) => Unknowns::Label,
             (Some(Choice::Label), _) => {
                 let error = Code::BadRequest.error(format!("{title} has type {type_name}, which cannot hold labels"));
@@ -116,7 +122,7 @@ impl Description {
             {
                 Unknowns::Label
             }
-            _ => Unknowns::Blank { chosen: choice.is_some() },
+            _ => Unknowns::SqlNull { chosen: choice.is_some() },
         };
         Ok(Column {
             name: name.into(),
@@ -131,14 +137,14 @@ impl Description {
             type_oid: attribute.type_oid,
             base: attribute.base,
             imports_labels: choice == Some(Choice::Label),
-            attribute_count: if matches!(type_, Type::Other(_)) { nested::attribute_count(attribute.base) } else { 0 },
+
             type_name: type_name.clone(),
             typmod: *typmod,
             cast: (attribute.type_oid != attribute.base).then(|| attribute.base_name.clone()),
             enum_values: attribute.enum_values.clone().unwrap_or_default(),
             unknowns,
             nullable: !attribute.not_null,
-            holds_blanks: !attribute.not_null || attribute.not_validated,
+            holds_sql_nulls: !attribute.not_null || attribute.not_validated,
         })
     }
 }
@@ -176,7 +182,7 @@ impl Table {
                 .map(|column| chase_engine::Column {
                     unknowns: column.unknowns,
                     nullable: column.nullable,
-                    holds_blanks: column.holds_blanks,
+                    holds_sql_nulls: column.holds_sql_nulls,
                     has_stand_in: column.has_stand_in,
                 })
                 .collect(),
@@ -194,18 +200,29 @@ impl Table {
             description,
             columns,
             relation,
-            stamp: RefCell::default(),
-            had_records: Cell::new(None),
-            sieving: Backoff::default(),
-            lookups: RefCell::default(),
-            permits: Permits::default(),
+
+            learnt: RefCell::default(),
+            privileges: CachedPrivileges::default(),
         })
     }
 
     /// After a change that its description does not show, such as a new index.
-    pub fn restamp(&self) {
-        self.stamp.take();
-        self.had_records.take();
+    pub fn forget_learnt(&self) {
+        self.learnt.take();
+    }
+
+    /// The kept plan of the query. `prepare` makes it at its first use.
+    pub fn plan(&self, query: TableQuery, prepare: impl FnOnce() -> Result<Plan>) -> Result<Rc<Plan>> {
+        if let Some(plan) = self.learnt.borrow().plans.get(&query) {
+            return Ok(plan.clone());
+        }
+        let plan = Rc::new(prepare()?);
+        let plans = &mut self.learnt.borrow_mut().plans;
+        if plans.len() >= MOST_PLANS {
+            plans.clear();
+        }
+        plans.insert(query, plan.clone());
+        Ok(plan)
     }
 
     /// For SQL text.
@@ -256,11 +273,30 @@ impl Table {
 
     /// Where each column of the relation is in a trigger's rows, which may be a partition's.
     pub fn places_in(&self, rows: &Transition) -> impl Iterator<Item = usize> {
-        let place = |column: &Column| match rows.table == self.oid {
+        let place = |column: &Column| match rows.table() == self.oid {
             true => column.number as usize - 1,
             false => rows.column(&column.name).unwrap_or(usize::MAX),
         };
         self.columns.iter().map(place)
+    }
+
+    /// The atom of a row that starts with the relation's columns.
+    pub fn atom(&self, row: &Row, constants: &Constants) -> Result<Atom> {
+        self.atom_at(row, (0..self.columns.len()).map(Some), constants)
+    }
+
+    /// The atom of a row that has the relation's columns in these places. One without a place reads as SQL NULL.
+    pub fn atom_at(
+        &self,
+        row: &Row,
+        places: impl Iterator<Item = Option<usize>>,
+        constants: &Constants,
+    ) -> Result<Atom> {
+        let mut terms = Terms::with_capacity(self.columns.len());
+        for (column, place) in self.columns.iter().zip(places) {
+            terms.push(place.map_or(Ok(Term::SqlNull), |at| column.read(row, at, constants))?);
+        }
+        Ok(Atom { relation: self.id, terms })
     }
 
     pub fn column_list(&self) -> String {
@@ -303,12 +339,7 @@ impl Table {
     /// Runs `work` as a foreign key's check of this table would, under the caller's settings. It is only for a query
     /// that names everything with its schema, and that such a check is about to run too.
     pub fn as_key_check<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        acting::as_reader(self.permits.checker.or_find(|| acting::key_checker(self.oid)), work)
-    }
-
-    /// See [`acting::as_adopter`].
-    pub fn as_adopter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        acting::as_adopter(self.permits.adopter.or_find(|| rights::owner_of_parent(self.oid)), work)
+        acting::as_reader(self.privileges.checker.or_find(|| acting::key_checker(self.oid)), work)
     }
 
     pub fn require(&self, right: Right) -> Result<()> {

@@ -1,13 +1,15 @@
 //! The arguments of an atom, read against its table's columns.
 
+use chase_engine::syntax::Term;
+use chase_engine::{Value, syntax};
+use pgrx::pg_sys::{DATEOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, TIMETZOID};
+
 use super::column::Column;
 use super::table::Table;
 use super::value::Type;
 use crate::pg::error::{Code, Result, list, shorten};
-use crate::pg::{datum, memory, nested, object};
-use chase_engine::Value;
-use chase_engine::syntax::{self, Term};
-use pgrx::pg_sys::{DATEOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, TIMETZOID};
+use crate::pg::owned::Owned;
+use crate::pg::{nested, object};
 
 /// The column of each argument of the atom.
 pub fn columns_of(atom: &syntax::Atom, table: &Table) -> Result<Vec<usize>> {
@@ -64,7 +66,7 @@ pub fn constant(text: &str, column: &Column, typmod: i32, code: Code) -> Result<
 /// Has the domains inside the column's type check a value that a user gives for storing, as SQL would.
 pub fn check_domains(text: &str, column: &Column) -> Result<()> {
     if matches!(column.type_, Type::Other(base) if nested::has_domain(base)) {
-        memory::scratch(|| datum::input(column.base, -1, text).map(drop))?;
+        Owned::input(column.base, -1, text)?;
     }
     Ok(())
 }

@@ -4,14 +4,18 @@
 //! `=` says so; for all others it is the bytes of the datum, and the type's hash and `=` decide.
 //! Keys are hashed into the null index, so their form is fixed.
 
-use crate::pg::error::{Code, Result};
-use crate::pg::nested::{self, EnumHash};
-use crate::pg::{cast, datum, encoding, memory, types};
-use chase_engine::{Kind, Loose, Value};
-use pgrx::IntoDatum;
-use pgrx::pg_sys::{self, Datum, Oid};
 use std::borrow::Cow;
 use std::cmp::Ordering;
+
+use chase_engine::{Kind, Loose, Value};
+use pgrx::pg_sys;
+use pgrx::pg_sys::Oid;
+
+use crate::pg::datum::Typed;
+use crate::pg::error::{Code, Result};
+use crate::pg::nested::EnumHash;
+use crate::pg::owned::Owned;
+use crate::pg::{cast, datum, encoding, memory, nested, types};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {
@@ -61,12 +65,7 @@ fn float(key: &[u8]) -> f64 {
 
 /// The number without trailing zeros after its point.
 fn trim_zeros(number: &str) -> &str {
-    &number[..significant_length(number.as_bytes())]
-}
-
-fn significant_length(number: &[u8]) -> usize {
-    let Some(point) = number.iter().position(|byte| *byte == b'.') else { return number.len() };
-    number[point + 1..].iter().rposition(|byte| *byte != b'0').map_or(point, |last| point + last + 2)
+    if number.contains('.') { number.trim_end_matches('0').trim_end_matches('.') } else { number }
 }
 
 /// jsonb prints equal values alike, except for the scale of their numbers.
@@ -89,8 +88,8 @@ fn trim_json_zeros(json: &str) -> String {
 
 /// Whether two keys of a type that is not among the common ones are of equal values.
 fn equal(kind: Kind, left: &[u8], right: &[u8]) -> bool {
-    let read = |key| datum::Typed::from_image(kind.0.into(), key);
-    memory::scratch(|| Ok(types::equal(read(left), read(right)))).expect("the work cannot fail")
+    let [left, right] = [left, right].map(|key| Owned::from_image(kind.0.into(), key));
+    memory::scratch(|| Ok(types::equal(left.typed(), right.typed()))).expect("the work cannot fail")
 }
 
 impl Type {
@@ -136,15 +135,6 @@ impl Type {
         }
     }
 
-    /// A datum of this type as one of its carrier.
-    pub fn carried(self, datum: Datum) -> Datum {
-        match self {
-            Self::Integer { bits: 16 } => i64::from(datum.value() as i16).into(),
-            Self::Integer { bits: 32 } => i64::from(datum.value() as i32).into(),
-            _ => datum,
-        }
-    }
-
     pub fn kind(self) -> Kind {
         Kind(self.carrier().to_u32())
     }
@@ -163,10 +153,9 @@ impl Type {
         matches!(self, Self::Text | Self::Jsonb | Self::Other(_))
     }
 
-    /// For types whose values can be too long for a b-tree, the function whose result is indexed.
+    /// For types other than text whose values can be too long for a b-tree, the function whose result is indexed.
     pub fn hash_function(self) -> Option<&'static str> {
         match self {
-            Self::Text => Some("pg_catalog.hashtextextended"),
             Self::Numeric => Some("pg_catalog.hash_numeric_extended"),
             Self::Jsonb => Some("pg_catalog.jsonb_hash_extended"),
             Self::Other(oid) if !types::fits_btree(oid) => Some("pg_catalog.chase_hash"),
@@ -174,12 +163,12 @@ impl Type {
         }
     }
 
-    /// The datum, which must be of this type, outside any update.
-    pub fn value(self, datum: Datum) -> Value {
-        let hash = |type_oid| memory::scratch(|| Ok(nested::hash(datum::Typed { type_oid, datum }, EnumHash::ByLabel)));
-        let hash = if let Self::Other(type_oid) = self { hash(type_oid).ok() } else { None };
+    /// The value, which must be of this type, outside any update.
+    pub fn value(self, value: Typed) -> Value {
+        let hash = || memory::scratch(|| Ok(nested::hash(value, EnumHash::ByLabel)));
+        let hash = if let Self::Other(_) = self { hash().ok() } else { None };
         let loose = hash.map(|hash| Loose { hash, equal });
-        self.decode(datum, |key, spelling| Value {
+        self.decode(value, |key, spelling| Value {
             kind: self.kind(),
             key: key.into(),
             spelling: spelling.into(),
@@ -187,11 +176,9 @@ impl Type {
         })
     }
 
-    /// Shows the key and spelling of a datum, which must be of this type, to `take`.
-    pub fn decode<T>(self, datum: Datum, take: impl FnOnce(&[u8], &[u8]) -> T) -> T {
-        let bits = datum.value();
-        let value = datum::Typed { type_oid: self.carrier(), datum };
-        let text = || value.output();
+    /// Shows the key and spelling of a value, which must be of this type, to `take`.
+    pub fn decode<T>(self, value: Typed, take: impl FnOnce(&[u8], &[u8]) -> T) -> T {
+        let (bits, text) = (value.bits(), || value.output());
         match self {
             Self::Text | Self::Uuid => value.with_bytes(|key| take(key, b"")),
             Self::Integer { bits: 16 } => take(&integer_key((bits as i16).into()), b""),
@@ -210,46 +197,41 @@ impl Type {
                     // No report could show text that does not convert, and printing refuses it.
                     text();
                 }
-                value.with_image(|image| take(image, b""))
+                take(&value.image(), b"")
             }
             Self::Enum(_) => take(text().as_bytes(), b""),
-            Self::Numeric => value.with_digits(|text| {
-                let key = &text[..significant_length(text)];
-                take(key, if key.len() == text.len() { b"" } else { text })
-            }),
-            Self::Jsonb => {
+            Self::Numeric | Self::Jsonb => {
                 let text = text();
-                let key = trim_json_zeros(&text);
+                let key =
+                    if self == Self::Numeric { Cow::from(trim_zeros(&text)) } else { trim_json_zeros(&text).into() };
                 take(key.as_bytes(), if key.len() == text.len() { b"" } else { text.as_bytes() })
             }
         }
     }
 
-    /// A datum of the carrier type, from a constant's spelling.
-    pub fn encode(self, bytes: &[u8]) -> Result<Datum> {
+    /// A value of the carrier type, from a constant's spelling.
+    pub fn encode(self, bytes: &[u8]) -> Result<Owned> {
+        let carrier = self.carrier();
         Ok(match self {
-            Self::Text => datum::text(bytes),
+            Self::Text => Owned::from_utf8(bytes),
             Self::Integer { .. } | Self::Date | Self::Timestamp | Self::TimestampTz | Self::Bool => {
-                integer(bytes).into()
+                Owned::from_bits(carrier, integer(bytes))
             }
-            Self::Float4 => ((float(bytes) as f32).to_bits() as i32).into(),
-            Self::Float8 => float(bytes).to_bits().into(),
-            Self::Uuid => pgrx::Uuid::from_slice(bytes).ok().into_datum().expect("a uuid has 16 bytes"),
+            Self::Float4 => Owned::from_bits(carrier, ((float(bytes) as f32).to_bits() as i32).into()),
+            Self::Float8 => Owned::from_bits(carrier, float(bytes).to_bits() as i64),
+            Self::Uuid => Owned::uuid(bytes.try_into().expect("a uuid has 16 bytes")),
             // Their text loses nothing, and no setting or user's code has a part in reading it.
-            Self::Numeric | Self::Jsonb | Self::Enum(_) => {
-                datum::input(self.carrier(), -1, &String::from_utf8_lossy(bytes))?
-            }
-            Self::Other(type_oid) => datum::Typed::from_image(type_oid, bytes).datum,
+            Self::Numeric | Self::Jsonb | Self::Enum(_) => Owned::input(carrier, -1, &String::from_utf8_lossy(bytes))?,
+            Self::Other(_) => Owned::from_image(carrier, bytes),
         })
     }
 
     /// The order of two different constants, from their spellings.
     pub fn compare(self, collation: Oid, [left, right]: [&[u8]; 2]) -> Result<Ordering> {
-        let read = |bytes| self.encode(bytes).map(|datum| datum::Typed { type_oid: self.carrier(), datum });
         match self {
-            Self::Text | Self::Numeric | Self::Enum(_) | Self::Jsonb | Self::Other(_) => {
-                memory::scratch(|| Ok(types::compare(read(left)?, read(right)?, collation)))
-            }
+            Self::Text | Self::Numeric | Self::Enum(_) | Self::Jsonb | Self::Other(_) => memory::scratch(|| {
+                Ok(types::compare(self.encode(left)?.typed(), self.encode(right)?.typed(), collation))
+            }),
             _ => Ok(left.cmp(right)),
         }
     }
@@ -266,10 +248,10 @@ impl Type {
             Self::Text => Ok(value(&encoding::encode(text), b"")),
             Self::Integer { .. } => match trim_zeros(text.trim()).parse() {
                 Ok(number) => Ok(value(&integer_key(number), b"")),
-                Err(_) => Ok(Self::Integer { bits: 64 }.decode(datum::input(self.carrier(), -1, text)?, value)),
+                Err(_) => Ok(Self::Integer { bits: 64 }.decode(Owned::input(self.carrier(), -1, text)?.typed(), value)),
             },
             _ if text.contains('\0') => Err(Code::BadRequest.error("a value holds a zero byte")),
-            _ => memory::scratch(|| Ok(self.value(nested::read(self.carrier(), typmod, text)?.datum))),
+            _ => Ok(self.value(nested::read(self.carrier(), typmod, text)?.typed())),
         }
     }
 
@@ -278,12 +260,9 @@ impl Type {
         if self == Self::Text && bytes.len() + size_of::<i32>() <= typmod as usize {
             return Ok(true);
         }
-        memory::scratch(|| {
-            let value = datum::Typed { type_oid: self.carrier(), datum: self.encode(bytes)? };
-            let base = if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() };
-            let stored = cast::apply(datum::Typed { type_oid: base, ..value }, base, typmod)?;
-            Ok(types::equal(datum::Typed { datum: stored.datum, ..value }, value))
-        })
+        let (value, base) = (self.encode(bytes)?, if self == Self::Text { pg_sys::VARCHAROID } else { self.carrier() });
+        let stored = cast::apply(&value.clone().relabelled(base), base, typmod)?.relabelled(self.carrier());
+        memory::scratch(|| Ok(types::equal(stored.typed(), value.typed())))
     }
 
     /// Text that `parse` reads back as the same value under any settings.
@@ -292,7 +271,7 @@ impl Type {
             Self::Text => encoding::decode(bytes),
             Self::Numeric | Self::Enum(_) | Self::Jsonb => String::from_utf8_lossy(bytes),
             Self::Other(type_oid) => {
-                let text = memory::scratch(|| Ok(types::to_text(datum::Typed::from_image(type_oid, bytes))));
+                let text = memory::scratch(|| Ok(Owned::from_image(type_oid, bytes).text()));
                 text.expect("the work cannot fail").into()
             }
             Self::Integer { .. } => integer(bytes).to_string().into(),
@@ -304,14 +283,6 @@ impl Type {
             Self::Float4 => (float(bytes) as f32).to_string().into(),
             Self::Float8 => float(bytes).to_string().into(),
             Self::Uuid => pgrx::Uuid::from_slice(bytes).expect("a uuid has 16 bytes").to_string().into(),
-        }
-    }
-
-    /// Shows the same to `take`.
-    pub fn with_text<T>(self, bytes: &[u8], take: impl FnOnce(&str) -> T) -> T {
-        match self {
-            Self::Integer { .. } => take(itoa::Buffer::new().format(integer(bytes))),
-            _ => take(&self.text(bytes)),
         }
     }
 

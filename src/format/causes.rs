@@ -1,8 +1,9 @@
 //! Says why an update adds or removes an atom.
 
+use chase_engine::{Atom, Cause, Merge, Obstacle};
+
 use super::printer::Printer;
 use crate::pg::error::list;
-use chase_engine::{Atom, Cause, Merge, Obstacle};
 
 impl Printer<'_> {
     /// A sentence in which "it" is the atom.

@@ -1,11 +1,12 @@
 //! Puts the engine's rejections and limits, and a cycle of constraints, into words.
 
+use chase_engine::termination::Step;
+use chase_engine::{Limit, Match, Rejection, Violation, termination};
+
 use super::printer::Printer;
 use crate::catalog::Catalog;
 use crate::pg::error::{Code, Error, list};
 use crate::pg::settings::too_many_changes;
-use chase_engine::termination::{self, Step};
-use chase_engine::{Limit, Match, Rejection, Violation};
 
 pub const STAND_INS: &str = "A placeholder's stand-in counts as a value: choose another with stand_ins, or exempt it by a condition such as X <> '?'.";
 
@@ -46,7 +47,9 @@ impl Printer<'_> {
         };
         let mut lines = Vec::from_iter(values.map(|_| format!("It matches {}.", self.atoms(&found.body))));
         if is_open {
-            lines.extend((!merges.is_empty()).then(|| format!("There, {}.", self.merges(merges))));
+            if !merges.is_empty() {
+                lines.push(format!("There, {}.", self.merges(merges)));
+            }
             lines
                 .extend(steps.iter().map(|(atom, cause)| format!("{}: {}", self.atom(atom), self.reason(atom, cause))));
         }

@@ -3,4 +3,5 @@
 mod causes;
 pub mod errors;
 pub mod printer;
+pub mod report;
 pub mod request;

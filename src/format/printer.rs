@@ -1,13 +1,15 @@
 //! Prints atoms as JSON, and for messages.
 
+use std::collections::BTreeMap;
+
+use chase_engine::{Atom, Constants, Match, NullId, RuleId, Term};
+use pgrx::pg_sys::Oid;
+
 use crate::catalog::Catalog;
 use crate::catalog::value::Type;
 use crate::pg::error::{list, shorten};
-use crate::pg::jsonb::Json;
+use crate::pg::json::JsonTree;
 use crate::pg::rights;
-use chase_engine::{Atom, Constants, Match, NullId, RuleId, Term};
-use pgrx::pg_sys::Oid;
-use std::collections::BTreeMap;
 
 pub fn json_string(text: &str) -> String {
     serde_json::Value::from(text).to_string()
@@ -58,7 +60,7 @@ impl<'a> Printer<'a> {
     /// The term's text, and whether JSON writes that without quotes.
     pub fn text(self, term: Term) -> (String, bool) {
         match term {
-            Term::Blank => ("null".into(), true),
+            Term::SqlNull => ("null".into(), true),
             Term::Null(null) => (self.null(null), false),
             Term::Constant(id) => self.constants.read(id, |kind, bytes| {
                 let text = Type::of_kind(kind).text(bytes);
@@ -69,31 +71,26 @@ impl<'a> Printer<'a> {
     }
 
     /// As a request would spell it.
-    pub fn value(self, term: Term) -> Json {
+    pub fn value(self, term: Term) -> JsonTree {
         let (json, is_misread) = match self.text(term) {
             (text, false) => {
                 let is_misread = text.starts_with("_:");
-                (Json::Text(text), is_misread)
+                (JsonTree::Text(text), is_misread)
             }
             (json, true) => {
                 let is_misread = json == "null" || json.starts_with("\"_:") || json.starts_with("{\"const\":");
-                let plain = match &json[..] {
-                    "null" => Some(Json::Null),
-                    "-0" => None,
-                    _ => json.parse().map(Json::Int).or(json.parse().map(Json::Bool)).ok(),
-                };
-                (plain.unwrap_or(Json::Printed(json)), is_misread)
+                (JsonTree::Printed(json), is_misread)
             }
         };
-        if term.is_constant() && is_misread { Json::object([("const", json)]) } else { json }
+        if term.is_constant() && is_misread { JsonTree::object([("const", json)]) } else { json }
     }
 
     pub fn json_term(self, term: Term) -> String {
         self.value(term).to_string()
     }
 
-    pub fn row(self, atom: &Atom) -> Json {
-        Json::List(atom.terms.iter().map(|term| self.value(*term)).collect())
+    pub fn row(self, atom: &Atom) -> JsonTree {
+        JsonTree::List(atom.terms.iter().map(|term| self.value(*term)).collect())
     }
 
     pub fn json_row(self, atom: &Atom) -> String {
@@ -104,7 +101,9 @@ impl<'a> Printer<'a> {
     pub fn json_atoms(self, atoms: &[Atom]) -> String {
         let mut rows: BTreeMap<_, Vec<String>> = BTreeMap::new();
         for (at, atom) in atoms.iter().enumerate() {
-            rows.entry(atom.relation).or_default().extend((!atoms[..at].contains(atom)).then(|| self.json_row(atom)));
+            if !atoms[..at].contains(atom) {
+                rows.entry(atom.relation).or_default().push(self.json_row(atom));
+            }
         }
         json_object(
             rows.into_iter()
@@ -118,7 +117,7 @@ impl<'a> Printer<'a> {
             && text != "NULL"
             && text.chars().all(|c| c.is_alphanumeric() || "_-.:@".contains(c));
         match term {
-            Term::Blank => "NULL".into(),
+            Term::SqlNull => "NULL".into(),
             Term::Constant(_) if !bare && !word => format!("'{}'", shorten(&text).replace('\'', "''")),
             _ => shorten(&text),
         }

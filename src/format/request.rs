@@ -1,27 +1,31 @@
 //! Gives a request's names and values their meaning.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
+use std::fmt;
+use std::fmt::{Display, Formatter};
+use std::rc::Rc;
+
+use chase_engine::request::{Cell, Json, Row, Shape, ShapeError};
+use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Selector, Store, Term, Update, Wanted, request};
+use pgrx::pg_sys;
+use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashMap;
+use smallvec::{SmallVec, smallvec};
+
+use super::printer::json_string;
 use crate::catalog::column::Column;
 use crate::catalog::names::Names;
 use crate::catalog::table::{Table, find_name};
 use crate::catalog::value::Type;
 use crate::catalog::{Catalog, terms};
-use crate::format::printer::json_string;
 use crate::pg::default::ColumnDefault;
-use crate::pg::document::{Document, Value};
 use crate::pg::error::{Code, Error, Result, shorten};
+use crate::pg::json::Document;
+use crate::pg::owned::Owned;
 use crate::pg::rights::Right;
 use crate::pg::{progress, settings, types};
-use chase_engine::request::{self, Json, Rows, Shape, ShapeError};
-use chase_engine::{Atom, Constants, Kind, NullId, RelationId, Selector, Term, Wanted};
-use chase_engine::{Store, Update};
-use pgrx::pg_sys::{self, Oid};
-use rustc_hash::FxHashMap;
-use smallvec::{SmallVec, smallvec};
-use std::borrow::Cow;
-use std::collections::BTreeMap;
-use std::collections::hash_map::Entry;
-use std::fmt::{self, Display, Formatter};
-use std::rc::Rc;
 
 const MOST_DIMENSIONS: usize = 6;
 const SHAPE: &str = r#"A request looks like this: {"authors": [["Elin", "P269"], {"author": "Nils", "paper": null}]}."#;
@@ -31,11 +35,11 @@ const SHAPE: &str = r#"A request looks like this: {"authors": [["Elin", "P269"],
 struct Path<'a> {
     relation: &'a str,
     row: Option<usize>,
-    cell: Option<Step<'a>>,
+    cell: Option<PathStep<'a>>,
 }
 
 #[derive(Clone, Copy)]
-enum Step<'a> {
+enum PathStep<'a> {
     Index(usize),
     Key(&'a str),
 }
@@ -43,28 +47,27 @@ enum Step<'a> {
 impl Display for Path<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         f.write_str("$")?;
-        for step in [Some(Step::Key(self.relation)), self.row.map(Step::Index), self.cell].into_iter().flatten() {
+        for step in [Some(PathStep::Key(self.relation)), self.row.map(PathStep::Index), self.cell].into_iter().flatten()
+        {
             match step {
-                Step::Index(index) => write!(f, "[{index}]")?,
-                Step::Key(key)
+                PathStep::Index(index) => write!(f, "[{index}]")?,
+                PathStep::Key(key)
                     if key.len() < 64 && key.chars().all(|c| c.is_alphanumeric() || c == '_') && !key.is_empty() =>
                 {
                     write!(f, ".{key}")?
                 }
-                Step::Key(key) => write!(f, ".{}", json_string(&shorten(key)))?,
+                PathStep::Key(key) => write!(f, ".{}", json_string(&shorten(key)))?,
             }
         }
         Ok(())
     }
 }
 
-type Cell<'r> = request::Cell<'r, Value<'r>>;
-type Row<'r> = request::Row<'r, Value<'r>>;
 /// For each column its value, unless it is left out, and the path to that.
 type Cells<'r, 'p> = SmallVec<[(Option<Cell<'r>>, Path<'p>); 4]>;
 
 pub struct Request<'r> {
-    relations: BTreeMap<Cow<'r, str>, Value<'r>>,
+    relations: BTreeMap<String, Json<'r>>,
     long: Names,
 }
 
@@ -90,7 +93,7 @@ fn bad(message: impl Into<String>) -> Error {
 }
 
 /// The text from which SQL would read the value as this type.
-pub fn sql_text(json: Value<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
+pub fn sql_text(json: Json<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
     if [pg_sys::JSONBOID, pg_sys::JSONOID].contains(&type_oid) {
         return Some(json.to_string().into());
     }
@@ -100,22 +103,17 @@ pub fn sql_text(json: Value<'_>, type_oid: Oid) -> Option<Cow<'_, str>> {
     }
 }
 
-fn array_literal(json: Value, element: Oid, dimensions: usize) -> Option<String> {
-    let item = |item: Value| match item.shape() {
+fn array_literal(json: Json, element: Oid, dimensions: usize) -> Option<String> {
+    let item = |item: Json| match item.shape() {
         Shape::Null => Some("NULL".into()),
         Shape::Array if element != pg_sys::JSONBOID => array_literal(item, element, dimensions.checked_sub(1)?),
         _ => Some(format!("\"{}\"", sql_text(item, element)?.replace('\\', "\\\\").replace('"', "\\\""))),
     };
-    let items = json.items().inspect(|_| progress::check_for_interrupts());
+    let items = json.items()?.into_iter().inspect(|_| progress::check_for_interrupts());
     Some(format!("{{{}}}", items.map(item).collect::<Option<Vec<_>>>()?.join(",")))
 }
 
-fn constant(json: Value, column: &Column, typmod: i32, constants: &Constants) -> Result<Term> {
-    if column.type_ == Type::Text
-        && let Some(key) = json.string()
-    {
-        return column.accepts(&key).map(|()| constants.intern(column.type_.kind(), &key, b""));
-    }
+fn constant(json: Json, column: &Column, typmod: i32, constants: &Constants) -> Result<Term> {
     let text = sql_text(json, column.type_.carrier());
     let not_scalar = || {
         bad(format!("{} cannot take {}", column.title, json.shape())).hint(format!("Its type is {}.", column.type_name))
@@ -125,7 +123,8 @@ fn constant(json: Value, column: &Column, typmod: i32, constants: &Constants) ->
 
 impl<'r> Request<'r> {
     pub fn parse(document: &'r Document) -> Result<Self> {
-        let relations = request::relations(document.root()).map_err(|error| bad(error.message).at("$").hint(SHAPE))?;
+        let relations =
+            request::relations(Json(document.root())).map_err(|error| bad(error.message).at("$").hint(SHAPE))?;
         Ok(Self { relations, long: Names::default() })
     }
 
@@ -134,11 +133,19 @@ impl<'r> Request<'r> {
     }
 
     /// The caller needs this right on each table that it names.
-    pub fn reach(&self, catalog: &Catalog, right: Right) -> Result<Reached<'_, 'r>> {
-        let table = |key: &Cow<str>| {
+    pub fn lock_tables(&self, catalog: &Catalog, right: Right) -> Result<Reached<'_, 'r>> {
+        self.find_tables(catalog, |table| catalog.check_privileges_and_lock(table, right))
+    }
+
+    pub fn check_privileges_for_question(&self, catalog: &Catalog) -> Result<Reached<'_, 'r>> {
+        self.find_tables(catalog, |table| catalog.check_privileges_for_question(table))
+    }
+
+    fn find_tables(&self, catalog: &Catalog, reach: impl Fn(&Table) -> Result<()>) -> Result<Reached<'_, 'r>> {
+        let table = |key: &String| {
             let path = Path { relation: key, row: None, cell: None };
             let table = catalog.lookup(key, &self.long).map_err(|error| error.at(path))?;
-            catalog.reach(table, right).map(|()| table.clone())
+            reach(table).map(|()| table.clone())
         };
         Ok(Reached { request: self, tables: self.relations.keys().map(table).collect::<Result<_>>()? })
     }
@@ -163,9 +170,8 @@ impl<'r> Reached<'_, 'r> {
         for ((key, json), table) in self.request.relations.iter().zip(&self.tables) {
             let path = Path { relation: key, row: None, cell: None };
             let shape = |error: ShapeError| bad(error.message).at(Path { row: error.row, ..path }).hint(SHAPE);
-            let rows = Rows::new(*json, table.columns.len(), table.columns.iter().any(|column| column.name == "const"))
-                .map_err(shape)?;
-            for row in rows.iter() {
+            let const_is_column = table.position("const").is_some();
+            for row in request::rows(*json, table.columns.len(), const_is_column).map_err(shape)? {
                 progress::tick()?;
                 count += 1;
                 settings::require_few_changes(count)?;
@@ -179,8 +185,13 @@ impl<'r> Reached<'_, 'r> {
 
     /// The request as atoms to insert. A `preview` leaves volatile defaults alone.
     pub fn insertion(&self, constants: &Constants, preview: bool) -> Result<Insertion> {
-        let mut reader =
-            Reader { constants, preview, read: Insertion::default(), defaults: FxHashMap::default(), unevaluated: 0 };
+        let mut reader = InsertionReader {
+            constants,
+            preview,
+            read: Insertion::default(),
+            defaults: FxHashMap::default(),
+            unevaluated: 0,
+        };
         self.each_row(|table, cells, _| {
             let term = |(column, (cell, path))| reader.term(table, column, cell, path).map_err(|error| error.at(path));
             let terms = table.columns.iter().zip(cells).map(term).collect::<Result<_>>()?;
@@ -231,20 +242,21 @@ impl<'r> Reached<'_, 'r> {
 fn cells<'r, 'p>(table: &Table, row: &'p Row<'r>, path: Path<'p>, long: &Names) -> Result<Cells<'r, 'p>> {
     let arity = table.columns.len();
     match row {
-        Row::Positional(row) if row.items().len() != arity => {
-            let error = bad(format!("{} has {arity} columns but the row has {}", table.name(), row.items().len()));
+        Row::Positional(row) if row.len() != arity => {
+            let error = bad(format!("{} has {arity} columns but the row has {}", table.name(), row.len()));
             Err(error.at(path).hint(format!("Its columns are {}.", table.column_list())))
         }
         Row::Bare(json) => Ok(smallvec![(Some(Cell::of(*json)), path)]),
         Row::Positional(row) => Ok(row
-            .items()
+            .iter()
+            .copied()
             .enumerate()
-            .map(|(at, json)| (Some(Cell::of(json)), Path { cell: Some(Step::Index(at)), ..path }))
+            .map(|(at, json)| (Some(Cell::of(json)), Path { cell: Some(PathStep::Index(at)), ..path }))
             .collect()),
         Row::Named(values) => {
             let mut cells: Cells = (0..arity).map(|_| (None, path)).collect();
             for (key, json) in values {
-                let path = Path { cell: Some(Step::Key(key)), ..path };
+                let path = Path { cell: Some(PathStep::Key(key)), ..path };
                 let at = find_name(key, table.columns.iter().map(|column| &column.name), long)
                     .map_err(|error| error.at(path))?
                     .ok_or_else(|| table.unknown_column(&shorten(key)).at(path))?;
@@ -282,7 +294,7 @@ impl Insertion {
     }
 }
 
-struct Reader<'c> {
+struct InsertionReader<'c> {
     constants: &'c Constants,
     preview: bool,
     read: Insertion,
@@ -290,12 +302,12 @@ struct Reader<'c> {
     unevaluated: usize,
 }
 
-impl Reader<'_> {
+impl InsertionReader<'_> {
     fn term(&mut self, table: &Table, column: &Column, cell: Option<Cell>, path: Path) -> Result<Term> {
         let cell = match cell {
             Some(cell) => cell,
             None => match self.default(table, column)? {
-                Term::Blank => Cell::Null,
+                Term::SqlNull => Cell::Null,
                 Term::Null(label) => Cell::Label(label),
                 constant => return Ok(constant),
             },
@@ -314,7 +326,7 @@ impl Reader<'_> {
                 Ok(term)
             }
             Cell::Null if column.holds_labels() => Ok(Term::Null(new_null(false))),
-            Cell::Null if column.nullable => Ok(Term::Blank),
+            Cell::Null if column.nullable => Ok(Term::SqlNull),
             Cell::Null => {
                 Err(bad(format!("{} is NOT NULL and holds no labels, so it cannot be unknown", column.title))
                     .hint(column.label_hint("Give it a value")))
@@ -335,7 +347,7 @@ impl Reader<'_> {
             Entry::Vacant(place) => place.insert(ColumnDefault::of(table.oid, column.number)?),
         };
         match default {
-            None => Ok(Term::Blank),
+            None => Ok(Term::SqlNull),
             Some(default) if default.volatile && self.preview => {
                 // Of a kind that no column has, so it equals nothing stored.
                 self.unevaluated += 1;
@@ -345,7 +357,7 @@ impl Reader<'_> {
                     b"",
                 ))
             }
-            Some(default) => Ok(column.term(default.evaluate()?.map(|value| value.datum), self.constants)),
+            Some(default) => Ok(column.term(default.evaluate()?.as_ref().map(Owned::typed), self.constants)),
         }
     }
 }

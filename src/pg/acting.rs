@@ -1,14 +1,15 @@
 //! Working as another role, and under other settings.
 
+use std::cell::Cell;
+use std::ffi::{CStr, CString};
+
+use pgrx::pg_sys::Oid;
+use smallvec::SmallVec;
+
 use super::error::{Error, Result};
 use super::global::Global;
 use super::rights::{client, current_user, includes, may_on_schema, owner, owner_of_parent, owns_schema, schema_of};
-use super::sys as pg_sys;
-use super::{encoding, object};
-use pgrx::pg_sys::Oid;
-use smallvec::SmallVec;
-use std::cell::Cell;
-use std::ffi::{CStr, CString};
+use super::{encoding, object, sys as pg_sys};
 
 const RESTRICTED: i32 = pg_sys::SECURITY_RESTRICTED_OPERATION as i32;
 /// Set while a foreign key acts: the owner sees all rows, even where row-level security is forced.
@@ -50,7 +51,9 @@ fn with_settings_undone<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R
 }
 
 fn in_settings<T>(settings: &[(&CStr, &CStr)], keeps_others: bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    use pg_sys::GucAction::GUC_ACTION_SAVE;
+    use pg_sys::GucContext::PGC_USERSET;
+    use pg_sys::GucSource::PGC_S_SESSION;
     // SAFETY: the nesting level is closed here, or by the abort after PostgreSQL's error.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
@@ -199,14 +202,6 @@ impl Drop for Lent {
     }
 }
 
-/// Runs `work` as [`Actor::adopter_of`] a table of this owner, but under the caller's search path. It must run no code
-/// that a user wrote, and no query but one that names everything with its schema.
-pub fn as_adopter<T>(owner: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let _caller = Restore::switch(owner, |flags| flags | RESTRICTED | AS_FOREIGN_KEY);
-    let _lent = Lent(LENT.replace((owner, true)));
-    work().map_err(Error::without_detail)
-}
-
 /// Whether the current user is a table's owner whose rights a foreign key's action has lent to someone.
 pub fn is_lent() -> bool {
     LENT.get().0 == current_user()
@@ -233,7 +228,10 @@ pub fn is_adopted() -> bool {
 }
 
 /// Runs `work` outside the security-restricted operation, until [`restrict_again`] is called.
-/// PostgreSQL refuses to defer even its own checks of keys within one.
+///
+/// PostgreSQL refuses to defer even its own checks of keys within one, and no substitute was found. Leaving the triggers to the
+/// caller's statement would run the owner's as the caller, and `SET CONSTRAINTS … IMMEDIATE` would fire the caller's other checks
+/// early. No user's code runs meanwhile: our own trigger is queued first, and restricts again.
 pub(super) fn briefly_unrestricted<T>(work: impl FnOnce() -> T) -> T {
     let _restricted = Restore::switch(current_user(), |flags| flags & !RESTRICTED);
     LIFTED.set(true);

@@ -1,15 +1,17 @@
 //! The arguments and result of a function that SQL calls.
 
-use super::acting;
-use super::datum::{self, Typed};
-use super::document::Document;
+use std::cell::Cell;
+use std::marker::PhantomData;
+
+use pgrx::pg_sys::{Datum, FunctionCallInfo, Oid};
+
+use super::datum::Typed;
 use super::error::{Code, Result};
 use super::global::Global;
-use super::jsonb::Json;
+use super::json::Document;
 use super::memory::scratch;
-use super::{encoding, guard, progress, spi};
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
-use std::cell::Cell;
+use super::owned::Owned;
+use super::{acting, datum, encoding, guard, progress, spi, sys as pg_sys};
 
 /// The function of ours that is running.
 static FUNCTION: Global<Cell<Option<Oid>>> = Global::new();
@@ -36,31 +38,37 @@ pub enum Reply {
     Text(String),
     /// A `jsonb`, from its text.
     Json(String),
-    Tree(Json),
     Name(String),
     Table(Oid),
-    Datum(Datum),
+    Value(Owned),
+    /// What a `BEFORE` row trigger returns to have the row written, with new values in these columns.
+    Row(Vec<(&'static str, Option<Owned>)>),
 }
 
 impl Reply {
-    fn datum(&self) -> Result<Option<Datum>> {
-        Ok(Some(match self {
+    /// Its datum in the current memory context, for a place that expects this type.
+    fn datum(&self, expected: Oid) -> Result<Option<Datum>> {
+        let value = match self {
             Self::Null => return Ok(None),
-            Self::Nothing => 0.into(),
-            Self::Bool(value) => (*value).into(),
-            Self::Int(value) => (*value).into(),
-            Self::Text(text) => datum::from_str(text),
-            Self::Json(json) => datum::input(pg_sys::JSONBOID, -1, json)?,
-            Self::Tree(json) => json.datum()?,
-            Self::Name(name) => datum::input(pg_sys::NAMEOID, -1, name)?,
-            Self::Table(oid) => (*oid).into(),
-            Self::Datum(datum) => *datum,
-        }))
+            Self::Nothing | Self::Row(_) => unreachable!("it is no value"),
+            Self::Bool(value) => &Owned::from_bits(expected, (*value).into()),
+            Self::Int(value) => &Owned::from_bits(expected, *value),
+            Self::Table(oid) => &Owned::from_oid(expected, *oid),
+            Self::Text(text) | Self::Json(text) | Self::Name(text) => {
+                return datum::input(expected, -1, text).map(Some);
+            }
+            Self::Value(value) => value,
+        };
+        assert_eq!(value.type_oid(), expected);
+        Ok(Some(value.to_palloc()))
     }
 }
 
-/// Each accessor trusts the function's declaration in `sql/` for the argument's type.
-pub struct Call(pub(super) FunctionCallInfo);
+pub struct Call {
+    pub(super) info: FunctionCallInfo,
+    /// No other function of ours is running.
+    pub is_outermost: bool,
+}
 
 pub type Body = fn(&Call) -> Result<Reply>;
 
@@ -81,29 +89,25 @@ pub unsafe fn enter(info: FunctionCallInfo, body: Body) -> Datum {
             if outer.0.is_none() {
                 progress::start();
             }
-            let datum = acting::back_from_users_code(|| spi::connecting(|| body(&Call(info))))?.datum()?;
+            let call = Call { info, is_outermost: outer.0.is_none() };
+            let datum = match acting::back_from_users_code(|| spi::connecting(|| body(&call)))? {
+                Reply::Nothing => Some(0.into()),
+                Reply::Row(fields) if fields.is_empty() => Some(call.trigger()?.unchanged_row()),
+                Reply::Row(fields) => Some(call.trigger()?.row_with(&fields)),
+                reply => reply.datum(pg_sys::get_func_rettype((*(*info).flinfo).fn_oid))?,
+            };
             (*info).isnull = datum.is_none();
             Ok(datum.unwrap_or(Datum::from(0)))
         })
     }
 }
 
-/// The result of `chase_key` for a text that is its own key. A scan may ask for millions, and this needs no guard.
-///
-/// # Safety
-/// `info` is of a call whose first argument is text.
-#[inline]
-pub unsafe fn own_key(info: FunctionCallInfo) -> Option<Datum> {
-    let text = unsafe { (*info).args.as_slice((*info).nargs as usize) }.first().filter(|text| !text.isnull)?.value;
-    Typed { type_oid: pg_sys::TEXTOID, datum: text }.with_short_text(datum::is_own_key)?.then_some(text)
-}
-
 /// Declares C functions for `sql/functions.sql`, whose bodies run in memory of their own unless `bare`. A bare
-/// one connects to SPI only for a query, and may have a shortcut, which raises no error.
+/// one connects to SPI only for a query.
 /// `#[pg_extern]` would rebuild users' errors on their way out, and read all text as UTF-8.
 #[macro_export]
 macro_rules! entry_points {
-    (bare $($name:ident $(unless $shortcut:path)? => $body:expr,)*) => {$(
+    (bare $($name:ident  => $body:expr,)*) => {$(
         #[allow(unsafe_code)]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
@@ -113,10 +117,7 @@ macro_rules! entry_points {
 
             #[unsafe(export_name = stringify!($name))]
             unsafe extern "C-unwind" fn function(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                // SAFETY: only PostgreSQL calls this, with the arguments that `sql/` declares.
-                $(if let Some(result) = unsafe { $shortcut(info) } {
-                    return result;
-                })?
+
                 let body: $crate::pg::call::Body = $body;
                 // SAFETY: only PostgreSQL calls this, and the frame owns nothing.
                 unsafe { $crate::pg::call::enter(info, body) }
@@ -136,9 +137,14 @@ impl Call {
         spi::connected(|| body(self))
     }
 
-    fn argument(&self, number: usize) -> Option<Datum> {
-        // SAFETY: the call has this many arguments. An older release's declaration may have fewer.
-        unsafe { (number < (*self.0).nargs as usize).then(|| pgrx::fcinfo::pg_getarg_datum(self.0, number))? }
+    /// An argument of any type.
+    pub fn any(&self, number: usize) -> Option<Typed<'_>> {
+        // SAFETY: the call has this many arguments, its expression tells their types, and they last as long as it does.
+        unsafe {
+            assert!(number < (*self.info).nargs as usize);
+            let type_oid = pg_sys::get_fn_expr_argtype((*self.info).flinfo, number as i32);
+            pgrx::fcinfo::pg_getarg_datum(self.info, number).map(|datum| Typed::new(type_oid, datum))
+        }
     }
 
     /// Refuses SQL NULL.
@@ -146,43 +152,27 @@ impl Call {
         value.ok_or_else(|| Code::BadRequest.error(format!("the {name} is SQL NULL")).hint("Pass a value."))
     }
 
-    /// An argument of a polymorphic type.
-    pub fn any(&self, number: usize) -> Option<Typed> {
-        // SAFETY: the call has its expression.
-        let type_oid = unsafe { pg_sys::getBaseType(pg_sys::get_fn_expr_argtype((*self.0).flinfo, number as i32)) };
-        self.argument(number).map(|datum| Typed { type_oid, datum })
-    }
-
-    /// A text argument as it is stored.
-    pub fn raw_text(&self, number: usize) -> Option<Typed> {
-        self.argument(number).map(|datum| Typed { type_oid: pg_sys::TEXTOID, datum })
-    }
-
-    pub fn name(&self, number: usize) -> Option<String> {
-        self.argument(number).map(|datum| Typed { type_oid: pg_sys::NAMEOID, datum }.output())
-    }
-
     pub fn flag(&self, number: usize) -> Option<bool> {
-        self.argument(number).map(|datum| datum.value() as u8 != 0)
+        self.any(number).map(|flag| flag.bits() as u8 != 0)
     }
 
     pub fn table(&self, number: usize) -> Option<Oid> {
-        self.argument(number).map(|datum| Oid::from(datum.value() as u32))
+        self.any(number).map(|table| Oid::from(table.bits() as u32))
     }
 
+    /// An argument of the type `text` or `name`.
     pub fn text(&self, number: usize) -> Option<String> {
-        // SAFETY: the argument is text.
-        self.argument(number).map(|text| unsafe { datum::to_string(text) })
+        self.any(number).map(Typed::output)
     }
 
-    pub fn json(&self, number: usize) -> Option<Document<'_>> {
-        // SAFETY: the argument is jsonb, and lasts as long as the call.
-        self.argument(number).map(|json| unsafe { Document::new(json) })
+    pub fn json(&self, number: usize) -> Option<Document> {
+        self.text(number).map(Document::new)
     }
 
     pub fn texts(&self, number: usize) -> Option<Vec<Option<String>>> {
-        // SAFETY: the argument is text[].
-        let items: pgrx::Array<&[u8]> = unsafe { pgrx::pg_getarg(self.0, number) }?;
+        assert_eq!(self.any(number)?.type_oid(), pg_sys::TEXTARRAYOID);
+        // SAFETY: the type is checked.
+        let items: pgrx::Array<&[u8]> = unsafe { pgrx::pg_getarg(self.info, number) }?;
         Some(
             items
                 .iter()
@@ -192,32 +182,35 @@ impl Call {
     }
 
     /// Makes the function return a set, which spills to disk as it grows. A second call empties it.
-    pub fn rows(&self) -> Rows {
+    pub fn rows(&self) -> ResultSet<'_> {
         // SAFETY: the function checks that the caller accepts a set, and then sets these fields.
         unsafe {
-            let info = (*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let info = (*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             match info.as_ref().filter(|info| info.type_ == pg_sys::NodeTag::T_ReturnSetInfo) {
                 Some(info) if !info.setResult.is_null() => pg_sys::tuplestore_clear(info.setResult),
-                _ => pg_sys::InitMaterializedSRF(self.0, pg_sys::MAT_SRF_USE_EXPECTED_DESC),
+                _ => pg_sys::InitMaterializedSRF(self.info, pg_sys::MAT_SRF_USE_EXPECTED_DESC),
             }
-            Rows((*info).setResult, (*info).setDesc)
+            ResultSet { store: (*info).setResult, descriptor: (*info).setDesc, call: PhantomData }
         }
     }
 }
 
-pub struct Rows(*mut pg_sys::Tuplestorestate, pg_sys::TupleDesc);
+pub struct ResultSet<'c> {
+    store: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+    call: PhantomData<&'c Call>,
+}
 
-impl Rows {
-    /// The fields must have the declared types.
+impl ResultSet<'_> {
     pub fn push(&mut self, fields: &[Reply]) -> Result<()> {
         progress::tick()?;
-        scratch(|| {
-            let (mut values, mut nulls) = datum::split(&fields.iter().map(Reply::datum).collect::<Result<Vec<_>>>()?);
-            // SAFETY: the store copies the row, whose width is checked.
-            unsafe {
-                assert_eq!(values.len(), (*self.1).natts as usize);
-                pg_sys::tuplestore_putvalues(self.0, self.1, values.as_mut_ptr(), nulls.as_mut_ptr());
-            }
+        // SAFETY: the store copies the row, which has a value of its type for each column.
+        scratch(|| unsafe {
+            let types = spi::column_types(self.descriptor);
+            assert_eq!(fields.len(), types.len());
+            let datums = fields.iter().zip(types).map(|(field, type_oid)| field.datum(type_oid));
+            let (mut values, mut nulls) = datum::split(datums.collect::<Result<Vec<_>>>()?);
+            pg_sys::tuplestore_putvalues(self.store, self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
             Ok(())
         })
     }

@@ -1,12 +1,13 @@
 //! What PostgreSQL tells a backend between calls. pgrx's callbacks last for one transaction only.
 
-use super::error::Result;
-use super::sys as pg_sys;
-use super::{allocator, guard, permit};
-use pgrx::pg_sys::SysCacheIdentifier::{AUTHMEMROLEMEM, AUTHOID, DATABASEOID, NAMESPACEOID};
-use pgrx::pg_sys::{Datum, Oid, SubTransactionId, SubXactEvent, XactEvent};
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
+
+use pgrx::pg_sys::SysCacheIdentifier::{AUTHMEMROLEMEM, AUTHOID, DATABASEOID, NAMESPACEOID};
+use pgrx::pg_sys::{Datum, Oid, SubTransactionId, SubXactEvent, XactEvent};
+
+use super::error::Result;
+use super::{acl_cache, allocator, guard, sys as pg_sys};
 
 /// These run in the middle of anything, so they must not call into PostgreSQL.
 pub struct Callbacks {
@@ -23,22 +24,22 @@ extern "C-unwind" fn relation(_: Datum, relation: Oid) {
     if allocator::has_run_out() {
         return;
     }
-    super::snapshot::note_surprise();
-    permit::lapse();
+    crate::pg::snapshot::note_surprise();
+    acl_cache::lapse();
     CALLBACKS.get().inspect(|callbacks| (callbacks.relation_changed)(relation));
 }
 
 extern "C-unwind" fn rights(_: Datum, _: c_int, _: u32) {
-    permit::lapse();
+    acl_cache::lapse();
 }
 
 unsafe extern "C-unwind" fn transaction(event: XactEvent::Type, _: *mut c_void) {
     if allocator::has_run_out() {
         return;
     }
-    permit::lapse();
+    acl_cache::lapse();
     if event == XactEvent::XACT_EVENT_COMMIT {
-        super::snapshot::note_own_end();
+        crate::pg::snapshot::note_own_end();
     }
     let commits = matches!(event, XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE);
     if let Some(error) = CALLBACKS.get().and_then(|callbacks| (callbacks.transaction_ends)().err()).filter(|_| commits)
@@ -55,7 +56,7 @@ extern "C-unwind" fn subtransaction(
     _: *mut c_void,
 ) {
     if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB && !allocator::has_run_out() {
-        permit::lapse();
+        acl_cache::lapse();
         CALLBACKS.get().inspect(|callbacks| (callbacks.subtransaction_aborts)(id));
     }
 }

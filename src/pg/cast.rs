@@ -1,12 +1,14 @@
 //! A value as one of another type, by the cast that an assignment in SQL would use.
 
-use super::datum::Typed;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{CoercionContext, CoercionForm, Datum, Expr, Node, Oid};
+
 use super::error::{Code, Result};
 use super::guard::catch;
-use super::sys as pg_sys;
-use super::types;
-use pgrx::pg_sys::{CoercionContext, CoercionForm, Datum, Expr, Node, Oid};
-use std::ptr::null_mut;
+use super::memory::scratch;
+use super::owned::Owned;
+use super::{sys as pg_sys, types};
 
 unsafe extern "C-unwind" {
     fn evaluate_expr(expression: *mut Expr, type_oid: Oid, typmod: i32, collation: Oid) -> *mut Expr;
@@ -32,20 +34,26 @@ pub fn is_immutable(from: Oid, to: Oid) -> Option<bool> {
 }
 
 /// Both types must be base types. The cast may be a user's function.
-pub fn apply(value: Typed, to: Oid, typmod: i32) -> Result<Typed> {
-    if value.type_oid == to && typmod < 0 {
-        return Ok(value);
+pub fn apply(value: &Owned, to: Oid, typmod: i32) -> Result<Owned> {
+    let from = value.type_oid();
+    if from == to && typmod < 0 {
+        return Ok(value.clone());
     }
     let refusal = |what: &str| {
-        let [from, to] = [value.type_oid, to].map(types::sql_name);
+        let [from, to] = [from, to].map(types::sql_name);
         Code::Mismatch.error(format!("the cast from {from} to {to} {what}"))
     };
-    let cast = expression(value.type_oid, Some(value.datum), to, typmod).ok_or_else(|| refusal("does not exist"))?;
     // SAFETY: the result of evaluating an expression is a constant of its type.
-    let result = unsafe { &*catch(|| evaluate_expr(cast.cast(), to, typmod, Oid::INVALID))?.cast::<pg_sys::Const>() };
-    if result.constisnull {
-        Err(refusal("gives SQL NULL"))
-    } else {
-        Ok(Typed { type_oid: to, datum: result.constvalue })
+    scratch(|| unsafe {
+        let cast = expression(from, Some(value.datum_as(from)), to, typmod).ok_or_else(|| refusal("does not exist"))?;
+        let result = &*catch(|| evaluate_expr(cast.cast(), to, typmod, Oid::INVALID))?.cast::<pg_sys::Const>();
+        if result.constisnull { Err(refusal("gives SQL NULL")) } else { Ok(Owned::copy_of(to, result.constvalue)) }
+    })
+}
+
+impl Owned {
+    /// The value as one of another base type.
+    pub fn cast(&self, to: Oid) -> Result<Self> {
+        apply(self, to, -1)
     }
 }

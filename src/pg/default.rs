@@ -1,11 +1,13 @@
 //! Columns' defaults, which are users' code.
 
+use pgrx::pg_sys::{Expr, ExprState, Oid};
+use pgrx::{PgRelation, pg_sys};
+
 use super::acting;
-use super::datum::Typed;
 use super::error::Result;
 use super::guard::catch;
-use pgrx::PgRelation;
-use pgrx::pg_sys::{self, Expr, ExprState, Oid};
+use super::memory::Lease;
+use super::owned::Owned;
 
 unsafe extern "C-unwind" {
     fn expression_planner(expression: *mut Expr) -> *mut Expr;
@@ -18,6 +20,7 @@ pub struct ColumnDefault {
     state: Option<(*mut ExprState, *mut pg_sys::ExprContext)>,
     pub volatile: bool,
     pub immutable: bool,
+    lease: Lease,
 }
 
 impl ColumnDefault {
@@ -33,11 +36,13 @@ impl ColumnDefault {
             let expression = catch(|| expression_planner(built.cast()))?;
             let volatile = pg_sys::contain_volatile_functions(expression.cast());
             let immutable = !pg_sys::contain_mutable_functions(expression.cast());
-            Ok(Some(Self { expression, state: None, volatile, immutable }))
+            Ok(Some(Self { expression, state: None, volatile, immutable, lease: Lease::on_current_context() }))
         }
     }
 
-    pub fn evaluate(&mut self) -> Result<Option<Typed>> {
+    /// The value is of the column's base type.
+    pub fn evaluate(&mut self) -> Result<Option<Owned>> {
+        self.lease.require();
         let (mut null, expression) = (false, self.expression);
         let flag = &raw mut null;
         // SAFETY: this is `ExecEvalExpr`, in the context where the state keeps its caches.
@@ -45,7 +50,14 @@ impl ColumnDefault {
             let (state, context) = match self.state {
                 Some(ready) => ready,
                 None => {
-                    (catch(|| ExecInitExpr(expression, std::ptr::null_mut()))?, pg_sys::CreateStandaloneExprContext())
+                    let home = pg_sys::GetMemoryChunkContext(expression.cast());
+                    let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(home);
+                    let ready = (
+                        catch(|| ExecInitExpr(expression, std::ptr::null_mut()))?,
+                        pg_sys::CreateStandaloneExprContext(),
+                    );
+                    pg_sys::CurrentMemoryContext = outer;
+                    ready
                 }
             };
             self.state = Some((state, context));
@@ -56,7 +68,7 @@ impl ColumnDefault {
                     evaluate(state, context, flag)
                 })
             })?;
-            Ok((!null).then(|| Typed { type_oid: pg_sys::exprType(expression.cast()), datum }))
+            Ok((!null).then(|| Owned::copy_of(pg_sys::getBaseType(pg_sys::exprType(expression.cast())), datum)))
         }
     }
 }

@@ -1,13 +1,14 @@
 //! Locks and deletes rows of users' tables without a statement. No trigger fires, no foreign key acts and
 //! no right is checked. The table must be locked.
 
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{CmdType, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
+
 use super::error::Result;
 use super::guard::catch;
-use super::spi::{self, Address};
-use super::sys as pg_sys;
-use super::{memory, progress, snapshot};
-use pgrx::pg_sys::{CmdType, Oid, Relation, ResultRelInfo, TM_Result, TupleTableSlot};
-use std::ptr::null_mut;
+use super::spi::Address;
+use super::{memory, progress, snapshot, spi, sys as pg_sys};
 
 unsafe extern "C-unwind" {
     fn CheckCmdReplicaIdentity(table: Relation, command: pg_sys::CmdType::Type);
@@ -70,14 +71,14 @@ pub enum RowLock {
 }
 
 /// Stored rows by their addresses, with the last one's table kept open. A snapshot that sees them must be active.
-pub struct Stored(Option<(Relation, *mut TupleTableSlot)>);
+pub struct StoredRows(Option<(Relation, *mut TupleTableSlot)>);
 
-impl Stored {
+impl StoredRows {
     pub fn with<T>(work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         memory::scratch(|| {
             let mut stored = Self(None);
             let result = work(&mut stored);
-            if !super::error::Error::needs_abort(&result) {
+            if !crate::pg::error::Error::needs_abort(&result) {
                 stored.close();
             }
             result

@@ -3,9 +3,10 @@
 //! A SQL_ASCII database holds any bytes. Where they must be a `str`, each byte that is not UTF-8
 //! stands as a character of the last private plane, and goes back as the byte that it was.
 
-use super::sys as pg_sys;
 use std::borrow::Cow;
 use std::ffi::{CStr, c_char};
+
+use super::sys as pg_sys;
 
 const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 /// Plus a byte from 128 on, the character that stands for it.
@@ -100,7 +101,7 @@ pub(super) fn to_server(bytes: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// A copy in the current memory context.
-pub fn c_string(text: &str) -> *mut c_char {
+pub(super) fn c_string(text: &str) -> *mut c_char {
     let encoded = encode(text);
     let bytes = to_server(&encoded);
     // SAFETY: the allocation is zeroed and one byte longer than what is copied.
@@ -113,6 +114,6 @@ pub fn c_string(text: &str) -> *mut c_char {
 
 /// # Safety
 /// `text` is null or a C string.
-pub unsafe fn string(text: *const c_char) -> Option<String> {
+pub(super) unsafe fn string(text: *const c_char) -> Option<String> {
     (!text.is_null()).then(|| decode(&to_utf8(unsafe { CStr::from_ptr(text) }.to_bytes())).into_owned())
 }

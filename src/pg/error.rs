@@ -1,10 +1,13 @@
 //! Errors, and the one place where they become SQLSTATEs.
 
-use super::encoding::{c_string, string};
-use chase_engine::syntax::{Fault, SyntaxError};
-use pgrx::{PgSqlErrorCode as Sql, pg_sys};
 use std::ffi::c_char;
 use std::fmt::Display;
+
+use chase_engine::syntax::{Fault, SyntaxError};
+use pgrx::{PgSqlErrorCode as Sql, pg_sys};
+
+use super::encoding::{c_string, string};
+pub use super::sys::Raised;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -64,13 +67,16 @@ pub struct Problem {
     pub hint: Option<String>,
 }
 
+// SAFETY: a backend has one thread. Unwinding Rust's stack with it asks for this.
+unsafe impl Send for Raised {}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{}", .0.message)]
     Own(Box<Problem>),
     /// Raised by PostgreSQL and kept whole. Nothing was rolled back, so it must reach the caller.
     #[error("an error of PostgreSQL's")]
-    Postgres(*mut pg_sys::ErrorData),
+    Postgres(Raised),
     /// Waits for the update's names and constants to be put into words.
     #[error(transparent)]
     Engine(chase_engine::Error),
@@ -114,13 +120,13 @@ impl Error {
 
     fn raised(&mut self) -> Option<&mut pg_sys::ErrorData> {
         // SAFETY: the data came from `CopyErrorData`, in a context that outlives the call.
-        if let Self::Postgres(data) = self { unsafe { data.as_mut() } } else { None }
+        if let Self::Postgres(Raised(data)) = self { unsafe { data.as_mut() } } else { None }
     }
 
     /// Whether PostgreSQL raised it, with a SQLSTATE of this class.
     pub(super) fn is_of_class(&self, class: Sql) -> bool {
         // SAFETY: as in `raised`.
-        matches!(self, Self::Postgres(data) if unsafe { (**data).sqlerrcode } & CLASS == class as i32)
+        matches!(self, Self::Postgres(Raised(data)) if unsafe { (**data).sqlerrcode } & CLASS == class as i32)
     }
 
     /// Says where in the user's input the error is.

@@ -1,11 +1,13 @@
 //! What an event trigger is told: the parts of a command's parse tree that matter here.
 
+use pgrx::pg_sys::DropBehavior::DROP_CASCADE;
+use pgrx::pg_sys::{AlterTableType, NodeTag, Oid};
+
 use super::call::Call;
-use super::encoding::string;
+use super::encoding::{c_string, string};
 use super::error::{Code, Result};
 use super::object::items;
 use super::sys as pg_sys;
-use pgrx::pg_sys::{AlterTableType, DropBehavior::DROP_CASCADE, NodeTag, Oid};
 
 pub enum Alteration {
     AddColumn,
@@ -33,13 +35,14 @@ pub enum Command {
         table: Option<Oid>,
         is_column: bool,
     },
-    /// Renames or moves anything else, such as a schema, or alters this type.
-    Indirect(Option<Oid>),
+    RenameSchema,
+    AlterDomain(Oid),
+    /// Renames or moves anything else, such as a type, or adds a value to an enum.
+    Indirect,
     /// Makes a table, or a rule or a unique index on one.
     Create,
     Drop {
         cascade: bool,
-        concurrently: bool,
         /// The table of an index that is dropped concurrently.
         indexed: Option<Oid>,
     },
@@ -58,7 +61,7 @@ impl Command {
     }
 }
 
-pub enum Event {
+pub enum DdlEvent {
     Start,
     End,
     Other,
@@ -113,7 +116,7 @@ unsafe fn alteration(command: *mut pg_sys::AlterTableCmd) -> Option<Alteration> 
 unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
     let renaming = |relation: *mut pg_sys::RangeVar, is_column| {
         if relation.is_null() {
-            Command::Indirect(None)
+            Command::Indirect
         } else {
             Command::RenameRelation { table: unsafe { table(relation) }, is_column }
         }
@@ -127,7 +130,10 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             }
             NodeTag::T_RenameStmt => {
                 let statement = &*node.cast::<pg_sys::RenameStmt>();
-                renaming(statement.relation, statement.renameType == pg_sys::ObjectType::OBJECT_COLUMN)
+                match statement.renameType {
+                    pg_sys::ObjectType::OBJECT_SCHEMA => Command::RenameSchema,
+                    what => renaming(statement.relation, what == pg_sys::ObjectType::OBJECT_COLUMN),
+                }
             }
             NodeTag::T_AlterObjectSchemaStmt => {
                 renaming((*node.cast::<pg_sys::AlterObjectSchemaStmt>()).relation, false)
@@ -135,12 +141,12 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
             NodeTag::T_AlterEnumStmt => {
                 let statement = &*node.cast::<pg_sys::AlterEnumStmt>();
                 match statement.oldVal.is_null() {
-                    true => Command::Indirect(None),
+                    true => Command::Indirect,
                     false => Command::RenameEnumValue(type_named(statement.typeName)),
                 }
             }
             NodeTag::T_AlterDomainStmt => {
-                Command::Indirect(Some(type_named((*node.cast::<pg_sys::AlterDomainStmt>()).typeName)))
+                Command::AlterDomain(type_named((*node.cast::<pg_sys::AlterDomainStmt>()).typeName))
             }
             NodeTag::T_CreateStmt
             | NodeTag::T_CreateForeignTableStmt
@@ -152,15 +158,11 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
                 let index = items::<pg_sys::List>(statement.objects).pop().filter(|_| statement.concurrent);
                 let index = index.and_then(|name| table(pg_sys::makeRangeVarFromNameList(name)));
                 let indexed = index.map(|index| pg_sys::IndexGetRelation(index, true));
-                Command::Drop {
-                    cascade: statement.behavior == DROP_CASCADE,
-                    concurrently: statement.concurrent,
-                    indexed,
-                }
+                Command::Drop { cascade: statement.behavior == DROP_CASCADE, indexed }
             }
             NodeTag::T_DropOwnedStmt => Command::Drop {
                 cascade: (*node.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE,
-                concurrently: false,
+
                 indexed: None,
             },
             _ => return None,
@@ -168,35 +170,45 @@ unsafe fn command(node: *mut pg_sys::Node) -> Option<Command> {
     }
 }
 
+/// Whether the script of `CREATE EXTENSION` or `ALTER EXTENSION … UPDATE` is running.
+pub fn is_in_extension_script() -> bool {
+    // SAFETY: a plain read.
+    unsafe { pg_sys::creating_extension }
+}
+
 impl Call {
-    /// If the event is for a `CREATE TRIGGER` of a chosen name, makes that a `CREATE OR REPLACE`.
-    pub fn let_trigger_replace(&self, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
+    /// If the event is for a `CREATE TRIGGER` for whose name `rename` returns one, makes that a `CREATE OR REPLACE` of the latter.
+    pub fn let_trigger_replace(&self, rename: fn(&str) -> Option<&str>) -> Result<()> {
         self.event()?;
         // SAFETY: the context has just been checked, the node is cast after its tag is, and a command may edit its tree.
         unsafe {
-            let node = (*(*self.0).context.cast::<pg_sys::EventTriggerData>()).parsetree;
+            let node = (*(*self.info).context.cast::<pg_sys::EventTriggerData>()).parsetree;
             if (*node).type_ == NodeTag::T_CreateTrigStmt {
                 let statement = &mut *node.cast::<pg_sys::CreateTrigStmt>();
-                statement.replace |=
-                    !statement.isconstraint && string(statement.trigname).is_some_and(|name| is_chosen(&name));
+                let name = string(statement.trigname).filter(|_| !statement.isconstraint).unwrap_or_default();
+                if let Some(name) = rename(&name) {
+                    let memory = pg_sys::GetMemoryChunkContext(node.cast());
+                    (statement.trigname, statement.replace) =
+                        (pg_sys::MemoryContextStrdup(memory, c_string(name)), true);
+                }
             }
         }
         Ok(())
     }
 
     /// The event, its command, and a number that no command running at the same time has.
-    pub fn event(&self) -> Result<(Event, Command, usize)> {
+    pub fn event(&self) -> Result<(DdlEvent, Command, usize)> {
         // SAFETY: each node is cast only after its tag is checked, and lives as long as the call.
         unsafe {
-            let context = (*self.0).context;
+            let context = (*self.info).context;
             if context.is_null() || (*context).type_ != NodeTag::T_EventTriggerData {
                 return Err(Code::BadState.error("this function can only run as an event trigger"));
             }
             let data = &*context.cast::<pg_sys::EventTriggerData>();
             let event = match string(data.event).as_deref() {
-                Some("ddl_command_start") => Event::Start,
-                Some("ddl_command_end") => Event::End,
-                _ => Event::Other,
+                Some("ddl_command_start") => DdlEvent::Start,
+                Some("ddl_command_end") => DdlEvent::End,
+                _ => DdlEvent::Other,
             };
             Ok((event, command(data.parsetree).unwrap_or(Command::Other), data.parsetree.addr()))
         }

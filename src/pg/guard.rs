@@ -4,12 +4,14 @@
 //! an unlisted SQLSTATE into XX000. Calls that run users' code go through [`catch`] instead, and
 //! their errors are thrown again as they were.
 
-use super::encoding::c_string;
-use super::error::{Code, Error, Problem, Result};
-use super::sys as pg_sys;
-use pgrx::pg_sys::{Datum, ErrorData};
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::pg_sys::{Datum, ErrorData};
+
+use super::encoding::c_string;
+use super::error::{Code, Error, Problem, Raised, Result};
+use super::sys as pg_sys;
 
 unsafe extern "C-unwind" {
     fn ReThrowError(data: *mut ErrorData) -> !;
@@ -25,7 +27,8 @@ pub unsafe fn catch<T: Copy>(call: impl FnOnce() -> T) -> Result<T> {
     let (mut call, mut result) = (Some(call), None);
     unsafe {
         let memory = pg_sys::CurrentMemoryContext;
-        pg_sys::try_call(&mut || result = call.take().map(|call| call())).map_err(Error::Postgres)?;
+        pg_sys::try_call(&mut || result = call.take().map(|call| call()))
+            .map_err(|data| Error::Postgres(Raised(data)))?;
         pg_sys::CurrentMemoryContext = memory;
     }
     Ok(result.expect("the call has returned"))
@@ -41,8 +44,8 @@ pub(super) fn raise(error: Error) -> ! {
 
 /// The error with which the stack was unwound. A panic goes on.
 fn unwound(payload: Box<dyn Any + Send>) -> Result<Datum> {
-    match payload.downcast::<pg_sys::Raised>() {
-        Ok(raised) => Err(Error::Postgres(raised.0)),
+    match payload.downcast::<Raised>() {
+        Ok(raised) => Err(Error::Postgres(*raised)),
         Err(other) => Err(Error::Own(other.downcast().unwrap_or_else(|panic| resume_unwind(panic)))),
     }
 }
@@ -92,7 +95,7 @@ pub unsafe fn boundary(body: impl FnOnce() -> Result<Datum>) -> Datum {
     };
     let run = || match catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(unwound) {
         Ok(datum) => Exit::Return(datum),
-        Err(Error::Postgres(data)) => Exit::Rethrow(data),
+        Err(Error::Postgres(Raised(data))) => Exit::Rethrow(data),
         Err(Error::Own(problem)) => own(&problem),
         Err(error @ (Error::Engine(_) | Error::Stale)) => {
             own(&Problem { code: Code::BadState, message: error.to_string(), detail: None, hint: None })

@@ -4,14 +4,16 @@
 //! often than users' tables, so they do without the executor. Their layout is fixed in
 //! `sql/catalog.sql`: no row triggers, no defaults, and b-trees on plain columns. pgrx has no index scans.
 
-use super::error::{Code, Result};
-use super::indexes::{self, Index, Indexes};
-use super::sys as pg_sys;
-use super::{datum, snapshot, spi};
-use pgrx::pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
+use std::cell::Cell;
+
+use pgrx::pg_sys::ScanDirection::ForwardScanDirection;
 use pgrx::pg_sys::{Datum, Oid};
 use smallvec::SmallVec;
-use std::cell::Cell;
+
+use super::error::{Code, Result};
+use super::memory::Lease;
+use super::owned::Owned;
+use super::{datum, snapshot, spi, sys as pg_sys};
 
 /// The columns of our widest index.
 const MOST_BOUNDS: usize = 4;
@@ -26,20 +28,30 @@ pub enum Visibility {
 
 /// A condition on the next column of an index.
 #[derive(Clone, Copy)]
-pub enum Bound {
-    Is(Datum),
-    From(Datum),
+pub enum Bound<'a> {
+    Is(i64),
+    From(i64),
+    FromBytes(&'a Owned),
 }
 
 pub struct Heap {
     table: pg_sys::Relation,
-    indexes: Indexes,
+    indexes: SmallVec<[pg_sys::Relation; 4]>,
     /// Null until a row is read.
     slot: Cell<*mut pg_sys::TupleTableSlot>,
     snapshot: pg_sys::Snapshot,
     /// Open scans, each for an index and a number of bounds.
     scans: SmallVec<[((usize, usize), pg_sys::IndexScanDesc); 4]>,
     memory: pg_sys::MemoryContext,
+    lease: Lease,
+}
+
+/// The numbers of the index's columns in its table.
+///
+/// # Safety
+/// The index is open, and stays so.
+unsafe fn columns<'a>(index: pg_sys::Relation) -> &'a [i16] {
+    unsafe { (*(*index).rd_index).indkey.values.as_slice((*(*index).rd_index).indnatts as usize) }
 }
 
 pub struct RowId {
@@ -68,14 +80,23 @@ impl Heap {
                 return Err(error.hint("Change it back with ALTER TABLE ... SET ACCESS METHOD heap."));
             }
             // Writers must keep up the copies as well.
-            let mut all = indexes::open(table, lock);
-            all.iter_mut().for_each(Index::skip_nulls);
+            let list = pg_sys::RelationGetIndexList(table);
+            let cells =
+                list.as_ref().map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
+            let mut all = SmallVec::from_iter(cells.iter().map(|cell| pg_sys::index_open(cell.oid_value, lock as _)));
+            pg_sys::list_free(list);
+            let unfit =
+                || Code::BadState.error("an index on a table of chase_update is missing, invalid or not our own");
+            let is_plain = |index: &pg_sys::Relation| {
+                (*(**index).rd_rel).relam == pg_sys::BTREE_AM_OID && !columns(*index).contains(&0)
+            };
+            if !all.iter().all(is_plain) {
+                return Err(unfit());
+            }
             for (at, column) in indexes.iter().enumerate() {
-                let serves = |index: &Index| {
-                    (*(*index.relation).rd_index).indisvalid && index.first_place() as i16 + 1 == *column
-                };
-                let missing = || Code::BadState.error("an index on a table of chase_update is missing or invalid");
-                let found = at + all[at..].iter().position(serves).ok_or_else(missing)?;
+                let serves =
+                    |index: &pg_sys::Relation| (*(**index).rd_index).indisvalid && columns(*index)[0] == *column;
+                let found = at + all[at..].iter().position(serves).ok_or_else(unfit)?;
                 all.swap(at, found);
             }
             Ok(Self {
@@ -85,19 +106,21 @@ impl Heap {
                 snapshot: if current { &raw mut pg_sys::SnapshotSelfData } else { pg_sys::GetActiveSnapshot() },
                 scans: SmallVec::new(),
                 memory: pg_sys::CurrentMemoryContext,
+                lease: Lease::on_current_context(),
             })
         }
     }
 
     /// The locks stay until the transaction ends.
     pub fn close(self) {
+        self.lease.require();
         // SAFETY: each of these is open, and this consumes their handles.
         unsafe {
             self.scans.iter().for_each(|(_, scan)| pg_sys::index_endscan(*scan));
             if !self.slot.get().is_null() {
                 pg_sys::ExecDropSingleTupleTableSlot(self.slot.get());
             }
-            indexes::close(&self.indexes);
+            self.indexes.iter().for_each(|index| pg_sys::index_close(*index, pg_sys::NoLock as _));
             pg_sys::table_close(self.table, pg_sys::NoLock as _);
         }
     }
@@ -115,8 +138,12 @@ impl Heap {
     }
 
     fn key(&self, index: usize, column: usize, bound: Bound) -> pg_sys::ScanKeyData {
-        // SAFETY: the index has this column.
-        let [equal, at_least] = match unsafe { *(*self.indexes[index].relation).rd_opcintype.add(column) } {
+        // SAFETY: the index is open, and is checked to have this column.
+        let type_oid = unsafe {
+            assert!(column < columns(self.indexes[index]).len());
+            *(*self.indexes[index]).rd_opcintype.add(column)
+        };
+        let [equal, at_least] = match type_oid {
             pg_sys::INT2OID => [pg_sys::F_INT2EQ, pg_sys::F_INT2GE],
             pg_sys::INT4OID => [pg_sys::F_INT4EQ, pg_sys::F_INT4GE],
             pg_sys::INT8OID => [pg_sys::F_INT8EQ, pg_sys::F_INT8GE],
@@ -124,8 +151,13 @@ impl Heap {
             other => unreachable!("no index of ours has type {other:?}"),
         };
         let (strategy, function, value) = match bound {
-            Bound::Is(value) => (pg_sys::BTEqualStrategyNumber, equal, value),
-            Bound::From(value) => (pg_sys::BTGreaterEqualStrategyNumber, at_least, value),
+            Bound::Is(value) => {
+                (pg_sys::BTEqualStrategyNumber, equal, Owned::from_bits(type_oid, value).datum_as(type_oid))
+            }
+            Bound::From(value) => {
+                (pg_sys::BTGreaterEqualStrategyNumber, at_least, Owned::from_bits(type_oid, value).datum_as(type_oid))
+            }
+            Bound::FromBytes(value) => (pg_sys::BTGreaterEqualStrategyNumber, at_least, value.datum_as(type_oid)),
         };
         let mut key = pg_sys::ScanKeyData::default();
         // SAFETY: the function is built in, so the key allocates nothing.
@@ -133,11 +165,12 @@ impl Heap {
         key
     }
 
-    /// The bounds must be of the types of the index's leading columns, and outlive the scan's use.
-    pub fn scan(&mut self, index: usize, bounds: &[Bound]) -> Scan<'_> {
+    /// The bounds are on the index's leading columns.
+    pub fn scan<'s>(&'s mut self, index: usize, bounds: &[Bound<'s>]) -> Scan<'s> {
+        self.lease.require();
         let mut keys = [pg_sys::ScanKeyData::default(); MOST_BOUNDS];
         bounds.iter().enumerate().for_each(|(column, bound)| keys[column] = self.key(index, column, *bound));
-        let (relation, count) = (self.indexes[index].relation, bounds.len() as i32);
+        let (relation, count) = (self.indexes[index], bounds.len() as i32);
         let known = self.scans.iter().find(|(shape, _)| *shape == (index, bounds.len())).map(|(_, scan)| *scan);
         // SAFETY: the keys are for this index.
         let scan = self.in_own_memory(|| unsafe {
@@ -160,6 +193,7 @@ impl Heap {
 
     /// Deletes a row that a scan of this heap found, unless another transaction does.
     pub fn delete(&self, mut row: RowId) {
+        self.lease.require();
         let mut failure = pg_sys::TM_FailureData::default();
         // SAFETY: the table is an open heap.
         unsafe {
@@ -172,12 +206,29 @@ impl Heap {
         }
     }
 
-    /// The row must have the table's types. An index whose first column is NULL leaves it out.
-    pub fn insert(&mut self, row: &[Option<Datum>]) -> Result<()> {
-        // SAFETY: the table is a heap of this width, and each index names columns of it.
+    /// An index whose first column is SQL NULL leaves the row out, as our partial indexes ask.
+    pub fn insert(&mut self, row: &[Option<Owned>]) {
+        self.lease.require();
+        // SAFETY: the table is an open heap, the row is checked against its columns, and each index is on some of those.
         unsafe {
-            assert_eq!(row.len(), (*(*self.table).rd_att).natts as usize);
-            indexes::store(self.table, &self.indexes, row)
+            let types = spi::column_types((*self.table).rd_att);
+            assert_eq!(row.len(), types.len());
+            let datums = row.iter().zip(types).map(|(value, type_oid)| Some(value.as_ref()?.datum_as(type_oid)));
+            let (mut values, mut nulls) = datum::split(datums);
+            let tuple = pg_sys::heap_form_tuple((*self.table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::simple_heap_insert(self.table, tuple);
+            for index in self.indexes.iter().copied().filter(|index| (*(**index).rd_index).indisready) {
+                let key = columns(index).iter().map(|number| (*number - 1) as usize);
+                let (mut keys, mut missing) = datum::split(key.map(|at| (!nulls[at]).then_some(values[at])));
+                if !missing[0] {
+                    // A b-tree reads nothing of the `IndexInfo`.
+                    let (keys, missing, mut info) =
+                        (keys.as_mut_ptr(), missing.as_mut_ptr(), pg_sys::IndexInfo::default());
+                    let (place, check) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
+                    pg_sys::index_insert(index, keys, missing, place, self.table, check, false, &raw mut info);
+                }
+            }
+            pg_sys::heap_freetuple(tuple);
         }
     }
 
@@ -194,28 +245,26 @@ impl Heap {
 impl Scan<'_> {
     /// Reads the columns of the row that `fetch` puts in the slot, if it finds one.
     fn read(&self, fetch: impl FnOnce(pg_sys::IndexScanDesc, *mut pg_sys::TupleTableSlot) -> bool) -> bool {
-        super::progress::check_for_interrupts();
+        crate::pg::progress::check_for_interrupts();
         let slot = self.heap.slot();
         // SAFETY: the slot holds a row of the table.
         let deform = || unsafe { pg_sys::slot_getsomeattrs_int(slot, (*(*self.heap.table).rd_att).natts) };
         self.heap.in_own_memory(|| fetch(self.scan, slot).then(deform).is_some())
     }
 
-    /// Moves to the last visible row.
-    pub fn last_row(&mut self) -> bool {
-        // SAFETY: the scan is open on the slot's table.
-        self.read(|scan, slot| unsafe { pg_sys::index_getnext_slot(scan, BackwardScanDirection, slot) })
-    }
-
     /// Moves to the next visible row.
     pub fn next_row(&mut self) -> bool {
-        // SAFETY: as in `last_row`.
+        // SAFETY: the scan is open on the slot's table.
         self.read(|scan, slot| unsafe { pg_sys::index_getnext_slot(scan, ForwardScanDirection, slot) })
     }
 
-    /// Moves to the next index entry, visible or not, and gives its first columns. Its cost does
+    /// Moves to the next index entry, visible or not, and gives its first columns, which are integers. Its cost does
     /// not grow with the dead rows that a long transaction leaves.
-    pub fn next_entry<const N: usize>(&mut self) -> Option<[Datum; N]> {
+    pub fn next_entry<const N: usize>(&mut self) -> Option<[i64; N]> {
+        self.next_index_row().map(|datums: [Datum; N]| datums.map(|datum| datum.value() as i64))
+    }
+
+    fn next_index_row<const N: usize>(&mut self) -> Option<[Datum; N]> {
         const MOST: usize = pg_sys::INDEX_MAX_KEYS as usize;
         let (scan, mut values, mut nulls) = (self.scan, [Datum::from(0); MOST], [false; MOST]);
         // SAFETY: the scan returns index tuples, and no index is wider than the buffers.
@@ -231,7 +280,7 @@ impl Scan<'_> {
         // SAFETY: the type is checked, and the entry stays until the scan moves.
         unsafe {
             assert_eq!(*(*(*self.scan).indexRelation).rd_opcintype, pg_sys::BYTEAOID);
-            self.next_entry().map(|[key]| datum::bytes(key))
+            self.next_index_row().map(|[key]| datum::bytes(key))
         }
     }
 
@@ -241,8 +290,12 @@ impl Scan<'_> {
         self.read(|scan, slot| unsafe { pg_sys::index_fetch_heap(scan, slot) })
     }
 
-    /// A column of the current row, which must not be NULL.
-    pub fn get(&self, column: usize) -> Datum {
+    /// An integer column of the current row.
+    pub fn int(&self, column: usize) -> i64 {
+        self.get(column).value() as i64
+    }
+
+    fn get(&self, column: usize) -> Datum {
         // SAFETY: the row's columns have been read.
         unsafe {
             assert!(column < (*self.heap.slot()).tts_nvalid as usize);
@@ -265,7 +318,9 @@ impl Scan<'_> {
         // SAFETY: the type is checked.
         unsafe {
             assert_eq!(spi::column_types((*self.heap.table).rd_att)[column], pg_sys::TEXTOID);
-            datum::to_string(self.get(column))
+            let value = self.get(column);
+            assert!(!*(*self.heap.slot()).tts_isnull.add(column));
+            datum::to_string(value)
         }
     }
 

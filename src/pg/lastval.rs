@@ -3,14 +3,12 @@
 //! PostgreSQL keeps the last sequence in a private variable that only `nextval` sets. So the old value is put back by
 //! drawing from a sequence of ours, `chase_lastval`, and setting that to it.
 
-use super::acting;
-use super::error::{Error, Result};
-use super::guard::catch;
-use super::memory;
-use super::object;
-use super::sys as pg_sys;
 use pgrx::pg_sys::{Datum, FunctionCallInfo, Oid};
 use pgrx::{PgSqlErrorCode, direct_function_call_as_datum};
+
+use super::error::{Error, Raised, Result};
+use super::guard::catch;
+use super::{acting, memory, object, sys as pg_sys};
 
 unsafe extern "C-unwind" {
     fn lastval(unused: FunctionCallInfo) -> Datum;
@@ -29,7 +27,7 @@ fn current() -> Result<Option<i64>> {
             lastval(std::ptr::null_mut())
         });
         match read {
-            Err(Error::Postgres(data)) if (*data).sqlerrcode == UNDEFINED => Ok(None),
+            Err(Error::Postgres(Raised(data))) if (*data).sqlerrcode == UNDEFINED => Ok(None),
             read => read.map(|value| Some(value.value() as i64)),
         }
     };

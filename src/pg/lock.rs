@@ -1,9 +1,11 @@
 //! Heavyweight locks. All of them end with the transaction, or with the savepoint that took them.
 //! pgrx locks only by opening a relation, and cannot try a lock without waiting.
 
-use super::sys as pg_sys;
 use pgrx::pg_sys::{LockAcquireResult, Oid};
 
+use super::sys as pg_sys;
+
+const RELATION_ID: u16 = 98;
 const TICKET: u16 = 99;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,39 +18,36 @@ pub enum Taken {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
     /// Named after the relation but no lock on it, so VACUUM does not meet it.
-    Token(Oid, Mode),
+    Token(Oid, PgLockMode),
     /// An advisory lock. With a `kind` above 2 it is none that SQL can take.
     Advisory {
         class: u32,
         object: u32,
         kind: u16,
-        mode: Mode,
+        mode: PgLockMode,
     },
     /// One of the server's tickets, in no database.
     Ticket(u32),
-    Table(Oid, Mode),
+    /// Reserves the id of a new relation.
+    RelationId(u32),
+    Table(Oid, PgLockMode),
     /// `ALTER TYPE` and `ALTER DOMAIN` take none of their own.
-    Type(Oid, Mode),
+    Type(Oid, PgLockMode),
 }
 
 /// One of PostgreSQL's modes for tables.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Mode(u32);
+pub struct PgLockMode(u32);
 
-impl Mode {
-    pub const READ: Self = Self(pg_sys::AccessShareLock);
-    pub const LOCK_ROWS: Self = Self(pg_sys::RowShareLock);
-    pub const WRITE: Self = Self(pg_sys::RowExclusiveLock);
-    /// Keeps schema changes away, as `VACUUM` does.
-    pub const MAINTAIN: Self = Self(pg_sys::ShareUpdateExclusiveLock);
-    /// Conflicts with `MAINTAIN`, but not with itself.
+impl PgLockMode {
+    pub const ACCESS_SHARE: Self = Self(pg_sys::AccessShareLock);
+    pub const ROW_SHARE: Self = Self(pg_sys::RowShareLock);
+    pub const ROW_EXCLUSIVE: Self = Self(pg_sys::RowExclusiveLock);
+    pub const SHARE_UPDATE_EXCLUSIVE: Self = Self(pg_sys::ShareUpdateExclusiveLock);
     pub const SHARE: Self = Self(pg_sys::ShareLock);
-    /// Keeps writers and schema changes away, as `CREATE TRIGGER` does.
-    pub const DEFINE: Self = Self(pg_sys::ShareRowExclusiveLock);
-    /// Conflicts with all but `READ`.
-    pub const ALONE: Self = Self(pg_sys::ExclusiveLock);
-    /// Keeps everyone away, as most of `ALTER TABLE` does.
-    pub const EXCLUSIVE: Self = Self(pg_sys::AccessExclusiveLock);
+    pub const SHARE_ROW_EXCLUSIVE: Self = Self(pg_sys::ShareRowExclusiveLock);
+    pub const EXCLUSIVE: Self = Self(pg_sys::ExclusiveLock);
+    pub const ACCESS_EXCLUSIVE: Self = Self(pg_sys::AccessExclusiveLock);
 }
 
 /// A portal would own the locks taken while it is fetched, and its life need not match that of the
@@ -68,12 +67,13 @@ impl Lock {
     pub(super) fn parts(self) -> (pg_sys::LOCKTAG, pg_sys::LOCKMODE) {
         use pg_sys::LockTagType::{LOCKTAG_ADVISORY, LOCKTAG_OBJECT, LOCKTAG_RELATION};
         let object = |class: Oid, oid: Oid, mode| (LOCKTAG_OBJECT, class.to_u32(), oid.to_u32(), 0, mode);
-        let (sort, first, second, third, Mode(mode)) = match self {
+        let (sort, first, second, third, PgLockMode(mode)) = match self {
             Self::Token(oid, mode) => object(pg_sys::RelationRelationId, oid, mode),
             Self::Type(oid, mode) => object(pg_sys::TypeRelationId, oid, mode),
             Self::Table(oid, mode) => (LOCKTAG_RELATION, oid.to_u32(), 0, 0, mode),
             Self::Advisory { class, object, kind, mode } => (LOCKTAG_ADVISORY, class, object, kind, mode),
-            Self::Ticket(number) => (LOCKTAG_ADVISORY, 0, number, TICKET, Mode::ALONE),
+            Self::RelationId(id) => (LOCKTAG_ADVISORY, 0, id, RELATION_ID, PgLockMode::EXCLUSIVE),
+            Self::Ticket(number) => (LOCKTAG_ADVISORY, 0, number, TICKET, PgLockMode::EXCLUSIVE),
         };
         let method = if sort == LOCKTAG_ADVISORY { pg_sys::USER_LOCKMETHOD } else { pg_sys::DEFAULT_LOCKMETHOD };
         let tag = pg_sys::LOCKTAG {
@@ -125,12 +125,6 @@ impl Lock {
 pub fn database() -> Oid {
     // SAFETY: set once, at connection.
     unsafe { pg_sys::MyDatabaseId }
-}
-
-/// Random bytes that stay the same for the life of the cluster, and that SQL cannot read.
-pub fn secret() -> [u8; 16] {
-    // SAFETY: the control file holds 32 of them.
-    unsafe { pg_sys::GetMockAuthenticationNonce().cast::<[u8; 16]>().read() }
 }
 
 /// A transaction's share of the lock table, and how many clients the table has a share for.

@@ -1,20 +1,21 @@
 //! A copy of the server's lock table, as `pg_locks` shows it, and the wait that looks at it.
 
-use super::lock::Lock;
-use super::sys as pg_sys;
 use pgrx::pg_sys::{LOCKMODE, LOCKTAG, LockInstanceData, TimestampTz};
 use rustc_hash::FxHashMap;
 
-type Name = (u8, u32, u32, u32, u16);
+use super::lock::Lock;
+use super::sys as pg_sys;
+
+type LockName = (u8, u32, u32, u32, u16);
 
 /// A process, and the number that it has given to its transaction.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Transaction(i32, u32);
 
 /// What all other transactions hold and wait for.
-pub struct LockTable(FxHashMap<Name, Vec<LockInstanceData>>);
+pub struct LockTable(FxHashMap<LockName, Vec<LockInstanceData>>);
 
-fn name(tag: &LOCKTAG) -> Name {
+fn name(tag: &LOCKTAG) -> LockName {
     (tag.locktag_type, tag.locktag_field1, tag.locktag_field2, tag.locktag_field3, tag.locktag_field4)
 }
 
@@ -37,7 +38,9 @@ impl LockTable {
         unsafe {
             let (all, own) = (pg_sys::GetLockStatusData(), pg_sys::MyProcPid);
             for entry in std::slice::from_raw_parts((*all).locks, (*all).nelements as usize) {
-                entries.entry(name(&entry.locktag)).or_default().extend((entry.pid != own).then_some(*entry));
+                if entry.pid != own {
+                    entries.entry(name(&entry.locktag)).or_default().push(*entry);
+                }
             }
             pg_sys::pfree((*all).locks.cast());
             pg_sys::pfree(all.cast());
@@ -47,18 +50,6 @@ impl LockTable {
 
     fn entries(&self, lock: Lock) -> impl Iterator<Item = &LockInstanceData> {
         self.0.get(&name(&lock.parts().0)).into_iter().flatten()
-    }
-
-    /// Those who hold it or wait for it, in any mode.
-    pub fn users(&self, lock: Lock) -> impl Iterator<Item = Transaction> {
-        self.entries(lock).map(transaction)
-    }
-
-    /// Those who hold it in a mode that conflicts.
-    pub fn holders(&self, lock: Lock) -> impl Iterator<Item = Transaction> {
-        let (mode, modes) = (lock.parts().1, 1..=pg_sys::AccessExclusiveLock as LOCKMODE);
-        let mask: i32 = modes.filter(|other| conflict(mode, *other)).map(|other| 1 << other).sum();
-        self.entries(lock).filter(move |entry| entry.holdMask & mask != 0).map(transaction)
     }
 
     /// Those who wait for it in a mode that conflicts, each with the time when it began to.

@@ -4,6 +4,7 @@
 //! PostgreSQL handed out. So these wrappers clean up on success only, never in `Drop`, where
 //! PostgreSQL may be halfway through the failed operation.
 
+pub mod acl_cache;
 pub mod acting;
 mod allocator;
 pub mod call;
@@ -13,27 +14,24 @@ pub mod cursor;
 pub mod datum;
 pub mod default;
 pub mod direct;
-pub mod document;
 pub mod encoding;
 pub mod error;
 pub mod event;
 pub mod global;
 pub mod guard;
 pub mod heap;
-pub mod indexes;
 pub mod inserter;
-pub mod jsonb;
+pub mod json;
 pub mod lastval;
 pub mod lock;
 pub mod lock_table;
 pub mod memory;
 pub mod nested;
-mod numeric;
 pub mod object;
 pub mod owned;
-pub mod permit;
 pub mod progress;
 pub mod relcache;
+pub mod repeated;
 pub mod rights;
 pub mod settings;
 pub mod snapshot;
@@ -45,4 +43,3 @@ pub mod trigger;
 pub mod types;
 pub mod unseen;
 pub mod utility;
-pub mod yielding;

@@ -3,15 +3,18 @@
 //! PostgreSQL's own functions do not serve for what we store of such a value. Reading its text runs the CHECK of each domain
 //! in it, which is a user's code. Its hash changes with the OIDs of enum values and with the number of attributes.
 
-use super::datum::{self, Typed};
-use super::error::{Code, Result};
-use super::guard::catch;
-use super::sys as pg_sys;
-use super::types;
+use std::ptr::null_mut;
+
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{Datum, Oid, RangeBound, TupleDesc, TypeCacheEntry};
-use std::ptr::null_mut;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::datum::Typed;
+use super::error::{Code, Result};
+use super::guard::catch;
+use super::memory::scratch;
+use super::owned::Owned;
+use super::{datum, subtransaction, sys as pg_sys, types};
 
 unsafe extern "C-unwind" {
     fn make_range(
@@ -100,12 +103,6 @@ pub fn has_domain(type_oid: Oid) -> bool {
     has_part(type_oid, |part| matches!(part, Structure::Domain(_)))
 }
 
-/// The number of attributes of all composite types in the type.
-pub fn attribute_count(type_oid: Oid) -> usize {
-    let composites = parts(type_oid).into_iter().filter(|part| matches!(structure(*part), Structure::Composite));
-    composites.map(|composite| fields(composite).1.len()).sum()
-}
-
 /// The array's elements, and its header.
 ///
 /// # Safety
@@ -129,7 +126,7 @@ unsafe fn attributes(row: Datum, descriptor: TupleDesc) -> Vec<Option<Datum>> {
         let (header, width) = (pg_sys::pg_detoast_datum(row.cast_mut_ptr()), (*descriptor).natts as usize);
         let mut tuple =
             pg_sys::HeapTupleData { t_len: pgrx::varsize(header) as u32, t_data: header.cast(), ..Default::default() };
-        let (mut values, mut nulls) = datum::split(&vec![None; width]);
+        let (mut values, mut nulls) = datum::split(vec![None; width]);
         pg_sys::heap_deform_tuple(&raw mut tuple, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
         values.into_iter().zip(nulls).map(|(value, is_null)| (!is_null).then_some(value)).collect()
     }
@@ -138,28 +135,29 @@ unsafe fn attributes(row: Datum, descriptor: TupleDesc) -> Vec<Option<Datum>> {
 /// # Safety
 /// There is a value of its type for each column of the descriptor, which is that of a composite type.
 unsafe fn row_of(descriptor: TupleDesc, values: &[Option<Datum>]) -> Datum {
-    let (mut values, mut nulls) = datum::split(values);
+    let (mut values, mut nulls) = datum::split(values.iter().copied());
     unsafe {
         let tuple = pg_sys::heap_form_tuple(descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
         pg_sys::heap_copy_tuple_as_datum(tuple, descriptor)
     }
 }
 
-/// For each value a row of the table's own type, which has it in this column and SQL NULL in all others. Returns that type too.
+/// For each value a row of the table's own type, which has it in this column and SQL NULL in all others.
 /// The values must be of the column's base type.
-pub fn in_rows_of(table: Oid, column: &str, values: &[Option<Datum>]) -> (Oid, Vec<Option<Datum>>) {
-    // SAFETY: catalog lookups, and each row is as wide as the descriptor.
-    unsafe {
-        let row_type = pg_sys::get_rel_type_id(table);
-        let descriptor = fields(row_type).0;
-        let place = pg_sys::SPI_fnumber(descriptor, super::encoding::c_string(column)) as usize - 1;
-        let mut row = vec![None; (*descriptor).natts as usize];
-        let wrap = |value: &Option<Datum>| {
-            row[place] = *value;
-            Some(row_of(descriptor, &row))
+pub fn in_rows_of(table: Oid, column: &str, values: &[Option<&Owned>]) -> Result<Vec<Owned>> {
+    // SAFETY: catalog lookups. Each row is as wide as the descriptor, and the type of its one value is checked.
+    scratch(|| unsafe {
+        let row_type = types::row_type(table);
+        let (descriptor, fields) = fields(row_type);
+        let place = pg_sys::SPI_fnumber(descriptor, crate::pg::encoding::c_string(column)) as usize - 1;
+        let field = fields.iter().find(|field| field.place == place).expect("the table has the column");
+        let (base, mut row) = (pg_sys::getBaseType(field.type_oid), vec![None; (*descriptor).natts as usize]);
+        let wrap = |value: &Option<&Owned>| {
+            row[place] = value.map(|value| value.datum_as(base));
+            Owned::copy_of(row_type, row_of(descriptor, &row))
         };
-        (row_type, values.iter().map(wrap).collect())
-    }
+        Ok(values.iter().map(wrap).collect())
+    })
 }
 
 /// What a hash takes of an enum's value.
@@ -181,38 +179,44 @@ fn hash_under(value: Typed, enums: EnumHash, collation: Oid) -> u64 {
         matches!(part, Structure::Composite) || (matches!(part, Structure::Enum) && enums == EnumHash::ByLabel)
     };
     let mix = |all: u64, next: u64| xxh3_64_with_seed(&next.to_le_bytes(), all);
-    let of_part = |type_oid, datum, collation| hash_under(Typed { type_oid, datum }, enums, collation);
-    match structure(value.type_oid) {
-        Structure::Domain(base) => of_part(base, value.datum, collation),
+    // SAFETY: each part is of the type that the value's structure gives for it.
+    let of_part = |type_oid, datum, collation| hash_under(unsafe { Typed::new(type_oid, datum) }, enums, collation);
+    match structure(value.type_oid()) {
+        Structure::Domain(base) => of_part(base, value.datum(), collation),
         Structure::Enum if enums == EnumHash::ByLabel => xxh3_64(value.output().as_bytes()),
         Structure::Composite => {
-            let (descriptor, fields) = fields(value.type_oid);
+            let (descriptor, fields) = fields(value.type_oid());
             // SAFETY: the datum is of this type.
-            let values = unsafe { attributes(value.datum, descriptor) };
+            let values = unsafe { attributes(value.datum(), descriptor) };
             // An attribute that is added holds SQL NULL, so those leave the hash as it is.
             let hashes = fields.iter().filter_map(|it| Some(of_part(it.type_oid, values[it.place]?, it.collation)));
             hashes.fold(0, mix)
         }
         Structure::Array(element) if has_part(element, changes) => {
             // SAFETY: the datum is of this type.
-            let (items, _) = unsafe { elements(value.datum, element) };
+            let (items, _) = unsafe { elements(value.datum(), element) };
             items.into_iter().map(|item| item.map_or(0, |datum| of_part(element, datum, collation))).fold(0, mix)
         }
         Structure::Range(part) | Structure::Multirange(part) if has_part(part, changes) => 0,
         // Its text depends on `lc_monetary`.
-        _ if value.type_oid == pg_sys::MONEYOID => value.with_image(xxh3_64),
+        _ if value.type_oid() == pg_sys::MONEYOID => value.with_stored_bytes(xxh3_64),
         _ => types::hash(value, collation).unwrap_or_else(|| xxh3_64(types::to_text(value).as_bytes())),
     }
 }
 
 /// Reads text as SQL would for a column of this type, but checks no domain.
-pub fn read(type_oid: Oid, typmod: i32, text: &str) -> Result<Typed> {
-    let datum = match structure(type_oid) {
+pub fn read(type_oid: Oid, typmod: i32, text: &str) -> Result<Owned> {
+    // SAFETY: the datum was read as this type.
+    scratch(|| Ok(unsafe { Owned::copy_of(type_oid, read_datum(type_oid, typmod, text)?) }))
+}
+
+fn read_datum(type_oid: Oid, typmod: i32, text: &str) -> Result<Datum> {
+    Ok(match structure(type_oid) {
         Structure::Domain(_) => {
             let mut typmod = typmod;
             // SAFETY: a catalog lookup.
             let base = unsafe { pg_sys::getBaseTypeAndTypmod(type_oid, &raw mut typmod) };
-            read(base, typmod, text)?.datum
+            read_datum(base, typmod, text)?
         }
         Structure::Array(element) if has_domain(element) => read_array(element, text)?,
         Structure::Composite if has_domain(type_oid) => read_composite(type_oid, text)?,
@@ -222,19 +226,13 @@ pub fn read(type_oid: Oid, typmod: i32, text: &str) -> Result<Typed> {
             return Err(Code::Unsupported.error(message).hint("Use a multirange over the domain's base type."));
         }
         _ => datum::input(type_oid, typmod, text)?,
-    };
-    Ok(Typed { type_oid, datum })
-}
-
-/// Reads what [`types::to_text`] gave.
-pub fn from_text(type_oid: Oid, text: &str) -> Result<Typed> {
-    types::in_fixed_formats(|| read(type_oid, -1, text))
+    })
 }
 
 /// `text` is a datum of the type `text`.
 fn read_part(type_oid: Oid, typmod: i32, text: Option<Datum>) -> Result<Option<Datum>> {
     // SAFETY: callers split a literal into texts.
-    text.map(|text| Ok(read(type_oid, typmod, &unsafe { datum::to_string(text) })?.datum)).transpose()
+    text.map(|text| read_datum(type_oid, typmod, &unsafe { datum::to_string(text) })).transpose()
 }
 
 fn read_array(element: Oid, text: &str) -> Result<Datum> {
@@ -244,7 +242,7 @@ fn read_array(element: Oid, text: &str) -> Result<Datum> {
         let items = texts.into_iter().map(|text| read_part(element, -1, text)).collect::<Result<Vec<_>>>()?;
         let bounds = std::slice::from_raw_parts(shape.add(1).cast::<i32>(), 2 * (*shape).ndim as usize);
         let (lengths, lower_bounds) = bounds.split_at(bounds.len() / 2);
-        Ok(datum::array_of_shape(element, &items, lengths, lower_bounds))
+        Ok(datum::array(element, &items, lengths, lower_bounds))
     }
 }
 
@@ -297,5 +295,17 @@ fn read_range(type_oid: Oid, subtype: Oid, text: &str) -> Result<Datum> {
         #[cfg(not(feature = "pg15"))]
         let range = catch(|| make_range(range_type, lower, upper, false, null_mut()));
         range.map(Datum::from)
+    }
+}
+
+impl Owned {
+    /// From a stand-in's text, or from what [`Self::text`] returned.
+    pub fn read(type_oid: Oid, text: &str) -> Result<Self> {
+        types::in_fixed_formats(|| read(type_oid, -1, text))
+    }
+
+    /// The same for stored text, which may have stopped reading: its column has another type, or the object that it names is gone.
+    pub fn reread(type_oid: Oid, text: &str) -> Result<Option<Self>> {
+        subtransaction::if_possible(|| Self::read(type_oid, text))
     }
 }

@@ -1,14 +1,15 @@
 //! Names of database objects, and small facts about them.
 
-use super::datum;
-use super::encoding::{self, c_string};
-use super::error::Result;
-use super::guard::catch;
-use super::sys as pg_sys;
+use std::ffi::CStr;
+
 use chase_engine::syntax::Name;
 use pgrx::pg_sys::Oid;
 use pgrx::{PgList, PgRelation};
-use std::ffi::CStr;
+
+use super::encoding::c_string;
+use super::error::Result;
+use super::guard::catch;
+use super::{datum, encoding, sys as pg_sys};
 
 unsafe extern "C-unwind" {
     fn nextval_internal(sequence: Oid, check_rights: bool) -> i64;
@@ -57,6 +58,40 @@ pub fn full_name(relation: Oid) -> Option<Name> {
     }
 }
 
+/// The top of the table's partition tree, or the table itself.
+pub fn partition_root(table: Oid) -> Oid {
+    unsafe extern "C-unwind" {
+        fn get_partition_ancestors(table: Oid) -> *mut pg_sys::List;
+    }
+    // SAFETY: catalog lookups, which give a list of OIDs.
+    unsafe {
+        if !pg_sys::get_rel_relispartition(table) {
+            return table;
+        }
+        let ancestors = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(table));
+        PgList::<Oid>::from_pg(ancestors).iter_oid().last().unwrap_or(table)
+    }
+}
+
+/// The table and then its partitions, in the order in which PostgreSQL locks them. It takes no lock.
+pub fn partition_tree(table: Oid) -> Vec<Oid> {
+    unsafe extern "C-unwind" {
+        fn find_all_inheritors(
+            table: Oid,
+            mode: pg_sys::LOCKMODE,
+            parents: *mut *mut pg_sys::List,
+        ) -> *mut pg_sys::List;
+    }
+    // SAFETY: catalog lookups, which give a list of OIDs.
+    unsafe {
+        if pg_sys::get_rel_relkind(table) as u8 != pg_sys::RELKIND_PARTITIONED_TABLE {
+            return vec![table];
+        }
+        let find = || find_all_inheritors(table, pg_sys::NoLock as _, std::ptr::null_mut());
+        PgList::<Oid>::from_pg(pg_sys::ffi::pg_guard_ffi_boundary(find)).iter_oid().collect()
+    }
+}
+
 pub fn quote_name(name: &Name) -> String {
     name.schema.iter().chain([&name.name]).map(|part| quote(part)).collect::<Vec<_>>().join(".")
 }
@@ -64,17 +99,6 @@ pub fn quote_name(name: &Name) -> String {
 pub fn find_in(schema: Oid, name: &str) -> Option<Oid> {
     // SAFETY: a catalog lookup, with a name that fits its key.
     (cut(name) == name).then(|| unsafe { pg_sys::get_relname_relid(c_string(name), schema) }).and_then(valid)
-}
-
-/// A function of `pg_catalog`; invalid if there is none.
-pub fn catalog_function(name: &CStr, arguments: &[Oid]) -> Oid {
-    let (cache, schema) = (pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as _, Oid::from(pg_sys::PG_CATALOG_NAMESPACE));
-    // SAFETY: a catalog lookup, with the keys of that cache.
-    unsafe {
-        let arguments = pg_sys::buildoidvector(arguments.as_ptr(), arguments.len() as i32);
-        let (name, column) = (name.as_ptr().into(), pg_sys::Anum_pg_proc_oid as i16);
-        pg_sys::GetSysCacheOid(cache, column, name, arguments.into(), schema.into(), 0.into())
-    }
 }
 
 /// Finds a relation as SQL would, except that temporary tables hide nothing.

@@ -1,8 +1,10 @@
 //! What a role may do.
 
-use super::sys as pg_sys;
 use pgrx::PgRelation;
-use pgrx::pg_sys::{AclMode, AclResult::ACLCHECK_OK, Oid};
+use pgrx::pg_sys::AclResult::ACLCHECK_OK;
+use pgrx::pg_sys::{AclMode, Oid};
+
+use super::sys as pg_sys;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Right {
@@ -70,6 +72,11 @@ pub fn owns_type(type_oid: Oid) -> bool {
         #[cfg(not(feature = "pg15"))]
         return pg_sys::object_ownercheck(pg_sys::TypeRelationId, type_oid, current_user());
     }
+}
+
+pub fn is_superuser(role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::superuser_arg(role) }
 }
 
 /// Whether the role has all the rights of the other.

@@ -1,37 +1,28 @@
 //! The `chase_update.*` settings.
 
+use std::ffi::{CStr, CString};
+
+use chase_engine::{Limit, Limits, Program};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
+
 use super::acting;
 use super::error::{Code, Error, Result};
-use chase_engine::{Limit, Limits, Program};
-use pgrx::guc::GucValue;
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
-use std::ffi::{CStr, CString};
 
 /// The bound where the setting leaves it open and the chase might not end.
 pub const DEFAULT_BOUND: u32 = 5;
 
-pub struct Setting<T: GucValue>(GucSetting<T>);
-
-impl<T: GucValue> Setting<T> {
-    /// pgrx's own would ask the dynamic linker for the thread each time.
-    #[inline]
-    pub fn get(&self) -> T {
-        // SAFETY: a backend has one thread, and PostgreSQL stores only valid values.
-        unsafe { T::from_raw(*self.0.as_ptr()) }
-    }
-}
-
-static MAX_NULL_DEGREE: Setting<i32> = Setting(GucSetting::<i32>::new(-1));
-pub static REPORT_LIMIT: Setting<i32> = Setting(GucSetting::<i32>::new(1000));
-pub static MAX_CHANGES: Setting<i32> = Setting(GucSetting::<i32>::new(5_000_000));
-static MAX_SEARCH_STEPS: Setting<i32> = Setting(GucSetting::<i32>::new(20_000_000));
-pub static MAX_MEMORY_MB: Setting<i32> = Setting(GucSetting::<i32>::new(1024));
-pub static BATCH_SIZE: Setting<i32> = Setting(GucSetting::<i32>::new(100_000));
-pub static PROGRESS_SECONDS: Setting<i32> = Setting(GucSetting::<i32>::new(5));
-pub static SERIAL_WRITERS: Setting<bool> = Setting(GucSetting::<bool>::new(false));
-static TIMING: Setting<Timing> = Setting(GucSetting::<Timing>::new(Timing::Statement));
-static NODE: Setting<i32> = Setting(GucSetting::<i32>::new(0));
-static NODES: Setting<i32> = Setting(GucSetting::<i32>::new(1));
+static MAX_NULL_DEGREE: GucSetting<i32> = GucSetting::<i32>::new(-1);
+pub static REPORT_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(1000);
+pub static MAX_CHANGES: GucSetting<i32> = GucSetting::<i32>::new(5_000_000);
+static MAX_SEARCH_STEPS: GucSetting<i32> = GucSetting::<i32>::new(20_000_000);
+pub static MAX_MEMORY_MB: GucSetting<i32> = GucSetting::<i32>::new(1024);
+pub static BATCH_SIZE: GucSetting<i32> = GucSetting::<i32>::new(100_000);
+pub static PROGRESS_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(5);
+pub static SERIAL_WRITERS: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static USE_PLANS: GucSetting<bool> = GucSetting::<bool>::new(true);
+static TIMING: GucSetting<Timing> = GucSetting::<Timing>::new(Timing::Statement);
+static NODE: GucSetting<i32> = GucSetting::<i32>::new(0);
+static NODES: GucSetting<i32> = GucSetting::<i32>::new(1);
 
 #[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
 enum Timing {
@@ -45,7 +36,7 @@ enum Timing {
 const MOST_NUMBERED_NODES: i32 = 256;
 
 /// The settings that a call takes along to other servers.
-static CARRIED: [(&CStr, &Setting<i32>); 6] = [
+static CARRIED: [(&CStr, &GucSetting<i32>); 6] = [
     (c"chase_update.max_null_degree", &MAX_NULL_DEGREE),
     (c"chase_update.report_limit", &REPORT_LIMIT),
     (c"chase_update.max_changes", &MAX_CHANGES),
@@ -55,8 +46,8 @@ static CARRIED: [(&CStr, &Setting<i32>); 6] = [
 ];
 
 pub fn define() {
-    let define = |name, setting: &'static Setting<i32>, least, flags, (summary, more)| {
-        GucRegistry::define_int_guc(name, summary, more, &setting.0, least, i32::MAX, GucContext::Userset, flags);
+    let define = |name, setting: &'static GucSetting<i32>, least, flags, (summary, more)| {
+        GucRegistry::define_int_guc(name, summary, more, setting, least, i32::MAX, GucContext::Userset, flags);
     };
     let help = (
         c"Rejects an insertion that leaves a null of this degree.",
@@ -86,15 +77,23 @@ pub fn define() {
         c"chase_update.serial_writers",
         c"Makes a transaction the only writer of the relations, from its first write on.",
         c"Statements that all run so never deadlock with each other.",
-        &SERIAL_WRITERS.0,
+        &SERIAL_WRITERS,
         GucContext::Userset,
         GucFlags::empty(),
+    );
+    GucRegistry::define_bool_guc(
+        c"chase_update.use_plans",
+        c"For developers: lets rows that need no search go past the general engine.",
+        c"The results are the same either way.",
+        &USE_PLANS,
+        GucContext::Userset,
+        GucFlags::NO_SHOW_ALL,
     );
     GucRegistry::define_enum_guc(
         c"chase_update.timing",
         c"When plain SQL has its update.",
         c"With commit, the statements of a transaction are one update, made from their net change.",
-        &TIMING.0,
+        &TIMING,
         GucContext::Userset,
         GucFlags::empty(),
     );
@@ -107,7 +106,7 @@ pub fn define() {
             name,
             summary,
             more,
-            &setting.0,
+            setting,
             least,
             i32::MAX,
             GucContext::Suset,
@@ -151,6 +150,11 @@ pub fn limits(program: &Program) -> Limits {
         max_changes: MAX_CHANGES.get() as usize,
         max_search_steps: MAX_SEARCH_STEPS.get() as u64,
     }
+}
+
+/// Whether a null of this degree would be rejected if the constraints were cyclic, and else not.
+pub fn may_reach_default_bound(degree: u32) -> bool {
+    MAX_NULL_DEGREE.get() < 0 && degree >= DEFAULT_BOUND
 }
 
 /// Refuses to hold more atoms than `max_changes`.

@@ -1,10 +1,12 @@
 //! The snapshots that queries run under.
 
+use std::cell::Cell;
+
+use pgrx::pg_sys::Snapshot;
+
 use super::error::{Error, Result};
 use super::global::Global;
 use super::sys as pg_sys;
-use pgrx::pg_sys::Snapshot;
-use std::cell::Cell;
 
 /// Runs `work` under a snapshot that has this transaction's writes so far and, at READ COMMITTED,
 /// all that is committed now. The calling statement's snapshot predates any wait for a lock.

@@ -1,23 +1,24 @@
 //! Kept plans and their execution. pgrx's SPI chooses the snapshot itself, keeps every result until
 //! it disconnects, and rebuilds users' errors.
 
-use super::acting;
-use super::datum::{self, Typed};
+use std::cell::{Cell, RefCell};
+use std::ffi::{c_char, c_long};
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use pgrx::PgTupleDesc;
+use pgrx::pg_sys::{Datum, Oid, SPIPlanPtr, Snapshot};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::datum::Typed;
 use super::encoding::c_string;
 use super::error::{Code, Error, Result};
 use super::global::Global;
 use super::guard::catch;
 use super::memory::scratch;
-use super::sys as pg_sys;
-use super::{progress, snapshot};
-use pgrx::pg_sys::{Datum, Oid, SPIPlanPtr, Snapshot};
-use pgrx::{IntoDatum, PgTupleDesc};
-use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
-use std::cell::{Cell, RefCell};
-use std::ffi::{c_char, c_long};
-use std::ptr::null_mut;
-use std::rc::Rc;
+use super::owned::Owned;
+use super::{acting, datum, progress, snapshot, sys as pg_sys};
 
 unsafe extern "C-unwind" {
     fn SPI_prepare_cursor(sql: *const c_char, count: i32, types: *mut Oid, options: i32) -> SPIPlanPtr;
@@ -31,9 +32,7 @@ unsafe extern "C-unwind" {
         fire_triggers: bool,
         limit: c_long,
     ) -> i32;
-    fn SPI_execute_plan_extended(plan: SPIPlanPtr, options: *const pg_sys::SPIExecuteOptions) -> i32;
-    fn SPI_getargtypeid(plan: SPIPlanPtr, number: i32) -> Oid;
-    fn makeParamList(count: i32) -> pg_sys::ParamListInfo;
+
     fn SPI_plan_get_cached_plan(plan: SPIPlanPtr) -> *mut pg_sys::CachedPlan;
     fn AfterTriggerEndQuery(state: *mut pg_sys::EState);
 }
@@ -115,7 +114,7 @@ pub fn run_as_subcommand(sql: &str) -> Result<()> {
     // SAFETY: the text is one utility statement, and the copy of it outlives the call.
     scratch(|| unsafe {
         let text = c_string(sql);
-        let parsed = super::object::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text))[0];
+        let parsed = crate::pg::object::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text))[0];
         let mut statement = pg_sys::PlannedStmt {
             type_: pg_sys::NodeTag::T_PlannedStmt,
             commandType: pg_sys::CmdType::CMD_UTILITY,
@@ -135,32 +134,50 @@ pub fn run_as_subcommand(sql: &str) -> Result<()> {
 /// While it lives, the planner takes an index however small or empty it believes the table to be.
 /// A kept plan outlives that belief, and a table can grow by millions within one transaction.
 /// A kept plan stays generic too, whatever `plan_cache_mode` says.
-pub(super) struct IndexesOnly([bool; 4], i32);
+pub(super) struct IndexesOnly {
+    before: PlannerFlags,
+}
 
-impl IndexesOnly {
-    fn swap(flags: [bool; 4], mode: i32) -> ([bool; 4], i32) {
+#[derive(Clone, Copy, Default)]
+struct PlannerFlags {
+    seqscan: bool,
+    bitmapscan: bool,
+    sort: bool,
+    jit: bool,
+    plan_cache_mode: i32,
+}
+
+impl PlannerFlags {
+    /// Puts these in force, and returns the ones before.
+    fn swap(self) -> Self {
         // SAFETY: a backend has one thread, and these are plain flags.
         unsafe {
-            let old = [pg_sys::enable_seqscan, pg_sys::enable_bitmapscan, pg_sys::enable_sort, pg_sys::jit_enabled];
-            [pg_sys::enable_seqscan, pg_sys::enable_bitmapscan, pg_sys::enable_sort, pg_sys::jit_enabled] = flags;
-            (old, (&raw mut pg_sys::plan_cache_mode).replace(mode))
+            Self {
+                seqscan: (&raw mut pg_sys::enable_seqscan).replace(self.seqscan),
+                bitmapscan: (&raw mut pg_sys::enable_bitmapscan).replace(self.bitmapscan),
+                sort: (&raw mut pg_sys::enable_sort).replace(self.sort),
+                jit: (&raw mut pg_sys::jit_enabled).replace(self.jit),
+                plan_cache_mode: (&raw mut pg_sys::plan_cache_mode).replace(self.plan_cache_mode),
+            }
         }
     }
+}
 
+impl IndexesOnly {
     pub(super) fn begin() -> Self {
-        let (flags, mode) = Self::swap([false; 4], pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN as i32);
-        Self(flags, mode)
+        let plan_cache_mode = pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN as i32;
+        Self { before: PlannerFlags { plan_cache_mode, ..PlannerFlags::default() }.swap() }
     }
 }
 
 impl Drop for IndexesOnly {
     fn drop(&mut self) {
-        Self::swap(self.0, self.1);
+        self.before.swap();
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Mode {
+pub enum QueryMode {
     /// Reads under the active snapshot.
     Read,
     /// The same, on indexes.
@@ -170,37 +187,42 @@ pub enum Mode {
     Write,
     /// Writes rows that it finds by their address.
     WriteByAddress,
+    /// Writes the extension's own tables, under the active snapshot.
+    WriteCatalog,
 }
 
 /// One row of a result.
 pub struct Row<'a> {
-    pub values: &'a [Datum],
-    pub nulls: &'a [bool],
-    pub types: &'a [Oid],
+    values: &'a [Datum],
+    nulls: &'a [bool],
+    types: &'a [Oid],
 }
 
-impl Row<'_> {
-    pub fn get(&self, column: usize) -> Option<Datum> {
-        (!self.nulls[column]).then_some(self.values[column])
+impl<'a> Row<'a> {
+    /// # Safety
+    /// Each value that is not null is of its type, and stays valid for `'a`.
+    pub(super) unsafe fn new(values: &'a [Datum], nulls: &'a [bool], types: &'a [Oid]) -> Self {
+        Self { values, nulls, types }
     }
 
-    /// The value, which is of this type or an error. A datum read as another type can crash the server.
-    pub fn of_type(&self, column: usize, type_oid: Oid) -> Result<Option<Datum>> {
+    pub fn typed(&self, column: usize) -> Option<Typed<'a>> {
+        // SAFETY: as `new` was promised.
+        (!self.nulls[column]).then(|| unsafe { Typed::new(self.types[column], self.values[column]) })
+    }
+
+    /// The value, or an error if the column is not of this type.
+    pub fn of_type(&self, column: usize, type_oid: Oid) -> Result<Option<Typed<'a>>> {
         let changed = || Code::BadState.error("a column changed its type during the call").hint("Run the call again.");
-        if self.types.get(column) == Some(&type_oid) { Ok(self.get(column)) } else { Err(changed()) }
-    }
-
-    pub fn typed(&self, column: usize) -> Option<Typed> {
-        self.get(column).map(|datum| Typed { type_oid: self.types[column], datum })
+        if self.types.get(column) == Some(&type_oid) { Ok(self.typed(column)) } else { Err(changed()) }
     }
 
     pub fn text(&self, column: usize) -> Result<Option<String>> {
         // SAFETY: the type is checked.
-        Ok(self.of_type(column, pg_sys::TEXTOID)?.map(|text| unsafe { datum::to_string(text) }))
+        Ok(self.of_type(column, pg_sys::TEXTOID)?.map(|text| unsafe { datum::to_string(text.datum()) }))
     }
 
     pub fn count(&self, column: usize) -> Result<i64> {
-        Ok(self.of_type(column, pg_sys::INT8OID)?.map_or(0, |count| count.value() as i64))
+        Ok(self.of_type(column, pg_sys::INT8OID)?.map_or(0, |count| count.bits() as i64))
     }
 
     /// The `tableoid` and `ctid` that start at this column.
@@ -208,8 +230,8 @@ impl Row<'_> {
         let table = self.of_type(column, pg_sys::OIDOID)?.expect("a row is in a table");
         let place = self.of_type(column + 1, pg_sys::TIDOID)?.expect("a row has a place");
         // SAFETY: the type is checked, and the value is copied.
-        let (block, offset) = pgrx::itemptr::item_pointer_get_both(unsafe { *place.cast_mut_ptr() });
-        Ok(Address { table: Oid::from(table.value() as u32), block, offset })
+        let (block, offset) = pgrx::itemptr::item_pointer_get_both(unsafe { *place.datum().cast_mut_ptr() });
+        Ok(Address { table: Oid::from(table.bits() as u32), block, offset })
     }
 }
 
@@ -230,8 +252,16 @@ impl Address {
         place
     }
 
-    pub fn datums(self) -> [Option<Datum>; 2] {
-        [Some(self.table.into()), self.place().into_datum()]
+    pub fn values(self) -> [Option<Owned>; 2] {
+        let place = self.place();
+        // SAFETY: a tid is these bytes.
+        let tid = unsafe {
+            Owned::from_parts(
+                pg_sys::TIDOID,
+                &[std::slice::from_raw_parts((&raw const place).cast(), size_of_val(&place))],
+            )
+        };
+        [Some(Owned::from_oid(pg_sys::OIDOID, self.table)), Some(tid)]
     }
 }
 
@@ -278,15 +308,10 @@ pub(super) unsafe fn visit_tuples(
     })
 }
 
-/// The values and the marks for SQL NULL, as SPI takes them.
-pub(super) fn parameters(arguments: &[Option<Datum>]) -> (SmallVec<[Datum; 8]>, SmallVec<[u8; 8]>) {
-    let (values, nulls) = datum::split(arguments);
-    (values, nulls.iter().map(|null| if *null { b'n' } else { b' ' }).collect())
-}
-
 pub struct Plan {
     pub(super) plan: SPIPlanPtr,
-    pub(super) mode: Mode,
+    pub(super) types: Vec<Oid>,
+    pub(super) mode: QueryMode,
 }
 
 impl Drop for Plan {
@@ -297,7 +322,7 @@ impl Drop for Plan {
 }
 
 /// SQL text, the types of its parameters, and how it runs.
-type Query = (String, Vec<Oid>, Mode);
+type Query = (String, Vec<Oid>, QueryMode);
 
 const MOST_PLANS: usize = 4096;
 
@@ -305,7 +330,7 @@ static PLANS: Global<RefCell<FxHashMap<Query, Rc<Plan>>>> = Global::new();
 
 impl Plan {
     /// The backend's one plan for this query. PostgreSQL makes it again when its tables change.
-    pub fn shared(sql: String, types: Vec<Oid>, mode: Mode) -> Result<Rc<Self>> {
+    pub fn shared(sql: String, types: Vec<Oid>, mode: QueryMode) -> Result<Rc<Self>> {
         let query = (sql, types, mode);
         if let Some(plan) = PLANS.with_borrow(|plans| plans.get(&query).cloned()) {
             return Ok(plan);
@@ -320,21 +345,27 @@ impl Plan {
         Ok(plan)
     }
 
-    pub fn new(sql: &str, types: &[Oid], mode: Mode) -> Result<Self> {
-        let (sql, count, types) = (c_string(sql), types.len() as i32, types.as_ptr().cast_mut());
+    pub fn new(sql: &str, types: &[Oid], mode: QueryMode) -> Result<Self> {
+        let mut types = types.to_vec();
+        let (sql, count, pointer) = (c_string(sql), types.len() as i32, types.as_mut_ptr());
         connect();
         // SAFETY: SPI copies the text and the types, and the closure owns nothing.
         unsafe {
-            let plan = catch(|| SPI_prepare_cursor(sql, count, types, pg_sys::CURSOR_OPT_GENERIC_PLAN as i32))?;
+            let plan = catch(|| SPI_prepare_cursor(sql, count, pointer, pg_sys::CURSOR_OPT_GENERIC_PLAN as i32))?;
             pg_sys::SPI_keepplan(plan);
             pg_sys::pfree(sql.cast());
-            Ok(Self { plan, mode })
+            Ok(Self { plan, types, mode })
         }
+    }
+
+    /// Those under which it is planned. A write keeps the user's, since the user's triggers run within it.
+    pub(super) fn planner_settings(&self) -> Option<IndexesOnly> {
+        matches!(self.mode, QueryMode::Probe | QueryMode::Lock | QueryMode::WriteCatalog).then(IndexesOnly::begin)
     }
 
     /// Plans now what `run` would plan, so that users' triggers do not run under the planner's settings.
     pub fn optimise(&self) -> Result<()> {
-        let _planner = (self.mode == Mode::WriteByAddress).then(IndexesOnly::begin);
+        let _planner = (self.mode == QueryMode::WriteByAddress).then(IndexesOnly::begin);
         // SAFETY: the plan is kept, and the closure owns nothing.
         unsafe {
             pg_sys::ReleaseCachedPlan(catch(|| SPI_plan_get_cached_plan(self.plan))?, pg_sys::CurrentResourceOwner)
@@ -343,48 +374,35 @@ impl Plan {
     }
 
     /// Runs the plan for up to `limit` rows, or all if 0, and returns how many there were.
-    /// The arguments must be of the plan's types.
-    pub fn run(&self, arguments: &[Option<Datum>], limit: usize, visit: Visit) -> Result<usize> {
+    pub fn run(&self, arguments: &[Option<Owned>], limit: usize, visit: Visit) -> Result<usize> {
         self.execute(arguments, limit, true, visit)
     }
 
     /// Leaves its AFTER triggers to the statement in progress, as a foreign key's action does.
-    pub fn run_within_statement(&self, arguments: &[Option<Datum>], visit: Visit) -> Result<usize> {
+    pub fn run_within_statement(&self, arguments: &[Option<Owned>], visit: Visit) -> Result<usize> {
         self.execute(arguments, 0, false, visit)
     }
 
-    /// Whether it gives a row under a new snapshot. The arguments must be of its types, and none SQL NULL.
-    pub fn finds(&self, arguments: &[Datum]) -> Result<bool> {
-        // SAFETY: the plan is kept, and the list has room for each argument.
-        self.start(|| unsafe {
-            let params = makeParamList(arguments.len() as i32);
-            for (at, value) in arguments.iter().enumerate() {
-                let (pflags, ptype) = (pg_sys::PARAM_FLAG_CONST as u16, SPI_getargtypeid(self.plan, at as i32));
-                let param = pg_sys::ParamExternData { value: *value, isnull: false, pflags, ptype };
-                (*params).params.as_mut_ptr().add(at).write(param);
-            }
-            // A table for the result would take a memory context of its own.
-            let options =
-                pg_sys::SPIExecuteOptions { params, tcount: 1, dest: pg_sys::None_Receiver, ..Default::default() };
-            SPI_execute_plan_extended(self.plan, &raw const options)
-        })?;
-        // SAFETY: SPI has just set it.
-        Ok(unsafe { pg_sys::SPI_processed } > 0)
-    }
-
-    fn execute(&self, arguments: &[Option<Datum>], limit: usize, fires: bool, visit: Visit) -> Result<usize> {
-        let (mut values, nulls) = parameters(arguments);
-        let writes = matches!(self.mode, Mode::Write | Mode::WriteByAddress);
-        if self.mode == Mode::WriteByAddress || (writes && acting::passes_row_security()) {
+    fn execute(&self, arguments: &[Option<Owned>], limit: usize, fires: bool, visit: Visit) -> Result<usize> {
+        assert_eq!(arguments.len(), self.types.len());
+        let datums =
+            arguments.iter().zip(&self.types).map(|(value, type_oid)| Some(value.as_ref()?.datum_as(*type_oid)));
+        let (mut values, nulls) = datum::split(datums);
+        let nulls: SmallVec<[u8; 8]> = nulls.iter().map(|null| if *null { b'n' } else { b' ' }).collect();
+        let writes = matches!(self.mode, QueryMode::Write | QueryMode::WriteByAddress);
+        if self.mode == QueryMode::WriteByAddress || (writes && acting::passes_row_security()) {
             self.optimise()?;
         }
         let (values, nulls, limit) = (values.as_mut_ptr(), nulls.as_ptr().cast(), c_long::try_from(limit).unwrap_or(0));
         // One that only reads runs under the active snapshot.
-        let reads = matches!(self.mode, Mode::Read | Mode::Probe);
+        let reads = matches!(self.mode, QueryMode::Read | QueryMode::Probe);
+        // SAFETY: a plain read.
+        let snapshot =
+            if self.mode == QueryMode::WriteCatalog { unsafe { pg_sys::GetActiveSnapshot() } } else { null_mut() };
         // SAFETY: the plan is kept, and the buffers outlive the call.
         let run = || {
             self.start(|| unsafe {
-                SPI_execute_snapshot(self.plan, values, nulls, null_mut(), null_mut(), reads, fires, limit)
+                SPI_execute_snapshot(self.plan, values, nulls, snapshot, null_mut(), reads, fires, limit)
             })
         };
         if writes {
@@ -400,7 +418,7 @@ impl Plan {
         connect();
         // SAFETY: a closure that can be copied owns nothing.
         let status = unsafe {
-            let _planner = matches!(self.mode, Mode::Probe | Mode::Lock).then(IndexesOnly::begin);
+            let _planner = self.planner_settings();
             // SPI leaves its own memory context current, which `catch` undoes.
             catch(call)?
         };
@@ -408,7 +426,7 @@ impl Plan {
     }
 
     /// Runs a query of one text column, and returns its values.
-    pub fn strings(&self, arguments: &[Option<Datum>]) -> Result<Vec<String>> {
+    pub fn strings(&self, arguments: &[Option<Owned>]) -> Result<Vec<String>> {
         let mut found = Vec::new();
         self.run(arguments, 0, &mut |row| {
             found.extend(row.text(0)?);

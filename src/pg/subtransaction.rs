@@ -1,9 +1,10 @@
 //! Work that may fail with an error of PostgreSQL's, and that the call can do without.
 
-use super::encoding::string;
-use super::error::{Code, Error, Result};
-use super::sys as pg_sys;
 use pgrx::PgSqlErrorCode::ERRCODE_OPERATOR_INTERVENTION;
+
+use super::encoding::string;
+use super::error::{Code, Error, Raised, Result};
+use super::sys as pg_sys;
 
 /// Runs `work` in a subtransaction. An error that PostgreSQL raises in it becomes one of ours, after which the call may go on.
 /// A cancel stays as it is.
@@ -15,7 +16,9 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         pg_sys::CurrentMemoryContext = memory;
         let result = match work() {
             Err(error) if error.is_of_class(ERRCODE_OPERATOR_INTERVENTION) => return Err(error),
-            Err(Error::Postgres(data)) => Err(Code::BadState.error(string((*data).message).unwrap_or_default())),
+            Err(Error::Postgres(Raised(data))) => {
+                Err(Code::BadState.error(string((*data).message).unwrap_or_default()))
+            }
             result => result,
         };
         match result {

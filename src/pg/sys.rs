@@ -1,13 +1,21 @@
-//! pgrx's bindings, with smaller calls for the functions that every update uses.
+//! pgrx's bindings, with our own for some functions. The compiler checks each declaration here against pgrx's.
 //!
-//! pgrx puts some 2 kB of error handling in line at each call. A small update runs most of its code once, so its time
-//! goes with the amount of that code. The compiler checks each declaration here against pgrx's own.
+//! - pgrx rebuilds an error from its text as UTF-8, and turns a SQLSTATE that it does not list into XX000. Errors that come
+//!   from users' code or quote users' text must reach the client whole.
+//! - pgrx puts some 2 kB of error handling in line at each call. A one-row statement runs most of its code once, so its time goes
+//!   with the amount of that code.
 
 #![allow(non_snake_case, clippy::too_many_arguments)]
 
-pub use pgrx::pg_sys::*;
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::MaybeUninit;
+
+pub use pgrx::pg_sys::*;
+
+/// An error that PostgreSQL has raised, copied to the memory of the transaction. That transaction aborts only when the error
+/// is thrown again.
+#[derive(Debug)]
+pub struct Raised(pub(super) *mut ErrorData);
 
 /// Functions that raise no error, given valid arguments.
 macro_rules! infallible {
@@ -19,7 +27,7 @@ macro_rules! infallible {
     )*};
 }
 
-/// Functions whose errors unwind to the function that PostgreSQL called. pgrx's own would lose all but ASCII of a message.
+/// Functions whose errors unwind to the function that PostgreSQL called.
 macro_rules! guarded {
     ($($name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
         pub unsafe fn $name($($argument: $type),*) $(-> $result)? {
@@ -37,12 +45,6 @@ macro_rules! guarded {
     )*};
 }
 
-/// An error of PostgreSQL's that is unwinding Rust's stack.
-pub(super) struct Raised(pub *mut ErrorData);
-
-// SAFETY: a backend has one thread.
-unsafe impl Send for Raised {}
-
 #[inline(never)]
 unsafe fn guard(call: &mut dyn FnMut()) {
     if let Err(data) = unsafe { try_call(call) } {
@@ -53,7 +55,7 @@ unsafe fn guard(call: &mut dyn FnMut()) {
 /// `PG_TRY` around `call`. One copy of this serves all calls.
 ///
 /// # Safety
-/// As for [`catch`](super::guard::catch).
+/// As for [`catch`](crate::pg::guard::catch).
 #[inline(never)]
 pub(super) unsafe fn try_call(call: &mut dyn FnMut()) -> std::result::Result<(), *mut ErrorData> {
     unsafe {
@@ -89,7 +91,6 @@ infallible! {
     GetUserIdAndSecContext(userid: *mut Oid, sec_context: *mut c_int);
     SetUserIdAndSecContext(userid: Oid, sec_context: c_int);
     NewGUCNestLevel() -> c_int;
-    GetMockAuthenticationNonce() -> *mut c_char;
     GetDatabaseEncoding() -> c_int;
     pg_database_encoding_max_length() -> c_int;
     tuplestore_tuple_count(state: *mut Tuplestorestate) -> int64;
@@ -98,11 +99,14 @@ infallible! {
     ScanKeyInit(entry: ScanKey, attribute_number: AttrNumber, strategy: StrategyNumber, procedure: RegProcedure, argument: Datum);
     table_close(relation: Relation, lockmode: LOCKMODE);
     index_close(relation: Relation, lockmode: LOCKMODE);
-    ExecStoreVirtualTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
     ReleaseSysCache(tuple: HeapTuple);
     heap_freetuple(htup: HeapTuple);
     list_free(list: *mut List);
     pfree(pointer: *mut c_void);
+    SubTransactionIsActive(subxid: SubTransactionId) -> bool;
+    GetHeapamTableAmRoutine() -> *const TableAmRoutine;
+    MemoryContextRegisterResetCallback(context: MemoryContext, cb: *mut MemoryContextCallback);
+    ExecStoreAllNullTuple(slot: *mut TupleTableSlot) -> *mut TupleTableSlot;
 }
 
 guarded! {
@@ -113,11 +117,8 @@ guarded! {
     ProcessUtility(pstmt: *mut PlannedStmt, query_string: *const c_char, read_only_tree: bool, context: ProcessUtilityContext::Type, params: ParamListInfo, query_env: *mut QueryEnvironment, dest: *mut DestReceiver, qc: *mut QueryCompletion);
     FunctionCall1Coll(flinfo: *mut FmgrInfo, collation: Oid, arg1: Datum) -> Datum;
     FunctionCall2Coll(flinfo: *mut FmgrInfo, collation: Oid, arg1: Datum, arg2: Datum) -> Datum;
-    pg_server_to_any(s: *const c_char, len: c_int, encoding: c_int) -> *mut c_char;
-    pg_any_to_server(s: *const c_char, len: c_int, encoding: c_int) -> *mut c_char;
     get_typtype(typid: Oid) -> c_char;
     check_stack_depth();
-    ProcessInterrupts();
     CommandCounterIncrement();
     GetCurrentCommandId(used: bool) -> CommandId;
     GetLatestSnapshot() -> Snapshot;
@@ -127,7 +128,6 @@ guarded! {
     MemoryContextDelete(context: MemoryContext);
     MemoryContextReset(context: MemoryContext);
     OidOutputFunctionCall(function_id: Oid, val: Datum) -> *mut c_char;
-    int64_to_numeric(val: int64) -> Numeric;
     palloc(size: Size) -> *mut c_void;
     palloc0(size: Size) -> *mut c_void;
     pg_detoast_datum_packed(datum: *mut varlena) -> *mut varlena;
@@ -167,4 +167,10 @@ guarded! {
     index_endscan(scan: IndexScanDesc);
     index_getnext_slot(scan: IndexScanDesc, direction: ScanDirection::Type, slot: *mut TupleTableSlot) -> bool;
     index_getnext_tid(scan: IndexScanDesc, direction: ScanDirection::Type) -> ItemPointer;
+    MakeSingleTupleTableSlot(tupdesc: TupleDesc, tts_ops: *const TupleTableSlotOps) -> *mut TupleTableSlot;
+    tuplestore_alloc_read_pointer(state: *mut Tuplestorestate, eflags: c_int) -> c_int;
+    tuplestore_select_read_pointer(state: *mut Tuplestorestate, ptr: c_int);
+    tuplestore_rescan(state: *mut Tuplestorestate);
+    simple_heap_insert(relation: Relation, tup: HeapTuple);
+    get_func_rettype(funcid: Oid) -> Oid;
 }

@@ -1,89 +1,132 @@
 //! The rows that a trigger is told of. pgrx's `PgTrigger` cannot read transition tables.
 
-use super::encoding::c_string;
-use super::error::Result;
-use super::guard::catch;
-use super::memory::scratch;
-use super::progress;
-use super::spi::{self, Row, Visit, column_types};
-use super::sys as pg_sys;
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
 use pgrx::PgTupleDesc;
-use pgrx::pg_sys::{Datum, Oid};
+use pgrx::pg_sys::{Oid, TupleDesc, TupleTableSlot, Tuplestorestate};
 use smallvec::SmallVec;
+
+use super::datum::Typed;
+use super::encoding::c_string;
+use super::error::{Error, Result};
+use super::guard::catch;
+use super::memory::{Lease, scratch};
+use super::spi::{Row, Visit, column_types};
+use super::{memory, progress, sys as pg_sys};
 
 unsafe extern "C-unwind" {
     fn tuplestore_gettupleslot(
-        store: *mut pg_sys::Tuplestorestate,
+        store: *mut Tuplestorestate,
         forward: bool,
         copy: bool,
-        slot: *mut pg_sys::TupleTableSlot,
+        slot: *mut TupleTableSlot,
     ) -> bool;
-    fn tuplestore_alloc_read_pointer(store: *mut pg_sys::Tuplestorestate, flags: i32) -> i32;
-    fn tuplestore_select_read_pointer(store: *mut pg_sys::Tuplestorestate, pointer: i32);
-    fn tuplestore_rescan(store: *mut pg_sys::Tuplestorestate);
-    fn MakeSingleTupleTableSlot(
-        descriptor: pg_sys::TupleDesc,
-        kind: *const pg_sys::TupleTableSlotOps,
-    ) -> *mut pg_sys::TupleTableSlot;
-    fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, columns: i32);
+    fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, columns: i32);
 }
 
-/// A transition table, valid until its statement's last AFTER trigger has returned; or a row trigger's one row.
-#[derive(Clone)]
-pub struct Transition {
+/// A transition table, or else the one row of a row trigger, or no row. It lasts as long as the trigger's call.
+pub struct Transition<'t> {
     /// The table or partition whose columns the rows have.
-    pub table: Oid,
-    pub(super) store: *mut pg_sys::Tuplestorestate,
-    /// That of a row trigger, which the store has too if there is one.
-    pub(super) row: Option<pg_sys::HeapTuple>,
-    pub(super) descriptor: pg_sys::TupleDesc,
-    /// Our own place in it: users' triggers may read the same table.
-    pub(super) pointer: Option<i32>,
+    table: Oid,
+    descriptor: TupleDesc,
+    store: *mut Tuplestorestate,
+    /// That of a row trigger without a transition table, until it is read.
+    row: *mut TupleTableSlot,
+    /// Our own place in the store, since users' triggers may read the same table.
+    pointer: Option<i32>,
+    owner: PhantomData<&'t ()>,
 }
 
 /// Goes on where the last reader of a transition table stopped.
-struct Reader {
-    store: *mut pg_sys::Tuplestorestate,
-    slot: *mut pg_sys::TupleTableSlot,
+pub struct Reader<'r> {
+    store: *mut Tuplestorestate,
+    slot: *mut TupleTableSlot,
+    descriptor: TupleDesc,
     types: SmallVec<[Oid; 16]>,
+    owner: PhantomData<&'r mut ()>,
 }
 
-impl Reader {
-    fn next(&mut self) -> Result<Option<Row<'_>>> {
-        progress::tick()?;
-        let (store, slot, width) = (self.store, self.slot, self.types.len());
-        // SAFETY: the store holds rows of the slot's descriptor, and a row stays until the next is read.
-        unsafe {
-            let found = catch(|| {
-                tuplestore_gettupleslot(store, true, false, slot).then(|| slot_getsomeattrs_int(slot, width as i32))
-            })?;
-            Ok(found.map(|()| Row {
-                values: std::slice::from_raw_parts((*slot).tts_values, width),
-                nulls: std::slice::from_raw_parts((*slot).tts_isnull, width),
-                types: &self.types,
-            }))
-        }
-    }
-
-    fn close(self) {
-        // SAFETY: this consumes the slot's handle.
-        unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.slot) }
-    }
-}
-
-/// Whether two values of a column have the same bytes.
+/// Whether two values have the same bytes, as they are stored.
 ///
 /// # Safety
 /// Both are of the column's type.
-unsafe fn is_same(column: &pg_sys::FormData_pg_attribute, one: Datum, other: Datum) -> bool {
-    let bytes = |value: Datum| unsafe {
-        let length = usize::try_from(column.attlen).unwrap_or_else(|_| pgrx::varsize_any(value.cast_mut_ptr()));
-        std::slice::from_raw_parts(value.cast_mut_ptr::<u8>(), length)
+unsafe fn is_same(column: &pg_sys::FormData_pg_attribute, one: Option<Typed>, other: Option<Typed>) -> bool {
+    let bytes = |value: Typed| unsafe {
+        let start = value.datum().cast_mut_ptr::<u8>();
+        std::slice::from_raw_parts(
+            start,
+            usize::try_from(column.attlen).unwrap_or_else(|_| pgrx::varsize_any(start.cast())),
+        )
     };
-    if column.attbyval { one == other } else { bytes(one) == bytes(other) }
+    if column.attbyval { one.map(Typed::bits) == other.map(Typed::bits) } else { one.map(bytes) == other.map(bytes) }
 }
 
-impl Transition {
+impl Reader<'_> {
+    /// Reads both to their ends, and says of each column whether its bytes differ in any pair of rows. `visit` sees each row.
+    pub fn compare(&mut self, other: &mut Reader, visit: Visit) -> Result<SmallVec<[bool; 16]>> {
+        assert!(self.descriptor == other.descriptor);
+        // SAFETY: the descriptor is that of the rows.
+        let columns = unsafe { PgTupleDesc::from_pg_unchecked(self.descriptor) };
+        let mut changed = SmallVec::from_elem(false, columns.len());
+        loop {
+            let (old, new) = (self.next_row()?, other.next_row()?);
+            match (&old, &new) {
+                (None, None) => return Ok(changed),
+                (Some(old), Some(new)) => {
+                    for (at, column) in columns.iter().enumerate() {
+                        // SAFETY: both rows are of this descriptor.
+                        changed[at] = changed[at] || !unsafe { is_same(column, old.typed(at), new.typed(at)) };
+                    }
+                }
+                _ => changed.fill(true),
+            }
+            old.into_iter().chain(new).try_for_each(&mut *visit)?;
+        }
+    }
+
+    pub fn next_row(&mut self) -> Result<Option<Row<'_>>> {
+        progress::tick()?;
+        let (store, slot, width) = (self.store, self.slot, self.types.len());
+        if slot.is_null() {
+            return Ok(None);
+        } else if store.is_null() {
+            self.slot = null_mut();
+        }
+        // SAFETY: the store holds rows of the slot's descriptor, and a row stays until the next is read.
+        unsafe {
+            let is_found = catch(|| {
+                let is_found = store.is_null() || tuplestore_gettupleslot(store, true, false, slot);
+                if is_found && ((*slot).tts_nvalid as usize) < width {
+                    slot_getsomeattrs_int(slot, width as i32);
+                }
+                is_found
+            })?;
+            Ok(is_found.then(|| {
+                let values = std::slice::from_raw_parts((*slot).tts_values, width);
+                Row::new(values, std::slice::from_raw_parts((*slot).tts_isnull, width), &self.types)
+            }))
+        }
+    }
+}
+
+impl Transition<'_> {
+    /// # Safety
+    /// The store and the slot are null or hold rows of the descriptor, and all three outlive the result.
+    pub(super) unsafe fn new(
+        table: Oid,
+        descriptor: TupleDesc,
+        store: *mut Tuplestorestate,
+        row: *mut TupleTableSlot,
+    ) -> Self {
+        Self { table, descriptor, store, row, pointer: None, owner: PhantomData }
+    }
+
+    pub fn table(&self) -> Oid {
+        self.table
+    }
+
     /// The place of a column in these rows.
     pub fn column(&self, name: &str) -> Option<usize> {
         // SAFETY: the descriptor is valid and the name a C string.
@@ -96,98 +139,109 @@ impl Transition {
     }
 
     pub fn count(&self) -> usize {
-        // SAFETY: the store is checked to be there.
         if self.store.is_null() {
-            self.row.iter().count()
-        } else {
-            unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize }
+            return usize::from(!self.row.is_null());
         }
+        // SAFETY: the store is there.
+        unsafe { pg_sys::tuplestore_tuple_count(self.store) as usize }
     }
 
-    /// It must have a store.
-    fn reader(&mut self) -> Result<Reader> {
-        let Self { store, descriptor, pointer: known, .. } = *self;
-        // SAFETY: the store and the descriptor are the trigger's.
-        unsafe {
-            let (pointer, slot) = catch(|| {
-                let pointer =
-                    known.unwrap_or_else(|| tuplestore_alloc_read_pointer(store, pg_sys::EXEC_FLAG_REWIND as _));
-                tuplestore_select_read_pointer(store, pointer);
-                if known.is_none() {
-                    tuplestore_rescan(store);
-                }
-                (pointer, MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsMinimalTuple))
-            })?;
-            self.pointer = Some(pointer);
-            Ok(Reader { store, slot, types: column_types(descriptor) })
-        }
-    }
-
-    /// Shows up to `count` more rows to `visit`; false once there are none left.
-    pub fn fetch(&mut self, count: usize, visit: Visit) -> Result<bool> {
-        if self.store.is_null() {
-            // SAFETY: the row is of this descriptor.
-            return self.row.take().map_or(Ok(false), |row| {
-                scratch(|| unsafe { spi::visit_tuples(self.descriptor, &[row], visit) }).map(|()| false)
+    /// Lends `work` a reader. What it allocates in PostgreSQL's memory is freed after it. It must not run users' code.
+    pub fn read<T>(&mut self, work: impl FnOnce(&mut Reader) -> Result<T>) -> Result<T> {
+        let (store, descriptor, owner) = (self.store, self.descriptor, PhantomData);
+        if self.count() == 0 {
+            return work(&mut Reader {
+                store: null_mut(),
+                slot: null_mut(),
+                descriptor,
+                types: SmallVec::new(),
+                owner,
             });
         }
-        let is_single = self.count() == 1;
-        let mut read = || {
-            let (mut reader, mut seen) = (self.reader()?, 0);
-            while seen < count
-                && let Some(row) = reader.next()?
-            {
-                visit(row)?;
-                seen += 1;
+        // SAFETY: the store and the descriptor are valid, and the slot is dropped after its last use.
+        scratch(|| unsafe {
+            let types = column_types(descriptor);
+            if store.is_null() {
+                return work(&mut Reader { store, slot: std::mem::take(&mut self.row), descriptor, types, owner });
             }
-            reader.close();
-            Ok(seen == count)
+            let is_new = self.pointer.is_none();
+            let allocate = || pg_sys::tuplestore_alloc_read_pointer(store, pg_sys::EXEC_FLAG_REWIND as _);
+            pg_sys::tuplestore_select_read_pointer(store, *self.pointer.get_or_insert_with(allocate));
+            if is_new {
+                pg_sys::tuplestore_rescan(store);
+            }
+            let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsMinimalTuple);
+            let result = work(&mut Reader { store, slot, descriptor, types, owner });
+            if !Error::needs_abort(&result) {
+                pg_sys::ExecDropSingleTupleTableSlot(slot);
+            }
+            result
+        })
+    }
+
+    /// A copy of a transition table that outlives the trigger's call.
+    pub fn keep(mut self) -> Result<KeptRows> {
+        assert!(!self.store.is_null());
+        // SAFETY: the copy is made in a context of its own, for which the lease stands.
+        let kept = unsafe {
+            let memory = memory::create_in(pg_sys::CurTransactionContext);
+            let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(memory);
+            let descriptor = pg_sys::CreateTupleDescCopy(self.descriptor);
+            let store = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem);
+            let kept = KeptRows { table: self.table, descriptor, store, memory, lease: Lease::on_current_context() };
+            pg_sys::CurrentMemoryContext = outer;
+            kept
         };
-        // What one row leaves behind goes with its trigger's call.
-        if is_single { read() } else { scratch(read) }
+        self.read(|reader| {
+            while reader.next_row()?.is_some() {
+                // SAFETY: the slot holds a row of the copy's descriptor.
+                unsafe { pg_sys::tuplestore_puttupleslot(kept.store, reader.slot) };
+            }
+            Ok(())
+        })?;
+        Ok(kept)
+    }
+}
+
+/// Rows in a tuplestore of our own, which spills to disk past `work_mem`.
+pub struct KeptRows {
+    table: Oid,
+    descriptor: TupleDesc,
+    store: *mut Tuplestorestate,
+    memory: pg_sys::MemoryContext,
+    lease: Lease,
+}
+
+/// A place in [`KeptRows`].
+pub struct KeptPlace {
+    kept: Rc<KeptRows>,
+    rows: Transition<'static>,
+}
+
+impl KeptPlace {
+    /// The rows from this place on.
+    pub fn rows<T>(&mut self, work: impl for<'t> FnOnce(&mut Transition<'t>) -> T) -> T {
+        self.kept.lease.require();
+        work(&mut self.rows)
+    }
+}
+
+impl KeptRows {
+    pub fn first(self: &Rc<Self>) -> KeptPlace {
+        // SAFETY: the place lends its rows only while the lease holds, and `close` cannot be called while it lives.
+        KeptPlace {
+            kept: self.clone(),
+            rows: unsafe { Transition::new(self.table, self.descriptor, self.store, null_mut()) },
+        }
     }
 
-    /// Shows its one row to `visit`. What that leaves behind goes with the trigger's call.
-    pub fn only(mut self, visit: Visit) -> Result<()> {
-        match self.row {
-            // SAFETY: the row is of this descriptor.
-            Some(row) => unsafe { spi::visit_tuples(self.descriptor, &[row], visit) },
-            None if self.store.is_null() => Ok(()),
-            None => {
-                let mut reader = self.reader()?;
-                reader.next()?.map_or(Ok(()), visit).map(|()| reader.close())
-            }
+    /// Must follow the last read, unless the transaction aborts.
+    pub fn close(self) {
+        self.lease.require();
+        // SAFETY: this consumes the handle.
+        unsafe {
+            pg_sys::tuplestore_end(self.store);
+            pg_sys::MemoryContextDelete(self.memory);
         }
-    }
-
-    /// Shows all old and new rows of an update to `visit`, and says of each column whether its bytes changed in any.
-    pub fn compare(mut self, mut new: Self, visit: Visit) -> Result<SmallVec<[bool; 16]>> {
-        // SAFETY: the descriptor is the trigger's.
-        let columns = unsafe { PgTupleDesc::from_pg_unchecked(self.descriptor) };
-        let is_paired = !self.store.is_null() && !new.store.is_null() && self.count() == new.count();
-        let mut changed = SmallVec::from_elem(!is_paired, columns.len());
-        if !is_paired {
-            return [self, new]
-                .iter_mut()
-                .try_for_each(|rows| rows.fetch(usize::MAX, visit).map(drop))
-                .map(|()| changed);
-        }
-        let (mut olds, mut news) = (self.reader()?, new.reader()?);
-        for _ in 0..self.count() {
-            let (old, new) = olds.next()?.zip(news.next()?).expect("both have so many rows");
-            for (at, (column, changed)) in columns.iter().zip(&mut changed).enumerate().filter(|(_, (_, seen))| !**seen)
-            {
-                *changed = match (old.get(at), new.get(at)) {
-                    // SAFETY: both rows are of this descriptor.
-                    (Some(old), Some(new)) => !unsafe { is_same(column, old, new) },
-                    (old, new) => old != new,
-                };
-            }
-            visit(old)?;
-            visit(new)?;
-        }
-        olds.close();
-        news.close();
-        Ok(changed)
     }
 }

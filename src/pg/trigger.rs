@@ -1,14 +1,17 @@
 //! What a trigger is told.
 
-use super::call::Call;
-use super::encoding::{self, c_string};
-use super::error::{Code, Result};
-use super::guard::catch;
-use super::transition::Transition;
-use super::{datum, direct};
-use pgrx::pg_sys::{self, CmdType, Datum, Oid};
 use std::ffi::CStr;
 use std::ptr::null_mut;
+
+use pgrx::pg_sys::{CmdType, Datum, Oid};
+
+use super::call::Call;
+use super::encoding::c_string;
+use super::error::{Code, Result};
+use super::guard::catch;
+use super::owned::Owned;
+use super::transition::Transition;
+use super::{datum, direct, encoding, spi, sys as pg_sys};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -18,6 +21,7 @@ pub enum Operation {
     Truncate,
 }
 
+#[derive(Clone, Copy)]
 pub struct Trigger<'a>(&'a pg_sys::TriggerData);
 
 /// How many triggers are running, each fired from within the one before.
@@ -33,13 +37,13 @@ impl Call {
     pub fn trigger(&self) -> Result<Trigger<'_>> {
         // SAFETY: the context is cast only after its tag is checked, and lives as long as the call.
         unsafe {
-            let called = pgrx::called_as_trigger(self.0).then(|| Trigger(&*(*self.0).context.cast()));
+            let called = pgrx::called_as_trigger(self.info).then(|| Trigger(&*(*self.info).context.cast()));
             called.ok_or_else(|| Code::BadState.error("this function can only run as a trigger"))
         }
     }
 }
 
-impl Trigger<'_> {
+impl<'a> Trigger<'a> {
     pub fn table(&self) -> Oid {
         // SAFETY: the relation is open during its trigger.
         unsafe { (*self.0.tg_relation).rd_id }
@@ -144,19 +148,23 @@ impl Trigger<'_> {
     }
 
     /// The transition table, or else the one row of a row trigger.
-    pub fn old_rows(&self) -> Transition {
+    pub fn old_rows(&self) -> Transition<'a> {
         let has_row = self.is_for_row() && self.operation() != Operation::Insert;
-        self.rows(self.0.tg_oldtable, has_row.then_some(self.0.tg_trigtuple))
+        self.rows(self.0.tg_oldtable, if has_row { self.0.tg_trigslot } else { null_mut() })
     }
 
-    pub fn new_rows(&self) -> Transition {
-        let has_row = self.is_for_row() && self.operation() != Operation::Delete;
-        self.rows(self.0.tg_newtable, has_row.then(|| self.row()))
+    pub fn new_rows(&self) -> Transition<'a> {
+        let row = match self.operation() {
+            Operation::Insert if self.is_for_row() => self.0.tg_trigslot,
+            Operation::Update if self.is_for_row() => self.0.tg_newslot,
+            _ => null_mut(),
+        };
+        self.rows(self.0.tg_newtable, row)
     }
 
-    fn rows(&self, store: *mut pg_sys::Tuplestorestate, row: Option<pg_sys::HeapTuple>) -> Transition {
-        let (table, descriptor) = (self.table(), self.descriptor());
-        Transition { table, store, row, descriptor, pointer: None }
+    fn rows(&self, store: *mut pg_sys::Tuplestorestate, row: *mut pg_sys::TupleTableSlot) -> Transition<'a> {
+        // SAFETY: both are the trigger's own, and last as long as its call.
+        unsafe { Transition::new(self.table(), self.descriptor(), store, row) }
     }
 
     /// Lets the queries of this SPI connection name the transition tables.
@@ -166,7 +174,7 @@ impl Trigger<'_> {
     }
 
     /// What a row trigger returns to let the row be written as it is.
-    pub fn unchanged_row(&self) -> Datum {
+    pub(super) fn unchanged_row(&self) -> Datum {
         // For a partition PostgreSQL frees its own copy of the row only if it gets another back.
         // SAFETY: the relation is open, and a row trigger has a row.
         unsafe {
@@ -177,6 +185,7 @@ impl Trigger<'_> {
 
     /// The row that a row trigger is about to write.
     fn row(&self) -> pg_sys::HeapTuple {
+        assert!(self.is_for_row());
         if self.operation() == Operation::Update { self.0.tg_newtuple } else { self.0.tg_trigtuple }
     }
 
@@ -193,23 +202,26 @@ impl Trigger<'_> {
         (text(self.row()), (self.operation() == Operation::Update).then(|| text(self.0.tg_trigtuple)).flatten())
     }
 
-    /// That row with new values, of the columns' types, in memory that outlives the SPI connection.
-    pub fn row_with(&self, fields: &[(&str, Option<Datum>)]) -> Datum {
-        let mut columns: Vec<i32> =
-            fields.iter().filter_map(|(name, _)| self.new_rows().column(name)).map(|at| at as i32 + 1).collect();
-        let (mut values, mut nulls) = datum::split(&fields.iter().map(|(_, value)| *value).collect::<Vec<_>>());
-        // SAFETY: there is a value for each column.
+    /// That row with new values in these columns.
+    pub(super) fn row_with(&self, fields: &[(&str, Option<Owned>)]) -> Datum {
+        let places =
+            Vec::from_iter(fields.iter().map(|(name, _)| self.new_rows().column(name).expect("the column is there")));
+        let mut numbers = Vec::from_iter(places.iter().map(|at| *at as i32 + 1));
+        // SAFETY: there is a value for each column, and its type is checked.
         unsafe {
-            let (count, columns) = (columns.len() as i32, columns.as_mut_ptr());
-            let changed = pg_sys::heap_modify_tuple_by_cols(
+            let types = spi::column_types(self.descriptor());
+            let datums = fields.iter().zip(&places).map(|((_, value), at)| Some(value.as_ref()?.datum_as(types[*at])));
+            let (mut values, mut nulls) = datum::split(datums);
+            let (count, numbers) = (numbers.len() as i32, numbers.as_mut_ptr());
+            pg_sys::heap_modify_tuple_by_cols(
                 self.row(),
                 self.descriptor(),
                 count,
-                columns,
+                numbers,
                 values.as_mut_ptr(),
                 nulls.as_mut_ptr(),
-            );
-            pg_sys::SPI_copytuple(changed).into()
+            )
+            .into()
         }
     }
 }

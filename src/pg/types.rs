@@ -1,12 +1,11 @@
 //! Any type's own equality, hash and text form, from the type cache.
 
-use super::acting;
+use pgrx::pg_sys::{Oid, TypeCacheEntry};
+
 use super::datum::Typed;
 use super::encoding::string;
-
 use super::object::{quote, schema_name};
-use super::sys as pg_sys;
-use pgrx::pg_sys::{Oid, TypeCacheEntry};
+use super::{acting, sys as pg_sys};
 
 unsafe extern "C" {
     static mut bytea_output: i32;
@@ -19,7 +18,9 @@ fn cached(type_oid: Oid, wanted: u32) -> &'static TypeCacheEntry {
 
 /// The type's default `=`, as SQL that no search path can change.
 pub fn equality(type_oid: Oid) -> Option<String> {
-    operator_name(equality_operator(type_oid))
+    // SAFETY: a catalog lookup. The description of a table from before a `DROP TYPE` names a type that is gone.
+    let exists = unsafe { pg_sys::get_typisdefined(type_oid) };
+    exists.then(|| equality_operator(type_oid)).and_then(operator_name)
 }
 
 /// The OID of that operator; invalid if there is none.
@@ -59,6 +60,12 @@ pub fn element(type_oid: Oid) -> Option<Oid> {
     Some(unsafe { pg_sys::get_element_type(type_oid) }).filter(|element| *element != Oid::INVALID)
 }
 
+/// `None` if the type has no array type, as an array has none.
+pub fn array_of(element: Oid) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    Some(unsafe { pg_sys::get_array_type(element) }).filter(|array| *array != Oid::INVALID)
+}
+
 pub fn is_enum(type_oid: Oid) -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::type_is_enum(type_oid) }
@@ -82,15 +89,16 @@ const COLLATION: Oid = pg_sys::C_COLLATION_OID;
 
 /// The type's own hash, which is the same for equal values, if it has one.
 pub fn hash(value: Typed, collation: Oid) -> Option<u64> {
-    let entry = cached(value.type_oid, pg_sys::TYPECACHE_HASH_PROC_FINFO | pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO);
+    let entry =
+        cached(value.type_oid(), pg_sys::TYPECACHE_HASH_PROC_FINFO | pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO);
     let [short, long] =
         [&raw const entry.hash_proc_finfo, &raw const entry.hash_extended_proc_finfo].map(<*const _>::cast_mut);
     // SAFETY: these are the type's own functions, and they keep their state in the entry.
     unsafe {
         if entry.hash_extended_proc != Oid::INVALID {
-            return Some(pg_sys::FunctionCall2Coll(long, collation, value.datum, 0i64.into()).value() as u64);
+            return Some(pg_sys::FunctionCall2Coll(long, collation, value.datum(), 0i64.into()).value() as u64);
         }
-        let hash = || u64::from(pg_sys::FunctionCall1Coll(short, collation, value.datum).value() as u32);
+        let hash = || u64::from(pg_sys::FunctionCall1Coll(short, collation, value.datum()).value() as u32);
         // Hash tables read both ends.
         (entry.hash_proc != Oid::INVALID).then(hash).map(|hash| hash << 32 | hash)
     }
@@ -98,18 +106,22 @@ pub fn hash(value: Typed, collation: Oid) -> Option<u64> {
 
 /// The type must have an equality.
 pub fn equal(left: Typed, right: Typed) -> bool {
-    assert_eq!(left.type_oid, right.type_oid);
-    let function = &raw const cached(left.type_oid, pg_sys::TYPECACHE_EQ_OPR_FINFO).eq_opr_finfo;
+    assert_eq!(left.type_oid(), right.type_oid());
+    let entry = cached(left.type_oid(), pg_sys::TYPECACHE_EQ_OPR_FINFO);
+    assert_ne!(entry.eq_opr, Oid::INVALID);
+    let function = &raw const entry.eq_opr_finfo;
     // SAFETY: it is the type's own function.
-    unsafe { pg_sys::FunctionCall2Coll(function.cast_mut(), COLLATION, left.datum, right.datum).value() as u8 != 0 }
+    unsafe { pg_sys::FunctionCall2Coll(function.cast_mut(), COLLATION, left.datum(), right.datum()).value() as u8 != 0 }
 }
 
 /// The type must have an [`ordering`].
 pub fn compare(left: Typed, right: Typed, collation: Oid) -> std::cmp::Ordering {
-    assert_eq!(left.type_oid, right.type_oid);
-    let function = &raw const cached(left.type_oid, pg_sys::TYPECACHE_CMP_PROC_FINFO).cmp_proc_finfo;
+    assert_eq!(left.type_oid(), right.type_oid());
+    let entry = cached(left.type_oid(), pg_sys::TYPECACHE_CMP_PROC_FINFO);
+    assert_ne!(entry.cmp_proc, Oid::INVALID);
+    let function = &raw const entry.cmp_proc_finfo;
     // SAFETY: it is the type's own function.
-    let order = unsafe { pg_sys::FunctionCall2Coll(function.cast_mut(), collation, left.datum, right.datum) };
+    let order = unsafe { pg_sys::FunctionCall2Coll(function.cast_mut(), collation, left.datum(), right.datum()) };
     (order.value() as i32).cmp(&0)
 }
 
@@ -161,7 +173,7 @@ const NAMES_OF_OBJECTS: [Oid; 9] = [
 /// Text that is the same under any settings.
 pub fn to_text(value: Typed) -> String {
     let _before = Formats::fix();
-    let inner = element(value.type_oid).unwrap_or(value.type_oid);
+    let inner = element(value.type_oid()).unwrap_or(value.type_oid());
     // SAFETY: catalog lookups.
     if unsafe { NAMES_OF_OBJECTS.contains(&pg_sys::getBaseType(inner)) || pg_sys::type_is_rowtype(inner) } {
         return acting::under_path("pg_catalog, pg_temp", || Ok(value.output())).expect("the work cannot fail");

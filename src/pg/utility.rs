@@ -2,16 +2,16 @@
 //!
 //! It would fire the session's deferred triggers under those rights. A security-restricted operation does not forbid it.
 
-use super::acting;
-use super::error::Code;
-use super::global::Global;
-use super::sys as pg_sys;
-use super::{call, guard};
+use std::cell::Cell;
+use std::ffi::c_char;
+
 use pgrx::pg_sys::{
     DestReceiver, NodeTag, ParamListInfo, PlannedStmt, ProcessUtilityContext, QueryCompletion, QueryEnvironment,
 };
-use std::cell::Cell;
-use std::ffi::c_char;
+
+use super::error::Code;
+use super::global::Global;
+use super::{acting, call, guard, sys as pg_sys};
 
 static NEXT_HOOK: Global<Cell<pg_sys::ProcessUtility_hook_type>> = Global::new();
 

@@ -2,17 +2,16 @@
 
 #![no_main]
 
-use chase_engine::request::{Cell, Json, Row, Rows, relations};
+use chase_engine::request::{Cell, Json, Row, relations, rows};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let request: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
-    for json in relations(&request).unwrap_or_default().into_values() {
-        for rows in
-            [(1, false), (2, false), (2, true)].into_iter().flat_map(|(arity, named)| Rows::new(json, arity, named))
+    let Ok(request) = serde_json::from_str(text) else { return };
+    for json in relations(Json(request)).unwrap_or_default().into_values() {
+        for rows in [(1, false), (2, false), (2, true)].into_iter().flat_map(|(arity, named)| rows(json, arity, named))
         {
-            for (_, row) in rows.iter().flatten() {
+            for (_, row) in rows.flatten() {
                 let cells = match row {
-                    Row::Positional(cells) => cells.items().collect(),
+                    Row::Positional(cells) => cells,
                     Row::Bare(cell) => vec![cell],
                     Row::Named(cells) => cells.into_values().collect(),
                 };

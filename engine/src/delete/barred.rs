@@ -1,9 +1,10 @@
 //! The atoms that a deletion must never add.
 
-use crate::instance::Instance;
-use crate::{Atom, NullId, Place, RelationId, Result, Selector, Store, Term, Wanted};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
+
+use crate::instance::Instance;
+use crate::{Atom, NullId, Place, RelationId, Result, Selector, Store, Term, Wanted};
 
 /// The same for two atoms exactly when they are isomorphic.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -14,7 +15,7 @@ impl Shape {
     fn of(atom: &Atom) -> Self {
         let term = |(column, term): (usize, &Term)| match term {
             Term::Constant(_) => *term,
-            Term::Blank => Term::Null(NullId::nth_new(column)),
+            Term::SqlNull => Term::Null(NullId::nth_new(column)),
             Term::Null(_) => Term::Null(NullId::nth_new(atom.terms.iter().position(|t| t == term).unwrap_or(column))),
         };
         Self(Atom::new(atom.relation, atom.terms.iter().enumerate().map(term)))
@@ -51,12 +52,12 @@ impl Barred {
     pub fn as_written<S: Store>(&mut self, instance: &mut Instance<S>, atom: &Atom) -> Result<Atom> {
         let mut written = atom.clone();
         for (at, column) in instance.program.relation(atom.relation).columns.iter().enumerate() {
-            if atom.terms[at] == Term::Blank && (!column.nullable || column.has_stand_in) {
+            if atom.terms[at] == Term::SqlNull && (!column.nullable || column.has_stand_in) {
                 let place = Place { relation: atom.relation, column: at as u16 };
                 let value =
                     self.made_up.get(&place).map_or_else(|| instance.store.made_up(place), |known| Ok(*known))?;
                 self.made_up.insert(place, value);
-                written.terms[at] = value.unwrap_or(Term::Blank);
+                written.terms[at] = value.unwrap_or(Term::SqlNull);
             }
         }
         Ok(written)

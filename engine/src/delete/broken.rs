@@ -1,9 +1,10 @@
 //! Finds the matches whose head depended on an atom that is gone.
 
-use crate::instance::{AtomId, Instance};
-use crate::join::{Binding, Slot, project};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
 use crate::matches::{fires, head_holds};
-use crate::program::OnBlank;
+use crate::program::OnSqlNull;
+use crate::query::{Binding, Slot, project};
 use crate::{Place, Result, Rule, RuleId, Store, Term, Terms, Variable};
 
 /// Matches whose head an atom helps to satisfy: a constraint, with part of its frontier bound.
@@ -58,8 +59,10 @@ fn served_as<S: Store>(instance: &mut Instance<S>, rule: RuleId, index: usize, i
     let mut binding = compiled.binding(instance.constants, &[], &[]);
     // A variable that may be SQL NULL is served by any term, so the head does not bind it.
     let mut open = Vec::new();
-    for (variable, on_blank) in compiled.frontier.iter().zip(instance.program.on_blank(rule)) {
-        if *on_blank == OnBlank::Copies && piece.wanted.contains(variable) && has_blank(instance, compiled, *variable)?
+    for (variable, on_sql_null) in compiled.frontier.iter().zip(instance.program.on_sql_null(rule)) {
+        if *on_sql_null == OnSqlNull::Copies
+            && piece.wanted.contains(variable)
+            && has_sql_null(instance, compiled, *variable)?
         {
             binding[*variable] = Slot::Any;
             open.push(*variable);
@@ -76,7 +79,9 @@ fn served_as<S: Store>(instance: &mut Instance<S>, rule: RuleId, index: usize, i
     for values in found {
         let mut binding = compiled.binding(instance.constants, &piece.wanted, &values);
         open.iter().for_each(|variable| binding[*variable] = Slot::Free);
-        bindings.extend((!binding.contains(&Slot::Is(Term::Blank))).then_some(binding));
+        if !binding.contains(&Slot::Is(Term::SqlNull)) {
+            bindings.push(binding);
+        }
     }
     // Where the atom has such a variable, it is the atom's term or SQL NULL.
     for variable in open {
@@ -85,10 +90,12 @@ fn served_as<S: Store>(instance: &mut Instance<S>, rule: RuleId, index: usize, i
         };
         let value = instance.terms(id)[column];
         for binding in std::mem::take(&mut bindings) {
-            for term in [Term::Blank].into_iter().chain((value != Term::Blank).then_some(value)) {
+            for term in [Term::SqlNull].into_iter().chain((value != Term::SqlNull).then_some(value)) {
                 let mut binding = binding.clone();
                 binding[variable] = Slot::Is(term);
-                bindings.extend(compiled.breaks.holds(instance, binding.clone())?.then_some(binding));
+                if compiled.breaks.holds(instance, binding.clone())? {
+                    bindings.push(binding);
+                }
             }
         }
     }
@@ -96,8 +103,8 @@ fn served_as<S: Store>(instance: &mut Instance<S>, rule: RuleId, index: usize, i
 }
 
 /// Whether any row has SQL NULL in the body column of the variable.
-fn has_blank<S: Store>(instance: &mut Instance<S>, rule: &Rule, variable: Variable) -> Result<bool> {
+fn has_sql_null<S: Store>(instance: &mut Instance<S>, rule: &Rule, variable: Variable) -> Result<bool> {
     let Some((relation, column)) = Rule::places(&rule.body, variable).next() else { return Ok(false) };
-    let probe = instance.probe_at(Place { relation, column: column as u16 }, Term::Blank);
+    let probe = instance.probe_at(Place { relation, column: column as u16 }, Term::SqlNull);
     Ok(!instance.select(relation, probe, 1)?.is_empty())
 }

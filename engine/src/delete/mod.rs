@@ -7,21 +7,22 @@ mod barred;
 pub(crate) mod broken;
 mod trials;
 
-use crate::Match;
+use std::collections::BTreeSet;
+
+use barred::{Barred, Shape};
+use broken::{Served, broken_among, served_by};
+use rustc_hash::{FxHashMap, FxHashSet};
+use trials::{Effect, MatchId, Trials};
+
+use crate::atom_cache::AtomId;
 use crate::chase::Chase;
 use crate::constants::OrderKey;
 use crate::equate::Tentative;
 use crate::fold::Fold;
-use crate::instance::{AtomId, Instance, Reads};
-use crate::join::{Binding, project};
+use crate::instance::{Instance, Reads};
 use crate::matches::{head, head_holds, trigger, witness};
-use crate::{Atom, Cause, NullId, Obstacle, OnBreak, Rejection, Result, RuleId, Selector, Store, Terms};
-use barred::{Barred, Shape};
-use broken::Served;
-use broken::{broken_among, served_by};
-use rustc_hash::{FxHashMap, FxHashSet};
-use std::collections::BTreeSet;
-use trials::{Effect, MatchId, Trials};
+use crate::query::{Binding, project};
+use crate::{Atom, Cause, Match, NullId, Obstacle, OnBreak, Rejection, Result, RuleId, Selector, Store, Terms};
 
 /// Whether the matches that an atom's removal breaks may give up atoms.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,11 +3,13 @@
 //! By definition, giving up an atom forgets all replacements. Redoing just those that saw
 //! something that has changed since gives the same result, without a restart for each atom.
 
-use super::barred::Shape;
-use crate::instance::{AtomId, Instance, Reads};
-use crate::{Probe, RelationId, Result, Store};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+
+use super::barred::Shape;
+use crate::atom_cache::AtomId;
+use crate::instance::{Instance, Reads};
+use crate::{Probe, RelationId, Result, Store};
 
 /// The number of a broken match.
 pub(super) type MatchId = usize;

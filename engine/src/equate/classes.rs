@@ -1,9 +1,12 @@
 //! The terms that one round of equalities has found to be equal.
 
-use crate::instance::{AtomId, Instance};
-use crate::{Degree, Match, Merge, NullId, Store, Term};
-use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
+
+use rustc_hash::FxHashMap;
+
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::{Degree, Match, Merge, NullId, Store, Term};
 
 /// A long chain of equalities is told by its first links.
 const MOST_REASONS: usize = 8;
@@ -17,7 +20,7 @@ pub(super) enum Node {
 
 impl Node {
     pub fn term(self) -> Term {
-        if let Self::Term(term) = self { term } else { Term::Blank }
+        if let Self::Term(term) = self { term } else { Term::SqlNull }
     }
 }
 
@@ -47,7 +50,7 @@ impl Classes {
         match node.term() {
             Term::Constant(_) => (0, false, false, 0, None),
             Term::Null(null) => (1, self.is_movable(null), null.is_new(), instance.degree(null), Some(null)),
-            Term::Blank => (2, false, false, 0, None),
+            Term::SqlNull => (2, false, false, 0, None),
         }
     }
 

@@ -4,13 +4,16 @@
 //! the first of a round needs all its matches, and one each is enough for the others. If the group has an atom from
 //! before the round, whose matches hold already, one is enough for the first too.
 
+use rustc_hash::FxHashMap;
+
 use super::classes::{Classes, Node};
-use crate::instance::{AtomId, Instance};
-use crate::join::{Binding, Linked, Slot, project};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::join::Linked;
 use crate::matches::{seed, witness};
 use crate::program::Seat;
+use crate::query::{Binding, Slot, project};
 use crate::{Degree, Rejection, Result, Rule, RuleId, Store, Term, Terms, Variable, Violation};
-use rustc_hash::FxHashMap;
 
 /// A constraint, an atom's number in its body, and the values of that atom's ties.
 pub(super) type Group = (RuleId, usize, Terms);
@@ -110,7 +113,7 @@ impl<'l, 'a, S: Store> Links<'l, 'a, S> {
             let column = pattern.variables.iter().position(|other| *other == variable)?;
             Some(Node::Cell(self.instance.known(pattern.relation, &pattern.atom(binding).terms)?, column as u16))
         };
-        if term == Term::Blank {
+        if term == Term::SqlNull {
             rule.body.iter().find_map(cell).expect("the match has its atoms")
         } else {
             Node::Term(term)

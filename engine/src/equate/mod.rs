@@ -7,14 +7,17 @@ mod classes;
 mod links;
 pub(crate) mod questions;
 
-use crate::instance::{AtomId, Instance};
-use crate::{Atom, Cause, NullId, Result, Store, Term};
+use std::collections::HashMap;
+
 use classes::{Classes, Node};
 use itertools::Itertools;
 use links::{Group, Links};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
-use std::collections::HashMap;
+
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::{Atom, Cause, NullId, Result, Store, Term};
 
 /// What the equalities of a replacement did. A replacement may be undone, so they change only what replacements made.
 pub(crate) struct Tentative {
@@ -111,13 +114,15 @@ impl Equalities {
 
     fn changes<S: Store>(&mut self, instance: &mut Instance<S>, classes: &mut Classes) -> Result<Changes> {
         let mut changes = Changes::default();
-        for (node, value) in classes.losers().into_iter().filter(|(_, value)| *value != Term::Blank) {
+        for (node, value) in classes.losers().into_iter().filter(|(_, value)| *value != Term::SqlNull) {
             instance.store.tick()?;
             let is_own =
                 |id| self.tentative.as_ref().is_none_or(|it| it.own.contains(&id) || instance.state(id).replacement);
             let holders = match node {
                 Node::Term(Term::Null(null)) if classes.is_movable(null) => {
-                    instance.values.extend(self.tentative.is_none().then_some((null, value)));
+                    if self.tentative.is_none() {
+                        instance.values.insert(null, value);
+                    }
                     instance.holders(null, usize::MAX)?
                 }
                 // It waits for the label's value.
@@ -147,14 +152,14 @@ impl Equalities {
         for old in olds {
             let (atom, mut merged) = (instance.atom(old), Vec::new());
             let rewritten = |(column, term): (usize, &Term)| {
-                let here = if *term == Term::Blank { Node::Cell(old, column as u16) } else { Node::Term(*term) };
+                let here = if *term == Term::SqlNull { Node::Cell(old, column as u16) } else { Node::Term(*term) };
                 let change = changes[&old].iter().find(|(node, _)| *node == here);
                 merged.extend(change.filter(|_| instance.causes.is_some() && !merged.contains(&here)).map(|_| here));
                 change.map_or(*term, |(_, value)| *value)
             };
             let new = Atom::new(old.relation, atom.terms.iter().enumerate().map(rewritten));
             let new = instance.locate(&new)?;
-            instance.pass_blanks_on(old, new)?;
+            instance.pass_sql_nulls_on(old, new)?;
             let merges: Vec<_> = merged.into_iter().map(|node| classes.merge(node)).collect();
             instance.explain(old, |_| Cause::Merged(atom.clone(), merges.clone()));
             let cells = changes[&old]
@@ -170,7 +175,9 @@ impl Equalities {
                 instance.makers.extend(maker);
             }
             instance.state_mut(new).asked |= instance.state(old).asked;
-            self.yielding.extend(instance.state(old).yielding.then_some(new));
+            if instance.state(old).yielding {
+                self.yielding.insert(new);
+            }
             match &mut self.tentative {
                 Some(tentative) => tentative.displaced.extend((!tentative.own.contains(&old)).then_some(old)),
                 None => _ = instance.merged.insert(old, new),

@@ -1,13 +1,16 @@
 //! Questions about equalities and denials: which matches break them, which hold an atom's values, and what led to a violation.
 
-use super::links::{Group, completed};
-use crate::instance::{AtomId, Instance};
-use crate::join::{Binding, project};
-use crate::matches::{seed, witness};
-use crate::{Atom, Cause, Match, Merge, Result, Rule, RuleId, Store, Term, Terms, Variable, Violation};
+use std::collections::{BTreeSet, VecDeque};
+
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::collections::{BTreeSet, VecDeque};
+
+use super::links::{Group, completed};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::matches::{seed, witness};
+use crate::query::{Binding, project};
+use crate::{Atom, Cause, Match, Merge, Result, Rule, RuleId, Store, Term, Terms, Variable, Violation};
 
 /// A violation is told by the steps that are nearest to it.
 const MOST_STEPS: usize = 12;
@@ -21,11 +24,11 @@ fn answers<S: Store>(instance: &mut Instance<S>, rule: &Rule, index: usize, seed
 
 fn is_broken<S: Store>(instance: &Instance<S>, rule: &Rule, binding: &Binding) -> bool {
     // SQL NULL that cannot take a label waits for the label's value.
-    let waits = |blank: Variable, other: Variable| {
+    let waits = |sql_null: Variable, other: Variable| {
         let holds_labels = |(relation, at): (_, usize)| instance.program.relation(relation).columns[at].holds_labels();
-        binding[blank].term() == Some(Term::Blank)
+        binding[sql_null].term() == Some(Term::SqlNull)
             && binding[other].term().is_some_and(|term| term.null().is_some())
-            && !Rule::places(&rule.body, blank).any(holds_labels)
+            && !Rule::places(&rule.body, sql_null).any(holds_labels)
     };
     rule.denies || rule.equalities.iter().any(|&[a, b]| binding[a] != binding[b] && !waits(a, b) && !waits(b, a))
 }
@@ -69,7 +72,7 @@ pub(crate) fn equating<S: Store>(instance: &mut Instance<S>, id: AtomId) -> Resu
         let rule = program.rule(seat.rule);
         let own = rule.body[seat.index].variables.iter().zip(&atom.terms);
         let is_equated = |(variable, term): &(&Variable, &Term)| {
-            **term != Term::Blank && rule.equalities.as_flattened().contains(variable)
+            **term != Term::SqlNull && rule.equalities.as_flattened().contains(variable)
         };
         let values: Terms = own.filter(is_equated).map(|(_, term)| *term).unique().collect();
         let is_told = found.iter().any(|(other, told)| other.rule == seat.rule && *told == values);

@@ -1,10 +1,14 @@
 //! Where the search for an atom's image starts.
 
-use super::search::Fixed;
-use crate::instance::{AtomId, FEW, Instance};
-use crate::{Probe, RelationId, Result, Store, Term};
-use rustc_hash::FxHashSet;
 use std::cmp::Reverse;
+
+use rustc_hash::FxHashSet;
+
+use super::search::Fixed;
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::lookup::FEW;
+use crate::{Probe, RelationId, Result, Store, Term};
 
 /// A path to the atom from the nearest one with few possible images, so that the search for
 /// `publication(_:1)` starts at `authors(Ann, _:1)` and not at every publication.
@@ -67,5 +71,5 @@ pub(super) fn telling_terms<S: Store>(instance: &Instance<S>, relation: Relation
         })
     };
     let terms = probe.iter().enumerate().filter_map(|(column, term)| Some((column, (*term)?)));
-    terms.filter(|(column, term)| *term != Term::Blank && !is_stock(*column, *term)).count()
+    terms.filter(|(column, term)| *term != Term::SqlNull && !is_stock(*column, *term)).count()
 }

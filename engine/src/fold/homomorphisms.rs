@@ -1,7 +1,8 @@
 //! The homomorphism table and the paper's choice of its most specific row (algorithm 2).
 
-use crate::{NullId, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{NullId, Term};
 
 /// One column for each null of a block, one row for each homomorphism.
 pub(crate) struct HomomorphismTable {

@@ -11,16 +11,18 @@ mod anchor;
 mod homomorphisms;
 mod search;
 
-use crate::constants::OrderKey;
-use crate::instance::{AtomId, Instance};
-use crate::null_index::Generalisers;
-use crate::null_index::keyed_through;
-use crate::{Cause, Degree, NullId, RelationId, Result, Store, Term};
+use std::collections::BinaryHeap;
+
 use homomorphisms::HomomorphismTable;
 use rustc_hash::{FxHashMap, FxHashSet};
 use search::{Fixed, Goal, Retraction, Search};
 use smallvec::SmallVec;
-use std::collections::BinaryHeap;
+
+use crate::atom_cache::AtomId;
+use crate::constants::OrderKey;
+use crate::instance::Instance;
+use crate::null_index::{Generalisers, keyed_through};
+use crate::{Cause, Degree, NullId, RelationId, Result, Store, Term};
 
 /// What one search may spend without drawing on its block's budget: large blocks take many
 /// searches, and that alone is no reason to stop.
@@ -179,9 +181,9 @@ impl Fold {
             self.try_suspects(instance, |_| true)?;
             let filled_in = |(id, image): &&(AtomId, AtomId)| {
                 let mut columns = instance.terms(*id).iter().zip(instance.terms(*image)).enumerate();
-                let is_own = instance.state(*id).owns_blanks == Some(true);
-                let folds = |column: usize| is_own && instance.program.blank_folds(id.relation)[column];
-                columns.any(|(column, (term, onto))| *term == Term::Blank && term != onto && !folds(column))
+                let is_own = instance.state(*id).owns_sql_nulls == Some(true);
+                let folds = |column: usize| is_own && instance.program.sql_null_folds(id.relation)[column];
+                columns.any(|(column, (term, onto))| *term == Term::SqlNull && term != onto && !folds(column))
             };
             let freed: Vec<NullId> =
                 self.removed[start..].iter().filter(filled_in).flat_map(|(id, _)| instance.nulls(*id)).collect();

@@ -5,11 +5,15 @@
 //! first, and on failure jumps back to the latest choice that is to blame, so that independent
 //! pieces of a block do not multiply.
 
-use crate::instance::{AtomId, Cursor, Instance};
-use crate::join::Slot;
-use crate::{Limit, NullId, Probe, Result, Store, Term};
-use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::lookup::Cursor;
+use crate::query::Slot;
+use crate::{Limit, NullId, Probe, Result, Store, Term};
 
 /// Rows of the homomorphism table.
 const MOST_ROWS: usize = 8;
@@ -50,13 +54,13 @@ impl Fixed {
 
     /// What any image of the atom has.
     pub fn probe<S: Store>(&self, instance: &mut Instance<S>, id: AtomId) -> Result<Probe> {
-        let may_fold = instance.folds_blanks(id)?;
+        let may_fold = instance.folds_sql_nulls(id)?;
         let terms = instance.terms(id);
-        let folds = instance.program.blank_folds(id.relation);
+        let folds = instance.program.sql_null_folds(id.relation);
         let keyed = || instance.program.access(id.relation).keys_of(terms).next().is_some();
         let wanted = |(term, folds): (&Term, &bool)| match term {
             Term::Null(null) if !self.contains(*null) => None,
-            Term::Blank if (*folds && may_fold) || keyed() => None,
+            Term::SqlNull if (*folds && may_fold) || keyed() => None,
             _ => Some(*term),
         };
         Ok(terms.iter().zip(folds).map(wanted).collect())
@@ -237,7 +241,7 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
             (None, _) => None,
         };
         let Some(image) = level.image else { return Ok(None) };
-        let may_fold = self.instance.folds_blanks(self.agenda[depth])?;
+        let may_fold = self.instance.folds_sql_nulls(self.agenda[depth])?;
         if !self.map(depth, image, may_fold) {
             return Ok(Some(false));
         }
@@ -278,7 +282,7 @@ impl<'s, 'a, S: Store> Search<'s, 'a, S> {
         let same_key = || program.key_probes(&from).any(|key| crate::term::fits(&key, &to.terms));
         let fits = from.terms.iter().zip(&to.terms).enumerate().all(|(column, (term, onto))| match *term {
             Term::Constant(_) => term == onto,
-            Term::Blank => term == onto || (may_fold && program.blank_folds(id.relation)[column]) || same_key(),
+            Term::SqlNull => term == onto || (may_fold && program.sql_null_folds(id.relation)[column]) || same_key(),
             Term::Null(null) => self.assign(depth, null, Slot::of(*onto, image, column)),
         });
         // The image stays, and so do its nulls.

@@ -37,7 +37,7 @@ impl Walk<'_> {
         let is_open = column < KEYED_COLUMNS && self.seeks < MOST_SEEKS;
         let Some(&term) = self.terms.get(column).filter(|_| is_open) else { return Ok(true) };
         let (length, is_spelled) = (self.key.len(), term.is_constant() && !self.is_own[column]);
-        for token in [Term::Blank].into_iter().chain(is_spelled.then_some(term)) {
+        for token in [Term::SqlNull].into_iter().chain(is_spelled.then_some(term)) {
             push_token(&mut self.key, self.constants, token);
             if self.goes_on(store, column + 1)? {
                 return Ok(true);

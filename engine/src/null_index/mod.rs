@@ -26,6 +26,7 @@ mod read;
 mod riders;
 mod write;
 
+use crate::atom_cache::AtomId;
 use crate::{Constants, NullId, Place, RelationId, Term};
 
 const PATTERN: u8 = 0;
@@ -39,7 +40,15 @@ const KEYED_COLUMNS: usize = 64;
 
 pub(crate) use lone::{may_be_image, record_alone};
 pub(crate) use read::{Generalisers, keyed_through};
-pub(crate) use write::IndexPlan;
+
+/// An update's changes to the null index, once they are worked out.
+#[derive(Default)]
+pub(crate) struct IndexPlan {
+    /// The atoms whose entries go.
+    stale: Vec<AtomId>,
+    /// The atoms that get new entries.
+    missing: Vec<AtomId>,
+}
 
 fn start(tag: u8, relation: RelationId) -> Vec<u8> {
     let mut key = Vec::with_capacity(64);
@@ -65,7 +74,7 @@ fn push_token(key: &mut Vec<u8>, constants: &Constants, term: Term) {
             key.push(CONSTANT);
             key.extend((constants.stable_hash(id) as u32).to_be_bytes());
         }
-        Term::Null(_) | Term::Blank => key.push(UNKNOWN),
+        Term::Null(_) | Term::SqlNull => key.push(UNKNOWN),
     }
 }
 

@@ -1,10 +1,13 @@
 //! Finds the stored atoms that might fold onto a given one.
 
-use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, USES, push_token, riders, start, use_key};
-use crate::instance::{AtomId, FEW, GROWTH, Instance};
-use crate::{Entry, NullId, Place, Probe, RelationId, Result, Store, Term};
 use rustc_hash::FxHashSet;
 use smallvec::smallvec;
+
+use super::{END, KEYED_COLUMNS, PATTERN, STEP, STEP_BYTES, Step, USES, push_token, start, use_key};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::lookup::{FEW, GROWTH};
+use crate::{Entry, NullId, Place, Probe, RelationId, Result, Store, Term};
 
 /// With no more columns than this, the walk has too few branches to gain from a probe.
 const NARROW: usize = 3;
@@ -56,7 +59,7 @@ impl Generalisers {
     /// False if no atom of the relation rides.
     fn riders<S: Store>(&mut self, instance: &mut Instance<S>, image: AtomId) -> Result<bool> {
         let &[term] = instance.terms(image) else { return Ok(false) };
-        if term == Term::Blank || term.null().is_some_and(NullId::is_new) {
+        if term == Term::SqlNull || term.null().is_some_and(NullId::is_new) {
             return Ok(true);
         }
         let (places, program) = (instance.store.carriers(image.relation)?, instance.program);
@@ -81,7 +84,7 @@ impl Generalisers {
                 limit *= GROWTH;
             };
             for label in labels {
-                self.found.extend(riders::find(instance, image.relation, label)?);
+                self.found.extend(find_rider(instance, image.relation, label)?);
             }
         }
         Ok(may_ride)
@@ -117,7 +120,7 @@ impl Generalisers {
         let length = self.key.len();
         let spelled = term.is_constant() && !(self.images.len() == 1 && self.is_rare(instance, image, column)?);
         for constant in [None].into_iter().chain(spelled.then_some(Some(term))) {
-            push_token(&mut self.key, instance.constants, constant.unwrap_or(Term::Blank));
+            push_token(&mut self.key, instance.constants, constant.unwrap_or(Term::SqlNull));
             if self.images.len() == 1 {
                 self.constants[column] = constant;
             }
@@ -181,13 +184,14 @@ impl Generalisers {
 
     /// Races the image's neighbours against the entries under the key, and reads the shorter list.
     fn follow<S: Store>(&mut self, instance: &mut Instance<S>, step: Step) -> Result<()> {
+        instance.store.require_relation(step.to.relation)?;
         // The store may still show keys of a relation that is gone, which can spell anything.
         let term = self
             .images
             .get(step.atom as usize)
             .and_then(|image| instance.terms(*image).get(step.column as usize))
             .copied();
-        let Some(term) = term.filter(|term| *term != Term::Blank && instance.program.has(step.to)) else {
+        let Some(term) = term.filter(|term| *term != Term::SqlNull && instance.program.has(step.to)) else {
             return Ok(());
         };
         // Whoever gives a pinned atom an image meets it under its key, and searches from there. Else it stays, with its labels.
@@ -221,7 +225,7 @@ impl Generalisers {
             let mut probe = self.constants.clone();
             match entry.label {
                 Some(label) => probe[entry.place.column as usize] = Some(Term::Null(label)),
-                None => probe.iter_mut().take(KEYED_COLUMNS).for_each(|term| *term = term.or(Some(Term::Blank))),
+                None => probe.iter_mut().take(KEYED_COLUMNS).for_each(|term| *term = term.or(Some(Term::SqlNull))),
             }
             self.found.extend(named_by(instance, entry, probe)?);
         }
@@ -275,4 +279,16 @@ pub(crate) fn keyed_through<S: Store>(instance: &mut Instance<S>, id: AtomId) ->
         }
     }
     Ok(found)
+}
+
+/// The present atom of the relation that is only this label.
+pub(super) fn find_rider<S: Store>(
+    instance: &mut Instance<S>,
+    rider: RelationId,
+    label: NullId,
+) -> Result<Option<AtomId>> {
+    if !instance.program.is_unary(rider) {
+        return Ok(None);
+    }
+    Ok(instance.select(rider, smallvec![Some(Term::Null(label))], 1)?.pop())
 }

@@ -3,23 +3,16 @@
 //! A homomorphism that moves `publication(_:1)` moves its carrier `authors(Ann, _:1)` too, so the rider is found
 //! through the neighbours of its image.
 
-use super::read::named_by;
-use crate::instance::{AtomId, Instance};
-use crate::{Entry, NullId, RelationId, Result, Store, Term};
 use rustc_hash::{FxHashMap, FxHashSet};
-use smallvec::smallvec;
+
+use super::read::{find_rider, named_by};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::{Entry, NullId, RelationId, Result, Store, Term};
 
 /// The label that is all of the atom.
 fn sole_label<S: Store>(instance: &Instance<S>, id: AtomId) -> Option<NullId> {
     if let [Term::Null(null)] = instance.terms(id) { Some(*null) } else { None }
-}
-
-/// The present atom of the relation that is only this label.
-pub(super) fn find<S: Store>(instance: &mut Instance<S>, rider: RelationId, label: NullId) -> Result<Option<AtomId>> {
-    if !instance.program.is_unary(rider) {
-        return Ok(None);
-    }
-    Ok(instance.select(rider, smallvec![Some(Term::Null(label))], 1)?.pop())
 }
 
 /// The rider or the carriers that an atom leaves behind when it goes, whose entries must then be made again.
@@ -35,7 +28,7 @@ pub(super) fn parted_from<S: Store>(instance: &mut Instance<S>, id: AtomId) -> R
         instance.stats.probes += 1;
         for (entry, rider) in instance.store.riders(label, place)? {
             if entry == own {
-                found.extend(find(instance, rider, label)?);
+                found.extend(find_rider(instance, rider, label)?);
             } else if is_rider && rider == id.relation && instance.program.has(place) {
                 found.extend(named_by(instance, entry, instance.probe_at(place, Term::Null(label)))?);
             }

@@ -1,14 +1,16 @@
 //! Keeps the null index in step with the tables.
 
-use super::keyed_through;
-use super::read::namesakes;
-use super::riders::{self, Seating};
-use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, push_token, start, use_key};
-use crate::instance::{AtomId, Instance};
-use crate::{Atom, Entry, NullId, NullIndex, Place, Result, Term, Update};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
+
+use super::read::namesakes;
+use super::riders::Seating;
+use super::{END, KEYED_COLUMNS, PATTERN, Step, column_of, keyed_through, push_token, riders, start, use_key};
+use crate::atom_cache::AtomId;
+use crate::instance::Instance;
+use crate::null_index::IndexPlan;
+use crate::{Atom, Entry, NullId, NullIndex, Place, Result, Term, Update};
 
 /// Atoms looked at around one atom. Any key is right; a longer one is only more selective.
 const MOST_NEIGHBOURS: usize = 48;
@@ -25,13 +27,6 @@ struct Neighbour {
 }
 
 type Labels<'l> = &'l dyn Fn(NullId) -> Option<Term>;
-
-/// The atoms whose entries go, and those that get new ones.
-#[derive(Default)]
-pub(crate) struct IndexPlan {
-    stale: Vec<AtomId>,
-    missing: Vec<AtomId>,
-}
 
 /// Whether keys are written, or only spelled to see which atoms they need.
 enum Pass<'p> {
@@ -55,7 +50,9 @@ impl<S: NullIndex> Update<'_, S> {
                 missing.extend(dependent);
             } else if state.present && !state.indexed && instance.program.is_indexed(id.relation, instance.terms(id)) {
                 // A row that plain SQL wrote may repeat one that is indexed.
-                stale.extend(state.stored.then_some(id));
+                if state.stored {
+                    stale.push(id);
+                }
                 missing.push(id);
             }
         }
@@ -82,7 +79,9 @@ impl<S: NullIndex> Update<'_, S> {
     pub fn plan_unindex(&mut self, atoms: &[Atom]) -> Result<()> {
         for atom in atoms.iter().filter(|atom| !atom.is_ground()) {
             let id = self.instance.without_relying(|instance| instance.locate(atom))?;
-            self.index_plan.stale.extend((!self.instance.state(id).present).then_some(id));
+            if !self.instance.state(id).present {
+                self.index_plan.stale.push(id);
+            }
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! Tokens. Pasted text brings byte-order marks, odd spaces and curly quotes; they read as plain ones.
 
-use crate::Test;
 use logos::{Lexer, Logos};
+
+use crate::Test;
 
 #[derive(Logos, Clone, Copy, Debug, PartialEq, Eq)]
 #[logos(skip r"[\s\u{FEFF}\u{200B}-\u{200F}\u{2060}\u{1A}]")]

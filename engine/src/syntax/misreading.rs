@@ -3,8 +3,9 @@
 //! A bare word is a variable, so a forgotten pair of quotes would match every value. These checks are for text that a user
 //! sends. A stored constraint has passed them, or is from a release that did not make them.
 
-use super::{Argument, Fault, Position, SyntaxError, Term};
 use rustc_hash::FxHashMap;
+
+use super::{Argument, Fault, Position, SyntaxError, Term};
 
 /// Words that are values in SQL, and that no constraint can have.
 const SQL_VALUES: [&str; 8] = [

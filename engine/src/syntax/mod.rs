@@ -6,8 +6,9 @@ mod parser;
 mod printer;
 mod tokens;
 
-use crate::Test;
 pub use parser::{parse_constraints, parse_name, parse_queries, parse_stored_constraints};
+
+use crate::Test;
 
 pub const MOST_TEXT_BYTES: usize = 4 << 20;
 pub const MOST_ATOMS: usize = 1000;

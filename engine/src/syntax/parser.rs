@@ -1,11 +1,12 @@
 //! Reads constraints and queries. The grammar has no nesting, so nothing here recurses.
 
+use logos::Logos;
+
 use super::lexer::{Token, unquote};
 use super::misreading::{Statement, boolean, refuse_misreadings};
 use super::tokens::{Lexeme, Parser, Result};
 use super::{Argument, Atom, Comparison, Constraint, Fault, Head, MOST_ATOMS, Name, Query, SyntaxError, Term};
 use crate::Test;
-use logos::Logos;
 
 const CONSTRAINT: &str = "A constraint looks like this: name: a(X, Y), b(Y) -> c(X, Z).";
 const QUERY: &str = "A query looks like this: q(X) <- a(X, Y), b(Y).";

@@ -1,9 +1,10 @@
 //! Prints statements as text that parses back to them.
 
-use super::{Atom, Comparison, Constraint, Head, Name, Position, Term, parser};
-use std::fmt::{self, Display, Formatter, Write};
+use std::fmt;
+use std::fmt::{Display, Formatter, Write};
 
 use super::misreading::{Statement, boolean};
+use super::{Atom, Comparison, Constraint, Head, Name, Position, Term, parser};
 
 impl Display for Position {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {

@@ -1,8 +1,9 @@
 //! The parser's place among the tokens, and its errors.
 
+use logos::Logos;
+
 use super::lexer::Token;
 use super::{Fault, MOST_TEXT_BYTES, Position, SyntaxError};
-use logos::Logos;
 
 pub(super) type Result<T> = std::result::Result<T, SyntaxError>;
 

@@ -1,9 +1,10 @@
 //! Seeded random constraints and histories, held against the reference.
 
-use crate::support::Database;
-use crate::support::reference::{Fact, Facts, Reference, Stop, is_null, isomorphic};
 use chase_engine::Error;
 use fastrand::Rng;
+
+use crate::support::Database;
+use crate::support::reference::{Fact, Facts, Reference, Stop, is_null, isomorphic};
 
 fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
     items[rng.usize(..items.len())].clone()
@@ -114,16 +115,35 @@ fn run(seed: u64, compares: bool) -> usize {
     12
 }
 
-/// Returns how many insertions a stencil took. The updates between them use the index that it wrote.
-fn run_with_stencils(seed: u64) -> usize {
+/// Constraints like foreign keys: each gives the key of a later relation.
+fn random_references(rng: &mut Rng, relations: &[(&str, usize)]) -> String {
+    let mut text = String::new();
+    for number in 0..rng.usize(1..5) {
+        let from = rng.usize(..relations.len() - 1);
+        let ((child, width), (parent, arity)) = (relations[from], pick(rng, &relations[from + 1..]));
+        let column = rng.usize(..width);
+        let body = Vec::from_iter((0..width).map(|at| if at == column { "K" } else { "_" })).join(", ");
+        text += &format!("r{number}: {child}({body}) -> {parent}(K{}).\n", ", _".repeat(arity - 1));
+    }
+    text
+}
+
+/// Holds plans against the engine, and returns how many insertions followed one. Later updates use the index that they wrote.
+fn run_with_plans(seed: u64, has_keys: bool) -> usize {
     let mut rng = Rng::with_seed(seed);
     let relations = random_relations(&mut rng);
     let compares = seed.is_multiple_of(7);
-    let rules = random_rules(&mut rng, &relations, !seed.is_multiple_of(4), compares);
-    // A constraint that names a constant has no stencil.
+    let rules = match has_keys {
+        true => random_references(&mut rng, &relations),
+        false => random_rules(&mut rng, &relations, !seed.is_multiple_of(4), compares),
+    };
+    // A constraint that names a constant has no plan.
     let rules = if compares { rules } else { rules.replace("'a'", "V").replace("'b'", "E") };
-    let [mut database, mut twin] = [1, 2].map(|row_order| Database::new(&relations, &rules, 3, row_order));
-    let mut stamped = 0;
+    let keyed = Vec::from_iter(relations.iter().map(|(name, _)| *name).filter(|_| has_keys));
+
+    let [mut database, mut twin] =
+        [1, 2].map(|row_order| Database::with_keys(&relations, &keyed, &rules, 3, row_order));
+    twin.uses_plans = false;
     for _ in 0..12 {
         let before = twin.facts();
         if before.len() >= 50 {
@@ -134,18 +154,20 @@ fn run_with_stencils(seed: u64) -> usize {
         let word = |rng: &mut Rng| format!("v{}", rng.usize(..values));
         let fact = |_| Fact::from_iter([name.to_owned()].into_iter().chain((0..arity).map(|_| word(&mut rng))));
         let (mut inserted, mut deleted) = (Vec::from_iter((0..count).map(fact)), Vec::new());
-        let is_ground = rng.f32() < 0.7;
-        if !is_ground {
+        let is_written = rng.bool();
+        if is_written || has_keys {
+            let identity = |fact: &Fact| if has_keys { fact[..2].to_vec() } else { fact.clone() };
+            let mut taken = Facts::from_iter(before.iter().map(identity));
+            inserted.retain(|fact| taken.insert(identity(fact)));
+        } else if rng.bool() {
             (inserted, deleted) = random_request(&mut rng, &relations, &before, 2);
         }
-        let is_stamped = is_ground && database.stamp(&inserted);
-        let is_done = is_stamped || database.update(&inserted, &deleted).is_ok();
+        let [is_done, is_twin_done] = [&mut database, &mut twin]
+            .map(|each| if is_written { each.write(&inserted) } else { each.update(&inserted, &deleted) }.is_ok());
         let story = format!("seed {seed}\n{rules}stored {before:?}\n+ {inserted:?}\n- {deleted:?}");
-        assert_eq!(is_done, twin.update(&inserted, &deleted).is_ok(), "{story}");
-        assert_eq!(database.facts(), twin.facts(), "{story}");
-        stamped += usize::from(is_stamped);
+        assert_eq!((is_done, database.facts()), (is_twin_done, twin.facts()), "{story}");
     }
-    stamped
+    database.plans_followed
 }
 
 fn seeds() -> u64 {
@@ -169,7 +191,9 @@ fn so_it_does_with_equalities_denials_and_conditions() {
 }
 
 #[test]
-fn a_stencil_gives_the_engines_atoms_and_labels() {
-    let stamped: usize = (0..seeds()).map(run_with_stencils).sum();
-    assert!(stamped as u64 > seeds(), "only {stamped} insertions took a stencil");
+fn a_plan_gives_the_engines_atoms_and_labels() {
+    for has_keys in [false, true] {
+        let planned: usize = (0..seeds()).map(|seed| run_with_plans(seed, has_keys)).sum();
+        assert!(planned as u64 > seeds(), "only {planned} insertions followed a plan");
+    }
 }

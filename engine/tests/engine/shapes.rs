@@ -1,7 +1,8 @@
 //! Inputs whose shape defeats a naive search.
 
-use crate::support::{Database, facts};
 use chase_engine::{Error, Limit};
+
+use crate::support::{Database, facts};
 
 fn repeat(count: usize, separator: &str, text: impl Fn(usize) -> String) -> String {
     (0..count).map(text).collect::<Vec<_>>().join(separator)

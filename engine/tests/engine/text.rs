@@ -1,6 +1,6 @@
 //! The constraint parser and the request reader.
 
-use chase_engine::request::{Cell, Row, Rows, relations};
+use chase_engine::request::{Cell, Json, Row, relations, rows};
 use chase_engine::syntax::{Fault, parse_constraints, parse_name, parse_queries};
 
 fn printed(text: &str) -> String {
@@ -130,10 +130,10 @@ fn queries_and_lone_names_parse() {
 
 #[test]
 fn a_flat_list_is_one_row_unless_the_relation_has_one_column() {
-    let json = serde_json::json!({"p": ["a", {"const": "_:p"}]});
-    let request = relations(&json).unwrap();
-    let rows = |arity| Vec::from_iter(Rows::new(request["p"], arity, false).unwrap().iter().map(Result::unwrap));
-    assert!(matches!(rows(2)[..], [(None, Row::Positional(row))] if row == request["p"]));
+    let request = relations(Json(serde_json::from_str(r#"{"p": ["a", {"const": "_:p"}]}"#).unwrap())).unwrap();
+    let rows = |arity| Vec::from_iter(rows(request["p"], arity, false).unwrap().map(Result::unwrap));
+    assert!(matches!(&rows(2)[..], [(None, Row::Positional(row))] if row.len() == 2));
     let [(Some(0), Row::Bare(first)), (Some(1), Row::Bare(second))] = rows(1)[..] else { panic!("not two values") };
-    assert!(matches!([first, second].map(Cell::of), [Cell::Constant(a), Cell::Constant(p)] if a == "a" && p == "_:p"));
+    let [Cell::Constant(a), Cell::Constant(p)] = [first, second].map(Cell::of) else { panic!("not two constants") };
+    assert_eq!([a, p].map(|json| json.scalar().unwrap()), ["a", "_:p"]);
 }

@@ -3,12 +3,13 @@
 pub mod reference;
 mod store;
 
+use std::collections::HashMap;
+
 use chase_engine::{
-    Argument, Atom, Change, Column, Condition, Constants, Draft, Kind, Limits, NullId, Program, Relation, RelationId,
-    Result, Rule, RuleAtom, Seed, Stats, Term, Unknowns, Update, Value, syntax,
+    Argument, Atom, Change, Column, Condition, Constants, Draft, Kind, Limits, NewRows, NullId, Program, Relation,
+    RelationId, Result, Rule, RuleAtom, Source, Stats, Term, Unknowns, Update, Value, syntax,
 };
 use reference::{Fact, Facts};
-use std::collections::HashMap;
 
 /// Reads `p(a, _:1) q(b)`.
 pub fn facts(text: &str) -> Vec<Fact> {
@@ -25,10 +26,23 @@ pub struct Database {
     shuffler: fastrand::Rng,
     pub limits: Limits,
     pub stats: Stats,
+    pub uses_plans: bool,
+    pub plans_followed: usize,
 }
 
 impl Database {
     pub fn new(relations: &[(&str, usize)], rules: &str, max_degree: u32, row_order: u64) -> Self {
+        Self::with_keys(relations, &[], rules, max_degree, row_order)
+    }
+
+    /// The first column of each `keyed` relation is a unique key that holds no unknown.
+    pub fn with_keys(
+        relations: &[(&str, usize)],
+        keyed: &[&str],
+        rules: &str,
+        max_degree: u32,
+        row_order: u64,
+    ) -> Self {
         let names: Vec<String> = relations.iter().map(|(name, _)| (*name).into()).collect();
         let argument = |argument: &syntax::Argument| match &argument.term {
             syntax::Term::Variable(name) => Argument::Named(name.clone()),
@@ -55,9 +69,15 @@ impl Database {
             })
         };
         let rules = syntax::parse_constraints(rules).unwrap().into_iter().map(rule).collect();
-        let column = Column { unknowns: Unknowns::Label, nullable: true, holds_blanks: true, has_stand_in: false };
+        let column = Column { unknowns: Unknowns::Label, nullable: true, holds_sql_nulls: true, has_stand_in: false };
         let relation = |(name, arity): &(&str, usize)| {
-            (id(&names, name), Relation { columns: vec![column.clone(); *arity], ..Relation::default() })
+            let mut relation = Relation { columns: vec![column.clone(); *arity], ..Relation::default() };
+            if keyed.contains(name) {
+                let unknowns = Unknowns::SqlNull { chosen: false };
+                relation.columns[0] = Column { unknowns, nullable: false, holds_sql_nulls: false, has_stand_in: false };
+                relation.keys.push(vec![0]);
+            }
+            (id(&names, name), relation)
         };
         Self {
             program: Program::new(relations.iter().map(relation), rules),
@@ -68,6 +88,8 @@ impl Database {
             shuffler: fastrand::Rng::with_seed(row_order),
             limits: Limits { max_degree: Some(max_degree), max_changes: 100_000, max_search_steps: 10_000_000 },
             stats: Stats::default(),
+            uses_plans: true,
+            plans_followed: 0,
         }
     }
 
@@ -75,7 +97,7 @@ impl Database {
         let word = |term: &Term| match term {
             Term::Constant(id) => self.constants.read(*id, |_, text| String::from_utf8_lossy(text).into_owned()),
             Term::Null(null) => null.to_string(),
-            Term::Blank => "NULL".into(),
+            Term::SqlNull => "NULL".into(),
         };
         let fact = |atom: &Atom| {
             [self.names[atom.relation.0 as usize].clone()].into_iter().chain(atom.terms.iter().map(word)).collect()
@@ -87,6 +109,46 @@ impl Database {
 
     /// Inserts atoms and deletes stored ones. A word such as `_:x` is a new null.
     pub fn update(&mut self, inserted: &[Fact], deleted: &[Fact]) -> Result<()> {
+        self.change(inserted, deleted, false)
+    }
+
+    /// Stores new ground atoms as a statement would, and then follows it.
+    pub fn write(&mut self, inserted: &[Fact]) -> Result<()> {
+        let before = self.memory.rows.len();
+        for fact in inserted {
+            let terms = fact[1..].iter().map(|word| self.constants.intern(Kind(0), word.as_bytes(), b""));
+            self.memory.rows.push(Atom::new(id(&self.names, &fact[0]), terms));
+        }
+        self.change(inserted, &[], true).inspect_err(|_| self.memory.rows.truncate(before))
+    }
+
+    /// False if it takes the engine to insert the atoms.
+    fn follow_plans(&mut self, inserted: &[Fact], written: bool) -> Result<bool> {
+        let constant = |word: &String| self.constants.intern(Kind(0), word.as_bytes(), b"");
+        let atoms = Vec::from_iter(
+            inserted.iter().map(|fact| Atom::new(id(&self.names, &fact[0]), fact[1..].iter().map(constant))),
+        );
+        let rows = if written { NewRows::Written(&atoms) } else { NewRows::Asked(&atoms) };
+        let Some(outcome) = self.program.follow_plans(rows, &self.constants, &mut &mut self.memory, self.limits)?
+        else {
+            return Ok(false);
+        };
+        let label = |null: NullId| NullId::label(self.last_label + 1 + null.new_index()? as u64).map(Term::Null);
+        for mut new in outcome.added {
+            new.atoms.iter_mut().for_each(|atom| *atom = atom.substituted(label));
+            new.index(&mut &mut self.memory, &self.program, &self.constants)?;
+            self.memory.rows.extend(new.atoms.into_iter().filter(|_| new.source != Source::Written));
+        }
+        self.last_label += outcome.nulls as u64;
+        self.plans_followed += 1;
+        Ok(true)
+    }
+
+    fn change(&mut self, inserted: &[Fact], deleted: &[Fact], written: bool) -> Result<()> {
+        let is_ground = !inserted.iter().flatten().any(|word| word.starts_with("_:"));
+        if self.uses_plans && is_ground && deleted.is_empty() && self.follow_plans(inserted, written)? {
+            return Ok(());
+        }
         let mut update = Update::new(&self.program, &self.constants, &mut self.memory, self.limits);
         let mut named = HashMap::new();
         let mut atom = |fact: &Fact| {
@@ -102,6 +164,7 @@ impl Database {
         let change = Change {
             inserted: inserted.iter().map(&mut atom).collect(),
             deleted: deleted.iter().map(&mut atom).collect(),
+            written,
             ..Change::default()
         };
         update.apply(change)?;
@@ -117,25 +180,6 @@ impl Database {
         self.memory.rows.extend(outcome.added.iter().map(|atom| atom.substituted(label)));
         self.shuffler.shuffle(&mut self.memory.rows);
         Ok(())
-    }
-
-    /// Inserts atoms of one relation by its stencil. False if it has none, or if they meet something.
-    pub fn stamp(&mut self, inserted: &[Fact]) -> bool {
-        let constant = |word: &String| self.constants.intern(Kind(0), word.as_bytes(), b"");
-        let rows = Vec::from_iter(inserted.iter().map(|fact| Vec::from_iter(fact[1..].iter().map(constant))));
-        let rows = Vec::from_iter(rows.iter().map(Vec::as_slice));
-        let seed = Seed::Asked(id(&self.names, &inserted[0][0]));
-        let Some(stencil) = self.program.stencil(seed, &rows, self.limits) else { return false };
-        let printed = stencil.print(&mut &mut self.memory, (&self.program, &self.constants), &rows, None);
-        let Some(atoms) = printed.unwrap() else { return false };
-        let label = |null: NullId| NullId::label(self.last_label + 1 + null.new_index()? as u64).map(Term::Null);
-        for (at, atom) in atoms.iter().map(|atom| atom.substituted(label)).enumerate() {
-            let shape = &stencil.shapes[at / rows.len()];
-            shape.index(&mut &mut self.memory, &self.program, &self.constants, &atom).unwrap();
-            self.memory.rows.push(atom);
-        }
-        self.last_label += (stencil.nulls * rows.len()) as u64;
-        true
     }
 
     /// The turns of the engine's loops so far.

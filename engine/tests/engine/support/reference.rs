@@ -1,7 +1,8 @@
 //! The semantics, computed from scratch in the plainest way: whole chase, whole core, full restarts.
 
-use chase_engine::{Test, syntax};
 use std::collections::{BTreeMap, BTreeSet};
+
+use chase_engine::{Test, syntax};
 
 /// A relation name and its terms. A null starts with `_:`, a variable with `?`.
 pub type Fact = Vec<String>;

@@ -1,8 +1,11 @@
 //! A store in memory, whose physical row order a seed decides.
 
-use chase_engine::{Atom, Entry, Kind, NullId, NullIndex, Place, RelationId, Result, Store, Term};
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
+
+use chase_engine::{
+    Atom, Entry, Kind, NullId, NullIndex, Place, PlanStore, RelationId, Result, RuleId, Source, Store, Term,
+};
 
 #[derive(Default)]
 pub struct Memory {
@@ -62,7 +65,7 @@ impl Store for &mut Memory {
         Ok(under.map(|(_, entry)| *entry).take(limit).collect())
     }
 
-    fn owns_blanks(&mut self, _: &Atom) -> Result<bool> {
+    fn owns_sql_nulls(&mut self, _: &Atom) -> Result<bool> {
         Ok(true)
     }
 
@@ -77,6 +80,21 @@ impl Store for &mut Memory {
     fn tick(&mut self) -> Result<()> {
         self.ticks += 1;
         Ok(())
+    }
+}
+
+impl PlanStore for &mut Memory {
+    fn has_row(&mut self, relation: RelationId, probe: &[Option<Term>]) -> Result<bool> {
+        let mut rows = Vec::new();
+        self.scan(relation, probe, 1, &mut rows).map(|_| !rows.is_empty())
+    }
+
+    fn can_insert(&mut self, _: &Atom, _: Source) -> Result<bool> {
+        Ok(true)
+    }
+
+    fn default_value(&mut self, _: RuleId, _: Place) -> Result<Option<Term>> {
+        Ok(None)
     }
 }
 

@@ -1,0 +1,126 @@
+//! The triggers that a registered table gets, and taking them and our indexes off it.
+
+use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
+
+use crate::catalog;
+use crate::catalog::citus;
+use crate::catalog::extension::{ARRIVAL_TRIGGER, Extension, FIRST_TRIGGER, MEMBERS_TRIGGER, Parameter};
+use crate::pg::error::Result;
+use crate::pg::object::{full_name, quote, quote_name};
+
+const TRIGGERS: [(&str, &str, &str); 5] = [
+    (FIRST_TRIGGER, "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
+    ("chase_update_insert", "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
+    ("chase_update_update", "AFTER UPDATE", "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
+    ("chase_update_delete", "AFTER DELETE", "REFERENCING OLD TABLE AS old_rows"),
+    ("chase_update_truncate", "AFTER TRUNCATE", ""),
+];
+
+/// The statements that drop our triggers and indexes from these tables.
+const REMOVALS: &str = "SELECT to_json(format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass))::text
+    FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid WHERE tgrelid = ANY ($1) AND proname IN ('chase_statement_trigger', 'chase_row_trigger')
+    UNION ALL SELECT to_json(format('DROP INDEX %s', indexrelid::regclass))::text
+    FROM pg_index JOIN pg_depend ON objid = indexrelid JOIN pg_extension e ON e.oid = refobjid
+    WHERE indrelid = ANY ($1) AND deptype = 'x' AND extname = 'chase_update'
+        AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indexrelid)";
+const CLAIMS: &str =
+    "SELECT to_json(format('ALTER INDEX %s DEPENDS ON EXTENSION chase_update', indexrelid::regclass))::text
+    FROM pg_index JOIN pg_depend ON objid = pg_partition_root(indexrelid) JOIN pg_extension e ON e.oid = refobjid
+    WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'";
+
+/// Statement triggers fire only on the table that a statement names, so each partition gets them. A distributed table's
+/// shards get theirs where they are.
+pub fn add_triggers(extension: &Extension, tables: &[Oid]) -> Result<()> {
+    if tables.len() == 1 && citus::is_distributed(tables[0])? {
+        return Ok(());
+    }
+    for (table, (name, events, transition)) in tables.iter().flat_map(|table| TRIGGERS.map(|trigger| (*table, trigger)))
+    {
+        create(extension, table, name, events, &format!("{transition} FOR EACH STATEMENT"), "chase_statement_trigger")?;
+    }
+    Ok(())
+}
+
+fn create(extension: &Extension, table: Oid, name: &str, events: &str, each: &str, function: &str) -> Result<()> {
+    let Some(table) = full_name(table) else { return Ok(()) };
+    let (name, table, schema) = (quote(name), quote_name(&table), &extension.schema);
+    extension.run_ddl(&format!(
+        "CREATE OR REPLACE TRIGGER {name} {events} ON {table} {each} EXECUTE FUNCTION {schema}.{function}()"
+    ))
+}
+
+/// Gives the tables the row triggers that they need and lack, or `again` all that they need. None is
+/// taken away, since placeholders outlive their constraints.
+pub fn add_row_triggers(tables: &[Oid], again: bool) -> Result<()> {
+    let catalog = catalog::current()?;
+    let (program, parents) = (&catalog.program, &catalog.adopted_parents);
+    let has_members: FxHashSet<Oid> = parents
+        .iter()
+        .filter_map(|parent| catalog.description(*parent))
+        .flat_map(|parent| parent.required_keys().map(|key| key.parent))
+        .collect();
+    for table in tables
+        .iter()
+        .filter_map(|table| catalog.registered(*table).ok())
+        .filter(|table| table.description.is_guarded() && !table.is_distributed())
+    {
+        let (description, is_parent) = (&table.description, parents.contains(&table.oid));
+        let is_child = !program.in_bodies(table.id).is_empty() || !program.adopted_on(table.id).is_empty();
+        let has_parents =
+            (is_child && !description.foreign_keys.is_empty()) || (is_parent && description.deferrable.is_some());
+        // Those after a write sort before the triggers of foreign keys, which are named RI_.
+        let wanted = [
+            (has_parents, "!chase_update_inserted", "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
+            (
+                has_parents,
+                "!chase_update_updated",
+                "AFTER UPDATE",
+                "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows",
+            ),
+            (has_members.contains(&table.oid) || description.has_members(), MEMBERS_TRIGGER, "AFTER DELETE", ""),
+            (!table.relation.keys.is_empty(), ARRIVAL_TRIGGER, "BEFORE INSERT", ""),
+        ];
+        for (_, name, event, transition) in wanted.into_iter().filter(|(is_wanted, ..)| *is_wanted) {
+            // A partition's row triggers can have no transition table.
+            let transition = if description.partitioned { "" } else { transition };
+            for leaf in description.leaves.iter().filter(|leaf| again || !description.has_trigger(**leaf, name)) {
+                create(
+                    &catalog.extension,
+                    *leaf,
+                    name,
+                    event,
+                    &format!("{transition} FOR EACH ROW"),
+                    "chase_row_trigger",
+                )?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The statements that drop our triggers from a table.
+pub fn removals(extension: &Extension, table: Oid) -> Result<Vec<String>> {
+    let all = extension.read::<String>(REMOVALS, &[Parameter::Tables(&[table])])?;
+    Ok(all.into_iter().filter(|sql| sql.starts_with("DROP TRIGGER")).collect())
+}
+
+/// Drops our triggers and indexes from the tables.
+pub fn remove(extension: &Extension, tables: &[Oid]) -> Result<()> {
+    extension.read::<String>(REMOVALS, &[Parameter::Tables(tables)])?.iter().try_for_each(|sql| extension.run_ddl(sql))
+}
+
+/// Marks a partition's share of our indexes as ours, so that it is known once detached.
+pub fn claim_indexes(extension: &Extension, partition: Oid) -> Result<()> {
+    extension.read::<String>(CLAIMS, &[Parameter::Table(partition)])?.iter().try_for_each(|sql| extension.run_ddl(sql))
+}
+
+/// For a `CREATE TRIGGER` of a restore: the trigger of ours that it is to create or replace. A parallel restore can add a
+/// foreign key, and so make us add a row trigger, before it comes to that trigger.
+pub fn name_for_restored(name: &str) -> Option<&str> {
+    match name {
+        // Dumps of 0.1.0 and 0.2.0 have it under this name.
+        "chase_update_before" => Some(FIRST_TRIGGER),
+        _ => (name.starts_with("!chase_update_") || name.starts_with("~chase_update_")).then_some(name),
+    }
+}
