@@ -222,8 +222,8 @@ impl Program {
         &self.relations[&relation].adopted[1]
     }
 
-    /// Whether no change to the relation's rows calls for an update: none can fold, and only
-    /// adopted constraints name it.
+    /// Whether no change to the relation's rows calls for an update: none can fold, and no constraint that is written by hand
+    /// names it. It may have adopted keys, which their own triggers keep.
     pub fn is_unconstrained(&self, relation: RelationId) -> bool {
         self.relations[&relation].is_unconstrained
     }

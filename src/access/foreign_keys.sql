@@ -1,4 +1,4 @@
--- Describes the foreign keys that point to table $1 or its partitions, as store::referrers::ForeignKey.
+-- Describes the foreign keys that point to table $1 or its partitions, as ReferringKey in referrers.rs.
 WITH RECURSIVE tree (oid) AS (SELECT $1 UNION SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = tree.oid)
 SELECT json_build_object(
     'table', f.conrelid::int8,

@@ -1,4 +1,4 @@
--- Describes the b-trees of table $1 as store::probes::Index.
+-- Describes the b-trees of table $1 as catalog::indexes::Index.
 SELECT json_build_object(
     'oid', i.indexrelid::int8,
     'name', i.indexrelid::regclass::text,

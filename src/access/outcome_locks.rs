@@ -44,7 +44,12 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, reindexed: &[Atom]) -> Resul
     if outcome.has_rivals {
         // An atom that a placeholder cannot fold onto takes its place as it is written.
         for atom in outcome.added.iter().filter(may_be_placeholder) {
-            engine.rivals(atom)?.iter().for_each(|rival| locks.replaces_placeholder(rival));
+            for rival in engine.rivals(atom)? {
+                locks.replaces_placeholder(&rival);
+                if has_shared_label(engine.store(), outcome, &rival)? {
+                    locks.needs_second_round();
+                }
+            }
         }
     }
     for atoms in outcome.added.chunk_by(|one, next| one.relation == next.relation) {
@@ -69,6 +74,17 @@ pub fn note(engine: &mut Engine, outcome: &Outcome, reindexed: &[Atom]) -> Resul
         }
     }
     Ok(())
+}
+
+/// Whether another atom has one of this atom's labels. A new null is taken to be shared if the outcome adds more than this atom and its rival.
+fn has_shared_label(tables: &mut Tables, outcome: &Outcome, atom: &Atom) -> Result<bool> {
+    for null in atom.nulls() {
+        let is_shared = if null.is_new() { outcome.added.len() > 2 } else { tables.has_several_atoms(null)? };
+        if is_shared {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Locks the rows that the outcome removes, which a plain statement can change under no lock of ours.
@@ -98,7 +114,7 @@ pub fn lock_rows(tables: &mut Tables, outcome: &Outcome) -> Result<()> {
                 rows
             }
         };
-        if is_behind && snapshot::fresh(|| tables.addresses(atom))? != rows[..] {
+        if is_behind && snapshot::of_transaction(|| tables.addresses(atom))? != rows[..] {
             return Err(serialization_failure(format_args!("table {}", tables.catalog.table(atom.relation).name())));
         }
         all.extend_from_slice(&rows);

@@ -117,7 +117,8 @@ impl Parents {
 /// Leaves the keys that have no row, and says whether there are any. The others keep theirs until the transaction ends.
 pub fn find_lacking(catalog: &Catalog, wanted: &mut [Parents], constants: &Constants) -> Result<bool> {
     // A wait for the row of a placeholder that gives way would end in 40001.
-    let taken = locks::take(|locks| wanted.iter().for_each(|parents| parents.note(locks, catalog, constants)));
+    let taken =
+        locks::lock_before_reading(|locks| wanted.iter().for_each(|parents| parents.note(locks, catalog, constants)));
     let (ended, mut found) = (snapshot::ended_transactions(), Vec::new());
     for parents in wanted.iter_mut().filter(|parents| !parents.keys.is_empty()) {
         let table = catalog.table(parents.relation);

@@ -76,7 +76,7 @@ impl ReferringKey {
                 found = Some((0..next.len()).map(|at| Some(Owned::of(row.typed(at)?.of_base_type()))).collect());
                 Ok(())
             };
-            snapshot::fresh(|| plan.run(&row.values(), 0, &mut take))
+            snapshot::of_transaction(|| plan.run(&row.values(), 0, &mut take))
         })?;
         Ok(found)
     }

@@ -109,7 +109,7 @@ pub fn lookup(table: &Table, places: &[usize], mode: QueryMode) -> Result<Rc<Pla
 /// As [`find`], of the rows as they are now. A transaction whose snapshot has others cannot go on.
 pub fn latest(table: &Table, values: &Values, constants: &Constants) -> Result<Vec<(Atom, Address)>> {
     let found = snapshot::latest(|| find(table, values, constants))?;
-    if snapshot::is_behind() && snapshot::fresh(|| find(table, values, constants))?.len() != found.len() {
+    if snapshot::is_behind() && snapshot::of_transaction(|| find(table, values, constants))?.len() != found.len() {
         return Err(serialization_failure(format_args!("table {}", table.name())));
     }
     Ok(found)

@@ -9,7 +9,6 @@ use chase_engine::{
 use super::Tables;
 use super::write::direct_write;
 use super::write::statement::Verb;
-use crate::catalog::column::Column;
 use crate::catalog::table::Table;
 use crate::catalog::value::Type;
 use crate::pg::error::{Error, Result};
@@ -173,10 +172,7 @@ impl PlanStore for Tables<'_> {
             // A row with a key may have to give way to the same row of another writer, which takes ON CONFLICT.
             _ => table.relation.keys.is_empty(),
         };
-        // A value of any other type may be stored in another form than it is written in.
-        let is_exact =
-            |(column, term): (&Column, &Term)| !matches!(column.type_, Type::Other(_)) || !term.is_constant();
-        Ok(is_whole_row && table.columns.iter().zip(&atom.terms).all(is_exact) && self.may_insert_directly(table)?)
+        Ok(is_whole_row && table.stores_exactly(atom) && self.may_insert_directly(table)?)
     }
 
     fn default_value(&mut self, rule: RuleId, place: Place) -> chase_engine::Result<Option<Term>> {

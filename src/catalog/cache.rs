@@ -3,6 +3,7 @@
 //! 1. A statement or call [opens](open) the tables that it names. They are its *scope*.
 //! 2. [`current`] returns the [`Catalog`] for that scope: the entries of those tables and of all that are linked to them, with
 //!    their constraints compiled. A catalog is never edited, so a call keeps a whole one even if a trigger changes the schema.
+//!    A table that was in it stays until the statement ends, even if the link that brought it in is dropped.
 //! 3. An invalidation marks one entry as doubtful. It is read again at its next use, and most often it turns out unchanged,
 //!    as after `VACUUM`. If it did change, only the catalogs that have it are compiled again.
 
@@ -47,6 +48,8 @@ struct Cache {
     /// Each with the value of `applied` at which it was last found to be current.
     catalogs: FxHashMap<Scope, (Rc<Catalog>, u64)>,
     scope: Scope,
+    /// The catalog that the scope had last.
+    last: Option<Rc<Catalog>>,
 }
 
 static CACHE: Global<RefCell<Cache>> = Global::new();
@@ -72,7 +75,8 @@ pub fn open_all() -> Result<Rc<Catalog>> {
 
 /// Empties the scope. No earlier statement may have work left.
 pub fn close_all() {
-    CACHE.borrow_mut().scope = Scope::default();
+    let cache = &mut *CACHE.borrow_mut();
+    (cache.scope, cache.last) = Default::default();
 }
 
 /// The catalog of the scope as it stands now, faults included.
@@ -80,9 +84,10 @@ pub fn current() -> Result<Rc<Catalog>> {
     next_command();
     loop {
         callbacks::accept_messages();
-        let cached = CACHE.with_borrow(|cache| {
-            let (catalog, checked) = cache.catalogs.get(&cache.scope)?;
-            (*checked == invalidation::count()).then(|| catalog.clone())
+        let cached = CACHE.with_borrow_mut(|cache| {
+            let (catalog, _) =
+                cache.catalogs.get(&cache.scope).filter(|(_, checked)| *checked == invalidation::count())?;
+            Some(cache.last.insert(catalog.clone()).clone())
         });
         match cached {
             Some(catalog) => return Ok(catalog),
@@ -117,8 +122,14 @@ pub fn extension() -> Result<Rc<Extension>> {
         }
         _ => {
             let extension = Rc::new(Extension::load()?);
-            let scope = CACHE.take().scope;
-            CACHE.replace(Cache { extension: Some(extension.clone()), applied: count, scope, ..Cache::default() });
+            let Cache { scope, last, .. } = CACHE.take();
+            CACHE.replace(Cache {
+                extension: Some(extension.clone()),
+                applied: count,
+                scope,
+                last,
+                ..Cache::default()
+            });
             Ok(extension)
         }
     }
@@ -167,6 +178,17 @@ impl Cache {
         self.roots.extend(members.map(|member| (*member, oid)));
         self.doubtful.remove(&oid);
         self.entries.insert(oid, entry);
+    }
+
+    /// Adds to the scope the tables that its last catalog had, and that this one lacks or no longer serves.
+    fn keep_lost_tables(&mut self, now: &Catalog) {
+        let Some(last) = self.last.as_ref().filter(|_| !now.has_all_tables) else { return };
+        for table in last.entries.keys() {
+            let is_lost = !now.entries.contains_key(table) || (last.serves(*table) && !now.serves(*table));
+            if is_lost && !self.scope.is_all && !self.scope.tables.contains(table) {
+                self.scope = self.scope.with(*table);
+            }
+        }
     }
 
     fn keep(&mut self, scope: Scope, catalog: Rc<Catalog>, checked: u64) {
@@ -247,6 +269,7 @@ fn refresh() -> Result<()> {
     if has_all_tables {
         cache.keep(Scope::all(), catalog.clone(), applied);
     }
+    cache.keep_lost_tables(&catalog);
     cache.keep(scope, catalog, applied);
     Ok(())
 }

@@ -1,4 +1,4 @@
--- Describes the tables in $1 as catalog::table::Description. It takes no lock on them.
+-- Describes the tables in $1 as catalog::description::Description. It takes no lock on them.
 SELECT json_build_object(
     'oid', c.oid::int8,
     'name', format('%I.%I', n.nspname, c.relname),
@@ -53,9 +53,10 @@ SELECT json_build_object(
         WHERE tgrelid = ANY (tree.members) AND (SELECT confrelid FROM pg_constraint WHERE oid = tgconstraint) = tgrelid
         ORDER BY 1),
     'referenced', ARRAY(
-        SELECT DISTINCT attname FROM pg_trigger t JOIN pg_constraint f ON f.oid = tgconstraint
-            JOIN pg_attribute ON attrelid = confrelid AND attnum = ANY (confkey)
-        WHERE tgrelid = ANY (tree.members) AND contype = 'f' AND confrelid = tgrelid ORDER BY 1),
+        SELECT DISTINCT attname FROM pg_trigger t,
+            LATERAL (SELECT confkey FROM pg_constraint WHERE oid = tgconstraint AND contype = 'f' AND confrelid = tgrelid OFFSET 0) f,
+            LATERAL (SELECT attname FROM pg_attribute WHERE attrelid = tgrelid AND attnum = ANY (confkey) OFFSET 0) a
+        WHERE tgrelid = ANY (tree.members) ORDER BY 1),
     'has_triggers', EXISTS (
         SELECT FROM pg_trigger WHERE tgrelid = ANY (tree.members) AND (NOT tgisinternal OR tgconstraint = 0)
             AND (SELECT proname FROM pg_proc WHERE oid = tgfoid) NOT IN ('chase_statement_trigger', 'chase_row_trigger', 'chase_shard_trigger')),
@@ -80,6 +81,12 @@ SELECT json_build_object(
             'is_serial', a.atthasdef AND (
                 SELECT adbin::text ~ '^(\{FUNCEXPR :funcid (480|714) [^{]*)?\{FUNCEXPR :funcid 1574 '
                 FROM pg_attrdef WHERE (adrelid, adnum) = (a.attrelid, a.attnum)),
+            -- PostgreSQL records no dependency on its own functions and operators.
+            'has_users_default', a.atthasdef AND EXISTS (
+                SELECT FROM pg_depend WHERE classid = 'pg_attrdef'::regclass
+                    AND objid = (SELECT oid FROM pg_attrdef WHERE (adrelid, adnum) = (a.attrelid, a.attnum))
+                    AND (refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
+                        OR (refclassid = 'pg_type'::regclass AND (SELECT typtype FROM pg_type WHERE oid = refobjid) = 'd'))),
             'element_category', (SELECT typcategory FROM pg_type WHERE oid = base.typelem),
             'fields', (SELECT count(*) FROM pg_attribute WHERE attrelid = base.typrelid AND attnum > 0 AND NOT attisdropped),
             'is_multirange', base.typtype = 'm',

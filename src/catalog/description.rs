@@ -80,6 +80,8 @@ pub struct Attribute {
     pub has_default: bool,
     /// Its default is the next value of a sequence.
     pub is_serial: bool,
+    /// Its default runs code that a user wrote, which may read any table.
+    pub has_users_default: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -299,6 +299,14 @@ impl Table {
         Ok(Atom { relation: self.id, terms })
     }
 
+    /// Whether the atom's row will read as just this atom. A value of a type that we do not decode may be stored in another form.
+    pub fn stores_exactly(&self, atom: &Atom) -> bool {
+        self.columns
+            .iter()
+            .zip(&atom.terms)
+            .all(|(column, term)| !matches!(column.type_, Type::Other(_)) || !term.is_constant())
+    }
+
     pub fn column_list(&self) -> String {
         self.columns.iter().map(|column| object::quote(&column.name)).collect::<Vec<_>>().join(", ")
     }

@@ -52,7 +52,7 @@ fn find_all(names: &[TableName]) -> Result<Vec<Oid>> {
 }
 
 fn ask<T>(names: &[TableName], question: fn(&Catalog, &[Oid]) -> Result<T>) -> Result<T> {
-    catalog::with_current(|catalog| snapshot::fresh(|| question(catalog, &find_all(names)?)))
+    catalog::with_current(|catalog| snapshot::of_transaction(|| question(catalog, &find_all(names)?)))
 }
 
 /// Calls the function with requests that name no distributed table.

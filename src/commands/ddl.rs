@@ -148,10 +148,14 @@ fn starting(call: &Call) -> Result<()> {
     let detaches_concurrently = matches!(alterations[..], [Alteration::Detach { concurrently: true, .. }]);
     let tables = altered(named)?;
     if tables.is_empty() {
-        // The command's own lock, which waits for a registration. Nothing could be refused after its first commit.
-        let has_waited =
-            detaches_concurrently && Lock::Table(named, PgLockMode::SHARE_UPDATE_EXCLUSIVE).take(true) == Taken::Now;
-        return if has_waited { starting(call) } else { Ok(()) };
+        // The command's own lock, which waits for a registration that is under way.
+        let is_retype = |it: &Alteration| matches!(it, Alteration::Retype(..));
+        let mode = match detaches_concurrently {
+            true => Some(PgLockMode::SHARE_UPDATE_EXCLUSIVE),
+            false => alterations.iter().any(is_retype).then_some(PgLockMode::ACCESS_EXCLUSIVE),
+        };
+        let is_new_lock = mode.is_some_and(|mode| Lock::Table(named, mode).take(true) == Taken::Now);
+        return if is_new_lock { starting(call) } else { Ok(()) };
     } else if detaches_concurrently {
         let error = Code::Unsupported.error("a partition of a registered table cannot be detached concurrently");
         return Err(error.hint("Its rows would leave before the constraints are checked. Leave out CONCURRENTLY."));

@@ -145,7 +145,7 @@ pub fn all(changes: &[TableChange], command: &Command) -> Result<()> {
 /// Locks on a table's values are named after its keys, so none may be held while those change.
 pub fn await_writers(extension: &Extension, table: &Table) {
     gate::pass(extension);
-    locks::take(|locks| locks.owns_table(table));
+    locks::lock_before_reading(|locks| locks.owns_table(table));
 }
 
 /// The numbers of the relation's columns in which SQL NULL folds.

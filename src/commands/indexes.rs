@@ -161,7 +161,8 @@ fn create(catalog: &Catalog, table: &Table, columns: &[usize], condition: &str) 
         table.sql(),
         keys.join(", ")
     ))?;
-    catalog
-        .extension
-        .run_ddl(&format!("ALTER INDEX {} DEPENDS ON EXTENSION chase_update", object::quote_name(&name(number))))
+    catalog.extension.privileged(|| {
+        object::depend_on_extension(object::find(&name(number)).expect("the index has been made"));
+        Ok(())
+    })
 }

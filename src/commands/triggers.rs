@@ -7,6 +7,7 @@ use crate::catalog;
 use crate::catalog::citus;
 use crate::catalog::extension::{ARRIVAL_TRIGGER, Extension, FIRST_TRIGGER, MEMBERS_TRIGGER, Parameter};
 use crate::pg::error::Result;
+use crate::pg::object;
 use crate::pg::object::{full_name, quote, quote_name};
 
 const TRIGGERS: [(&str, &str, &str); 5] = [
@@ -24,10 +25,11 @@ const REMOVALS: &str = "SELECT to_json(format('DROP TRIGGER %I ON %s', tgname, t
     FROM pg_index JOIN pg_depend ON objid = indexrelid JOIN pg_extension e ON e.oid = refobjid
     WHERE indrelid = ANY ($1) AND deptype = 'x' AND extname = 'chase_update'
         AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indexrelid)";
-const CLAIMS: &str =
-    "SELECT to_json(format('ALTER INDEX %s DEPENDS ON EXTENSION chase_update', indexrelid::regclass))::text
+/// The indexes of this partition that are part of ours on its table.
+const INHERITED_INDEXES: &str = "SELECT indexrelid::text
     FROM pg_index JOIN pg_depend ON objid = pg_partition_root(indexrelid) JOIN pg_extension e ON e.oid = refobjid
-    WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'";
+    WHERE indrelid = $1 AND deptype = 'x' AND extname = 'chase_update'
+        AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, indexrelid, 'x'))";
 
 /// Statement triggers fire only on the table that a statement names, so each partition gets them. A distributed table's
 /// shards get theirs where they are.
@@ -112,7 +114,11 @@ pub fn remove(extension: &Extension, tables: &[Oid]) -> Result<()> {
 
 /// Marks a partition's share of our indexes as ours, so that it is known once detached.
 pub fn claim_indexes(extension: &Extension, partition: Oid) -> Result<()> {
-    extension.read::<String>(CLAIMS, &[Parameter::Table(partition)])?.iter().try_for_each(|sql| extension.run_ddl(sql))
+    extension
+        .read(INHERITED_INDEXES, &[Parameter::Table(partition)])?
+        .into_iter()
+        .for_each(object::depend_on_extension);
+    Ok(())
 }
 
 /// For a `CREATE TRIGGER` of a restore: the trigger of ours that it is to create or replace. A parallel restore can add a

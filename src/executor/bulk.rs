@@ -6,7 +6,7 @@ use std::rc::Rc;
 use chase_engine::{Atom, Change, NewRows, NullId, RelationId, Rule};
 use pgrx::pg_sys::Oid;
 
-use super::engine::with_fresh_engine;
+use super::engine::with_engine_in_step;
 use super::rounds::Rounds;
 use crate::access::stream::{Batch, Stream, batch_size, in_batches, in_one_batch, without_repeats};
 use crate::access::{Engine, Labels, Tables, joins, outcome_locks};
@@ -71,7 +71,7 @@ pub fn require_rows_seen(table: Oid) -> Result<()> {
         let name = object::table_name(table);
         let sql = format!("SELECT count(*) || ' ' || sum(hashtidextended(ctid, tableoid::int8)) FROM {name}");
         let digest = || Plan::new(&sql, &[], QueryMode::Read)?.strings(&[]);
-        match snapshot::fresh(digest)? == snapshot::latest(digest)? {
+        match snapshot::of_transaction(digest)? == snapshot::latest(digest)? {
             true => Ok(()),
             false => Err(serialization_failure(format_args!("table {name}"))),
         }
@@ -158,7 +158,7 @@ fn index(
 ) -> Result<Indexed> {
     let mut indexed = Indexed { selective: true, with_unknowns: false };
     in_fresh_batches(streams, |Batch { constants, atoms }| {
-        with_fresh_engine(&constants, |engine| {
+        with_engine_in_step(&constants, |engine| {
             check(engine.store(), &atoms)?;
             let catalog = engine.store().catalog;
             indexed.with_unknowns |= atoms.iter().any(|atom| catalog.program.can_fold(atom.relation, &atom.terms));
@@ -189,7 +189,7 @@ fn require_labels_readable(relations: &[RelationId]) -> Result<()> {
             continue;
         }
         in_fresh_batches([Stream::incomplete(&catalog, table)], |batch| {
-            with_fresh_engine(&batch.constants, |engine| {
+            with_engine_in_step(&batch.constants, |engine| {
                 Labels::require_readable_by(engine.store(), &batch.atoms, |_| owner)
             })
         })?;
@@ -200,7 +200,9 @@ fn require_labels_readable(relations: &[RelationId]) -> Result<()> {
 /// Keeps other writers off these relations and their entries in the null index. Only the `named` ones may be gone.
 fn lock_relations(relations: &[RelationId], named: &[RelationId]) -> Result<()> {
     let catalog = lookup::open_relations(&Vec::from_iter(relations.iter().copied().filter(|id| !named.contains(id))))?;
-    locks::take(|locks| active(&catalog, relations).into_iter().for_each(|id| locks.owns_table(catalog.table(id))));
+    locks::lock_before_reading(|locks| {
+        active(&catalog, relations).into_iter().for_each(|id| locks.owns_table(catalog.table(id)))
+    });
     Ok(())
 }
 
@@ -339,7 +341,7 @@ pub fn after_truncation(rounds: &mut Rounds, relations: &[RelationId]) -> Result
     let chosen = |rule: &Rule| rule.head.iter().any(|pattern| relations.contains(&pattern.relation));
     let tables = lock_for_reading(|catalog| first_relations(catalog, &chosen))?;
     in_fresh_batches(tables.iter().map(Stream::all), |Batch { constants, atoms }| {
-        with_fresh_engine(&constants, |engine| {
+        with_engine_in_step(&constants, |engine| {
             let Some(found) = engine.broken_matches(&atoms, &chosen)?.into_iter().next() else { return Ok(()) };
             let printer = Printer::new(engine.store().catalog, &constants).for_the_client();
             Err(Code::Rejected

@@ -5,12 +5,12 @@
 
 use chase_engine::{Constants, Outcome, Rejection};
 
-use super::engine::with_engine;
+use super::engine::{note_outcome, require_known_bound, with_engine};
 use super::prelock::Prelock;
 use crate::access::{Engine, Labels, outcome_locks};
 use crate::pg::error::{Error, Result, serialization_failure};
-use crate::pg::{settings, snapshot};
-use crate::placeholders::making::Made;
+use crate::pg::snapshot;
+use crate::placeholders::making::MadeRows;
 use crate::{catalog, locks};
 
 /// What a round does. It may be asked again, and must write nothing.
@@ -19,11 +19,7 @@ pub type Work<'w> = &'w mut dyn FnMut(&mut Engine) -> Result<()>;
 pub fn decide(engine: &mut Engine, work: Work) -> Result<Outcome> {
     work(engine).map_err(|error| with_steps(engine, work, error))?;
     let outcome = engine.finish()?;
-    let catalog = engine.store().catalog;
-    // A cycle among other tables' constraints would put a bound on these nulls too.
-    if settings::may_reach_default_bound(engine.stats().deepest) {
-        catalog.require_all_tables()?;
-    }
+    require_known_bound(engine.store().catalog, engine.stats())?;
     outcome_locks::lock_tables(engine.store(), &outcome)?;
     Labels::require_readable(engine.store(), &outcome.added)?;
     Ok(outcome)
@@ -41,11 +37,9 @@ fn with_steps(engine: &mut Engine, work: Work, error: Error) -> Error {
 }
 
 /// Plans the rest of what the outcome needs, and takes the locks for all of it.
-pub fn acquire_locks<'a>(engine: &mut Engine<'a>, outcome: &Outcome) -> Result<Made<'a>> {
-    let rekeyed = engine.plan_null_index()?;
-    outcome_locks::note(engine, outcome, &rekeyed)?;
+pub fn prepare_and_lock<'a>(engine: &mut Engine<'a>, outcome: &Outcome) -> Result<MadeRows<'a>> {
+    let made = note_outcome(engine, outcome)?;
     let tables = engine.store();
-    let made = Made::begin(tables, outcome)?;
     if let Some(step) = tables.step.filter(|_| locks::is_first_statement()) {
         Prelock::new(tables.catalog, tables.constants, step).parents(&outcome.added)?;
     }
@@ -55,7 +49,7 @@ pub fn acquire_locks<'a>(engine: &mut Engine<'a>, outcome: &Outcome) -> Result<M
 /// The outcome under the transaction's own snapshot.
 pub fn own_view(constants: &Constants, work: Work) -> Result<Outcome> {
     catalog::with_current(|catalog| {
-        snapshot::fresh(|| with_engine(catalog, constants, None, |engine| decide(engine, work)))
+        snapshot::of_transaction(|| with_engine(catalog, constants, None, |engine| decide(engine, work)))
     })
 }
 

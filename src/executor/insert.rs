@@ -2,14 +2,15 @@
 
 use chase_engine::{Atom, Constants, NewAtoms, NewRows, NullId, PlanOutcome, Source};
 
+use super::engine::{finish, require_known_bound};
 use super::lifecycle;
+use crate::access::origin::Origin;
 use crate::access::write::direct_write;
 use crate::access::{Labels, Tables};
 use crate::catalog::Catalog;
-use crate::format::printer::Printer;
 use crate::locks;
 use crate::locks::Step;
-use crate::pg::error::{Error, Result};
+use crate::pg::error::Result;
 use crate::pg::{progress, settings, snapshot};
 use crate::placeholders::making;
 use crate::placeholders::records::record::Texts;
@@ -25,13 +26,10 @@ pub fn execute(rows: NewRows, constants: &Constants) -> Result<Option<PlanOutcom
 pub fn execute_in(catalog: &Catalog, step: &Step, rows: NewRows, constants: &Constants) -> Result<Option<PlanOutcome>> {
     let mut tables = Tables::new(catalog, constants, Some(step));
     let result = run(&mut tables, rows);
-    if !Error::needs_abort(&result) {
-        tables.close();
-    }
     if matches!(result, Ok(None)) {
         step.abandon();
     }
-    result.map_err(|error| Printer::new(catalog, constants).error(error))
+    finish(&mut tables, result)
 }
 
 fn run(tables: &mut Tables, rows: NewRows) -> Result<Option<PlanOutcome>> {
@@ -40,20 +38,16 @@ fn run(tables: &mut Tables, rows: NewRows) -> Result<Option<PlanOutcome>> {
     if !settings::USE_PLANS.get() || snapshot::is_behind() {
         return Ok(None);
     }
-    tables.origin = [match rows {
+    let first = match rows {
         NewRows::Asked(atoms) | NewRows::Written(atoms) => atoms[0].relation,
         NewRows::Parents { rule, .. } => catalog.program.rule(rule).head[0].relation,
-    }]
-    .into_iter()
-    .collect();
+    };
+    tables.origin = Origin::from_iter([first]);
 
     // 1. Probe.
     let limits = settings::limits(&catalog.program);
     let Some(mut outcome) = catalog.program.follow_plans(rows, constants, tables, limits)? else { return Ok(None) };
-    // A cycle among other tables' constraints would put a bound on these nulls too.
-    if settings::may_reach_default_bound(outcome.stats.deepest) {
-        catalog.require_all_tables()?;
-    }
+    require_known_bound(catalog, outcome.stats)?;
 
     // 2. Lock.
     if let Some(locks) = tables.locks() {

@@ -8,13 +8,12 @@ use std::collections::BTreeMap;
 use chase_engine::{Atom, Change, Constants, NullId, RelationId, RuleId, Terms};
 use rustc_hash::FxHashSet;
 
-use super::engine::with_engine;
+use super::engine::{note_outcome, with_engine};
 use crate::access::parents::wanted;
 use crate::access::{Engine, outcome_locks};
 use crate::catalog::Catalog;
 use crate::locks::Step;
 use crate::pg::error::{Error, Result};
-use crate::placeholders::making::Made;
 
 pub struct Prelock<'a> {
     catalog: &'a Catalog,
@@ -84,9 +83,8 @@ impl<'a> Prelock<'a> {
         let added = with_engine(self.catalog, self.constants, Some(self.step), |engine| {
             engine.store().origin = [first].into_iter().collect();
             work(engine)?;
-            let (outcome, rekeyed) = (engine.finish()?, engine.plan_null_index()?);
-            outcome_locks::note(engine, &outcome, &rekeyed)?;
-            Made::begin(engine.store(), &outcome)?;
+            let outcome = engine.finish()?;
+            note_outcome(engine, &outcome)?;
             Ok(outcome.added)
         });
         match added.and_then(|added| self.parents(&added)) {

@@ -7,8 +7,8 @@ use chase_engine::{Atom, Cascades, Change, Constants, NewRows, NullId, Outcome, 
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 
-use super::decision::{Work, acquire_locks, changed, decide, own_view, require_same_view};
-use super::engine::with_fresh_engine;
+use super::decision::{Work, changed, decide, own_view, prepare_and_lock, require_same_view};
+use super::engine::with_engine_in_step;
 use super::{insert, lifecycle, merges};
 use crate::access::origin::Origin;
 use crate::access::write::Writes;
@@ -22,7 +22,7 @@ use crate::pg::call::Reply;
 use crate::pg::error::{Code, Error, Result, serialization_failure};
 use crate::pg::trigger::Operation;
 use crate::pg::{guard, memory, snapshot};
-use crate::placeholders::making::Made;
+use crate::placeholders::making::MadeRows;
 use crate::placeholders::records::Records;
 use crate::placeholders::records::record::State;
 use crate::triggers::row_changes::RowChanges;
@@ -170,7 +170,7 @@ impl Rounds {
         self.has_backlog = true;
         for part in changes {
             part.actor.run(|| {
-                with_fresh_engine(constants, |engine| {
+                with_engine_in_step(constants, |engine| {
                     chase_engine::filled_values(changes.iter().flat_map(|part| &part.pairs))?;
                     let labelled = sift(engine, part.gained().filter(|atom| atom.nulls().next().is_some()), true)?;
                     engine.store().origin = part.origin();
@@ -190,7 +190,7 @@ impl Rounds {
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
         let gone = |part: &RowChanges| {
-            part.actor.run(|| with_fresh_engine(constants, |engine| sift(engine, part.lost(), false)))
+            part.actor.run(|| with_engine_in_step(constants, |engine| sift(engine, part.lost(), false)))
         };
         let gone = changes.iter().map(gone).collect::<Result<Vec<_>>>()?;
         work(self)?;
@@ -200,7 +200,7 @@ impl Rounds {
     /// Rejects the update if one of these atoms, which that part of it removed, is stored.
     pub fn require_gone(&self, constants: &Constants, part: &RowChanges, gone: &[Atom]) -> Result<()> {
         part.actor.run(|| {
-            with_fresh_engine(constants, |engine| match sift(engine, gone.iter(), true)?.pop() {
+            with_engine_in_step(constants, |engine| match sift(engine, gone.iter(), true)?.pop() {
                 Some(atom) => Err(Error::Engine(Rejection::NeedsRemoved(atom).into())),
                 None => Ok(()),
             })
@@ -243,10 +243,10 @@ impl Rounds {
             engine.store().origin = origin.clone();
             work(engine)
         };
-        let result = with_fresh_engine(constants, |engine| {
+        let result = with_engine_in_step(constants, |engine| {
             is_decided = false;
             let mut outcome = decide(engine, work)?;
-            let made = acquire_locks(engine, &outcome)?;
+            let made = prepare_and_lock(engine, &outcome)?;
             is_decided = true;
             if snapshot::is_behind() {
                 require_same_view(constants, work, &outcome)?;
@@ -297,14 +297,18 @@ impl Rounds {
         tables: &mut Tables,
         constants: &Rc<Constants>,
         outcome: &Outcome,
-        made: Made,
+        made: MadeRows,
     ) -> Result<Vec<RowChanges>> {
         let may_wait = |atom: &&Atom| !tables.catalog.program.relation(atom.relation).keys.is_empty();
         if outcome.confirmed.iter().any(|atom| may_wait(&atom)) || !outcome.disowned.is_empty() {
             Records::with(tables.catalog, |records| {
                 // A user who states a placeholder's own atom has given it its values.
                 for atom in outcome.confirmed.iter().filter(may_wait) {
-                    records.restate(atom, constants, |state| if state.is_waiting() { State::Made } else { state })?;
+                    records.restate(
+                        atom,
+                        constants,
+                        |state| if state.is_waiting() { State::Unedited } else { state },
+                    )?;
                 }
                 outcome.disowned.iter().try_for_each(|atom| records.restate(atom, constants, |_| State::Edited))
             })?;
@@ -348,7 +352,7 @@ impl Rounds {
         let printer = Printer::new(tables.catalog, constants);
         self.report.iter_mut().for_each(|report| atoms.iter().for_each(|atom| report.note(printer, atom, false)));
         self.is_retry = true;
-        with_fresh_engine(constants, |engine| {
+        with_engine_in_step(constants, |engine| {
             engine.plan_unindex(&atoms)?;
             Ok(engine.update_null_index(&|_| None)?)
         })?;

@@ -33,11 +33,13 @@ pub fn passes_deletion(rows: &ChangedRows, catalog: &Catalog, table: &Table) -> 
     {
         return Ok(false);
     } else if rows.old_count() > locks::largest_budget() {
-        locks::take(|locks| locks.loses_many_rows(table));
+        locks::lock_before_reading(|locks| locks.loses_many_rows(table));
         return Ok(true);
     }
     rows.for_each_batch(|RowBatch { old, constants, .. }| {
-        locks::take(|locks| old.iter().for_each(|atom| locks.rules(catalog, &constants).loses_row(atom)));
+        locks::lock_before_reading(|locks| {
+            old.iter().for_each(|atom| locks.rules(catalog, &constants).loses_row(atom))
+        });
         Ok(())
     })?;
     Ok(true)

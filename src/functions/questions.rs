@@ -18,7 +18,7 @@ use crate::pg::{nested, object, snapshot};
 
 /// Runs a question under one snapshot of its own, as volatile functions do, taken after the catalog.
 pub fn enter(call: &Call, body: fn(&Call, &Catalog) -> Result<Reply>) -> Result<Reply> {
-    catalog::with_current(|catalog| snapshot::fresh(|| body(call, catalog)))
+    catalog::with_current(|catalog| snapshot::of_transaction(|| body(call, catalog)))
 }
 
 /// The same for a question about all relations.

@@ -55,7 +55,7 @@ pub fn fired_for_row(call: &Call) -> Result<Reply> {
     if !trigger.is_for_row()
         || !journal::in_statement()
         || trigger.new_rows().identity().is_some_and(journal::is_supplied)
-        || (trigger.is_before() && journal::is_unminded(trigger.table()))
+        || (trigger.is_before() && journal::skips_row_trigger(trigger.table()))
     {
         return Ok(unchanged);
     }
@@ -151,14 +151,14 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         }
     };
     let actor = open.as_ref().map_or_else(|| Rc::new(Actor::current(None)), |open| open.actor.clone());
-    if table.description.partitioned && open.as_ref().is_some_and(|open| !open.is_own && !open.is_cascade) {
+    if table.description.partitioned && open.as_ref().is_some_and(|open| !open.is_our_write && !open.is_cascade) {
         expect_moved_rows(trigger, table, &actor)?;
     }
     let is_last = journal::with_top(|journal| journal.is_complete());
     let minds_columns = trigger.operation() == Operation::Update
         && (catalog.makes_placeholders(table) || !catalog.program.is_unconstrained(table.id));
     let columns = minds_columns.then(|| ChangedRows::of(trigger, table).columns()).transpose()?;
-    let (mut barred, is_own) = (Vec::new(), open.as_ref().is_some_and(|open| open.is_own));
+    let (mut barred, is_our_write) = (Vec::new(), open.as_ref().is_some_and(|open| open.is_our_write));
     let is_moved = open.as_ref().is_some_and(|open| open.is_for_moves());
     let is_cascade = open.as_ref().is_some_and(|open| open.is_cascade);
     match (trigger.operation(), open) {
@@ -166,9 +166,11 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
             if !open.displaced.is_empty() {
                 let constants = journal::with_top(|journal| journal.constants.clone());
                 let stored = trigger.new_rows().count();
-                journal::within_statement(catalog, || arrival::settle(catalog, table, open, stored, &constants))?;
+                journal::within_statement(catalog, || {
+                    arrival::finish_displacements(catalog, table, open, stored, &constants)
+                })?;
             }
-            if is_own {
+            if is_our_write {
                 edits::record_inserted(trigger, catalog, table)?
             } else {
                 edits::replace_made_rows(trigger, catalog, table)?
@@ -185,8 +187,8 @@ fn after(trigger: &Trigger, catalog: &Rc<Catalog>) -> Result<()> {
         (_, None) => {}
     }
     let is_final = is_last && trigger.is_last();
-    Write { trigger, catalog, table, actor, columns, barred, is_own, is_cascade, is_moved, is_last, is_final }
-        .record()?;
+    Write { trigger, catalog, table, actor, columns, barred, is_our_write, is_cascade, is_moved, is_last, is_final }
+        .apply_or_journal()?;
     if !is_last {
         Ok(())
     } else if is_final {
@@ -225,7 +227,7 @@ struct Write<'a> {
     actor: Rc<Actor>,
     columns: Option<ChangedColumns>,
     barred: Vec<Selector>,
-    is_own: bool,
+    is_our_write: bool,
     is_cascade: bool,
     /// Its rows are those that a MERGE has moved.
     is_moved: bool,
@@ -236,14 +238,14 @@ struct Write<'a> {
 }
 
 impl Write<'_> {
-    /// Puts the rows that may matter in the journal.
-    fn record(self) -> Result<()> {
+    /// The statement's only change is skipped if it cannot matter, or inserted by its plans. Other rows go in the journal, for a round.
+    fn apply_or_journal(self) -> Result<()> {
         let Self { trigger, catalog, table, actor, barred, .. } = self;
-        let (is_owned, is_untouched, constants) =
-            journal::with_top(|journal| (journal.owned, journal.is_untouched(), journal.constants.clone()));
+        let (is_captured, is_untouched, constants) =
+            journal::with_top(|journal| (journal.is_captured, journal.is_untouched(), journal.constants.clone()));
         let is_deferred = journal::with_top(|journal| journal.is_deferred);
         // Only a report has need of the rows of a relation that no constraint is about.
-        if !is_owned && catalog.program.is_unconstrained(table.id) && trigger.operation() != Operation::Truncate {
+        if !is_captured && catalog.program.is_unconstrained(table.id) && trigger.operation() != Operation::Truncate {
             return Ok(());
         }
         // Rows can go past the journal only if they are the statement's one change.
@@ -277,8 +279,8 @@ impl Write<'_> {
         if is_insert && is_only_change && (event.new.is_empty() || actor.run(by_plans)?.is_some()) {
             return Ok(());
         }
-        (event.barred, event.is_plain) = (barred, !self.is_own && !self.is_cascade);
-        if !self.is_own {
+        (event.barred, event.is_plain) = (barred, !self.is_our_write && !self.is_cascade);
+        if !self.is_our_write {
             warn_of_new_labels(table, &event);
         }
         journal::with_top(|journal| if self.is_moved { journal.push_moved(event) } else { journal.push(event) });

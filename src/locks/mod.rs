@@ -9,6 +9,7 @@
 //! 4. The step takes them all at once. If one is busy it gives the others back, waits, and starts again. It also starts again
 //!    if any transaction has ended between its snapshot and a new lock.
 //!
+//! Keys that are known without a read are locked first, by [`lock_before_reading`].
 //! A change to `definitions` takes table locks instead, as `ALTER TABLE` does.
 
 mod budget;
@@ -25,4 +26,4 @@ pub use ledger::{
 };
 pub use rules::{Arriving, LockRules};
 pub use set::LockSet;
-pub use step::{Step, in_step, take};
+pub use step::{Step, in_step, lock_before_reading};

@@ -11,8 +11,8 @@ const FIRST_KIND: u16 = 100;
 /// What a lock is about. Locks are taken in this order, and those that a statement takes before it writes a row come first.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum LockClass {
-    /// A unique key, until the statement ends. A one-row `INSERT` reads it. Whoever will write that key or refer
-    /// to it writes it, so as never to wait for the row of a statement that has yet to take its locks.
+    /// A unique key, until the statement ends. An `INSERT` locks it before it stores its first row. Whoever will write that key or refer
+    /// to it locks it too, so as never to wait for the row of a statement that has yet to take its locks.
     Entering,
     /// A unique key. A row that arrives reads it, and a row that a constraint makes writes it.
     Made,

@@ -19,7 +19,7 @@ const BOTH: LockMode = LockMode::BOTH;
 #[derive(Clone, Copy)]
 pub struct Arriving {
     /// It may be the only row of its transaction's first statement.
-    pub is_single: bool,
+    pub may_be_only_row: bool,
     /// It may update a stored row instead.
     pub is_upsert: bool,
 }
@@ -177,8 +177,8 @@ impl LockRules<'_> {
 
     /// A user's row is about to be inserted. This comes before its unique indexes have its keys.
     pub fn row_arrives(self, atom: &Atom, arriving: Arriving) {
-        if arriving.is_single {
-            self.keys(Entering, READ, atom);
+        if arriving.may_be_only_row {
+            self.keys(Entering, BOTH, atom);
         }
         if self.catalog.makes_placeholders(self.catalog.table(atom.relation)) {
             self.takes_keys(atom);
@@ -220,6 +220,15 @@ impl LockRules<'_> {
         if is_asked && catalog.program.is_definite(atom) && !catalog.leaves_duplicates_to_index(atom) {
             self.identity(Asked, BOTH, atom.relation, &atom.terms);
             self.keys(Asked, BOTH, atom);
+        }
+    }
+
+    /// The update's writes will give a shared label a value, so another round follows, whose locks no rehearsal can tell.
+    /// Two such updates could each hold what the other's second round needs, so they take turns.
+    pub fn needs_second_round(self) {
+        if ledger::is_first_statement() {
+            let subject = (Entering, self.catalog.extension.relations.to_u32());
+            self.set.note_values(subject, BOTH, [std::iter::empty()]);
         }
     }
 

@@ -51,7 +51,7 @@ pub fn in_step<T>(mut work: impl FnMut(&Rc<Catalog>, &Step) -> Result<T>) -> Res
 }
 
 /// Takes locks that rest on no read, so that a wait calls for no second attempt.
-pub fn take(note: impl FnOnce(&LockSet)) -> Step {
+pub fn lock_before_reading(note: impl FnOnce(&LockSet)) -> Step {
     let step = Step::default();
     if !ledger::is_alone() {
         note(&step.locks);
@@ -81,7 +81,7 @@ impl Step {
         }
     }
 
-    /// Gives back what [`take`] took, but for the locks that are noted again.
+    /// Gives back what [`lock_before_reading`] took, but for the locks that are noted again.
     pub fn keep_only(self, note: impl FnOnce(&LockSet)) {
         self.locks.clear();
         note(&self.locks);

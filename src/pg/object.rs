@@ -183,3 +183,21 @@ pub fn has_statistics(relation: Oid, column: i16, with_partitions: bool) -> bool
 pub(super) unsafe fn items<T>(list: *mut pg_sys::List) -> Vec<*mut T> {
     unsafe { PgList::<T>::from_pg(list) }.iter_ptr().collect()
 }
+
+/// Does for an index what `ALTER INDEX … DEPENDS ON EXTENSION chase_update` does. That command takes `AccessExclusiveLock` on the
+/// extension, so that definitions on any two tables would wait for each other.
+pub fn depend_on_extension(index: Oid) {
+    let address = |class, object| pg_sys::ObjectAddress { classId: class, objectId: object, objectSubId: 0 };
+    // SAFETY: both objects exist.
+    unsafe {
+        let extension =
+            address(pg_sys::ExtensionRelationId, pg_sys::get_extension_oid(c"chase_update".as_ptr(), false));
+        let index = address(pg_sys::RelationRelationId, index);
+        pg_sys::recordDependencyOn(
+            &raw const index,
+            &raw const extension,
+            pg_sys::DependencyType::DEPENDENCY_AUTO_EXTENSION,
+        );
+        pg_sys::CommandCounterIncrement();
+    }
+}

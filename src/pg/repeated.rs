@@ -124,7 +124,7 @@ impl Executor {
                 catch(|| ExecutorStart(query, 0)).map(|()| query)
             };
             let start = || owned_by(owner, memory, start);
-            this.query = if plan.mode == QueryMode::Lock { snapshot::fresh(start) } else { start() }?;
+            this.query = if plan.mode == QueryMode::Lock { snapshot::of_transaction(start) } else { start() }?;
             Ok(Some(this))
         }
     }

@@ -10,7 +10,7 @@ use super::sys as pg_sys;
 
 /// Runs `work` under a snapshot that has this transaction's writes so far and, at READ COMMITTED,
 /// all that is committed now. The calling statement's snapshot predates any wait for a lock.
-pub fn fresh<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn of_transaction<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     // SAFETY: gives a valid snapshot.
     with_snapshot(|| unsafe { pg_sys::GetTransactionSnapshot() }, work)
 }
@@ -41,18 +41,18 @@ pub fn before_command<T>(command: pg_sys::CommandId, work: impl FnOnce() -> Resu
 }
 
 /// A snapshot that stays active beneath others.
-pub struct Kept(Snapshot);
+pub struct SavedSnapshot(Snapshot);
 
-impl Kept {
+impl SavedSnapshot {
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         with_snapshot(|| self.0, work)
     }
 }
 
 /// Lets `work` come back to the active snapshot.
-pub fn keeping<T>(work: impl FnOnce(&Kept) -> Result<T>) -> Result<T> {
+pub fn saving<T>(work: impl FnOnce(&SavedSnapshot) -> Result<T>) -> Result<T> {
     // SAFETY: a snapshot is active, and stays on the stack during `work`.
-    work(&Kept(unsafe { pg_sys::GetActiveSnapshot() }))
+    work(&SavedSnapshot(unsafe { pg_sys::GetActiveSnapshot() }))
 }
 
 fn with_snapshot<T>(snapshot: impl FnOnce() -> Snapshot, work: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -96,7 +96,7 @@ pub fn as_statement<T>(may_defer: bool, work: impl FnOnce() -> Result<T>) -> Res
         pg_sys::AfterTriggerBeginQuery();
         let result = work()?;
         let state = pg_sys::CreateExecutorState();
-        let fire = || snapshot::fresh(|| acting::in_users_code(|| catch(|| AfterTriggerEndQuery(state))));
+        let fire = || snapshot::of_transaction(|| acting::in_users_code(|| catch(|| AfterTriggerEndQuery(state))));
         if may_defer {
             acting::briefly_unrestricted(fire)?
         } else {
@@ -122,7 +122,7 @@ pub fn run_as_subcommand(sql: &str) -> Result<()> {
             ..Default::default()
         };
         let (part, nowhere) = (pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND, pg_sys::None_Receiver);
-        snapshot::fresh(|| {
+        snapshot::of_transaction(|| {
             pg_sys::ProcessUtility(&raw mut statement, text, false, part, null_mut(), null_mut(), nowhere, null_mut());
             Ok(())
         })?;

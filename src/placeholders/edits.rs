@@ -31,7 +31,9 @@ pub fn lock_new_keys(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) ->
         if old != new {
             gate::pass(&catalog.extension);
             let moved = new.iter().enumerate().filter(|(at, atom)| old.get(*at) != Some(atom));
-            locks::take(|locks| moved.for_each(|(_, atom)| locks.rules(catalog, &constants).takes_keys(atom)));
+            locks::lock_before_reading(|locks| {
+                moved.for_each(|(_, atom)| locks.rules(catalog, &constants).takes_keys(atom))
+            });
         }
         Ok(())
     })
@@ -40,9 +42,9 @@ pub fn lock_new_keys(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) ->
 /// After an UPDATE or DELETE: its rows are the extension's own no more, unless a foreign key's action
 /// updated them. Returns what would bring back the placeholders that it deleted.
 pub fn forget_changed(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>, open: &Open) -> Result<Vec<Selector>> {
-    let (is_owned, is_deferred, shared) =
-        journal::with_top(|journal| (journal.owned, journal.is_deferred, journal.constants.clone()));
-    let notes_edits = is_owned && trigger.operation() == Operation::Update && catalog.records_rows_of(table);
+    let (is_captured, is_deferred, shared) =
+        journal::with_top(|journal| (journal.is_captured, journal.is_deferred, journal.constants.clone()));
+    let notes_edits = is_captured && trigger.operation() == Operation::Update && catalog.records_rows_of(table);
     if !notes_edits && !Records::may_be_in(catalog, table)? {
         return Ok(Vec::new());
     }
@@ -57,7 +59,7 @@ pub fn forget_changed(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>, o
             }
             let Some(record) = records.take(old, constants)? else { return Ok(()) };
             if let Some(new) = new.filter(|_| is_paired) {
-                let is_carried = open.is_cascade && !open.is_own;
+                let is_carried = open.is_cascade && !open.is_our_write;
                 kept.extend(new_hash.zip(after_update(records, table, record, (old, new), is_carried, constants)?));
             } else if new.is_none() && record.state.is_waiting() && !catalog.program.is_unconstrained(table.id) {
                 let old = shared.copy_of(old, constants);
@@ -95,7 +97,8 @@ fn after_update(
     if record.state.is_waiting() && (is_carried || (record.member && is_unchanged)) {
         return record.moved_to(table, new, constants);
     }
-    let state = if record.state != State::Edited && (is_carried || is_unchanged) { State::Made } else { State::Edited };
+    let state =
+        if record.state != State::Edited && (is_carried || is_unchanged) { State::Unedited } else { State::Edited };
     records.plain(new, constants, state, record.defaults)
 }
 
@@ -139,7 +142,9 @@ pub fn replace_made_rows(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>
     let mut deletion = TableWrite::new(table.oid, table.sql(), Verb::Delete, Vec::new());
     for (atom, inserted) in &repeated {
         if may_delete {
-            deletion.addresses.extend(snapshot::fresh(|| lock_made_row(catalog, atom, *inserted, &constants))?);
+            deletion
+                .addresses
+                .extend(snapshot::of_transaction(|| lock_made_row(catalog, atom, *inserted, &constants))?);
         }
         Records::with(catalog, |records| records.restate(atom, &constants, |_| State::Edited))?;
     }

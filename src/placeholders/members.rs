@@ -107,7 +107,7 @@ fn repoint(
     }
     Records::with(catalog, |records| {
         // The update was taken for a foreign key's action, which keeps the entry.
-        for (atom, _) in snapshot::fresh(|| record.rows(table, constants))? {
+        for (atom, _) in snapshot::of_transaction(|| record.rows(table, constants))? {
             records.forget_atom(&atom, constants)?;
         }
         maker.needed.iter().try_for_each(|needed| records.put_found(&needed.table, &needed.record, |_| false))?;
@@ -123,7 +123,8 @@ pub fn sweep(rounds: &mut Rounds, catalog: &Catalog) -> Result<()> {
         let all = Records::with(catalog, |records| records.all(table.id, |record| record.member))?;
         let keys = if all.is_empty() { Rc::default() } else { ReferringKey::all_to(&catalog.extension, table.oid)? };
         for (fingerprint, record) in all {
-            if let Some((atom, address)) = snapshot::fresh(|| records::row_of(table, fingerprint, &record, &constants))?
+            if let Some((atom, address)) =
+                snapshot::of_transaction(|| records::row_of(table, fingerprint, &record, &constants))?
             {
                 let referrers = referrers::of_atom(&keys, table, &atom, &constants)?;
                 members.insert(address, (atom, referrers.into_iter().map(|(_, row)| row).collect()));

@@ -1,6 +1,6 @@
 //! The life of a placeholder.
 //!
-//! 1. `supply` finds the parents that a statement's rows lack, just before PostgreSQL checks their foreign keys.
+//! 1. An insert plan or the chase calls for the row. Under a foreign key, `supply` has that happen before PostgreSQL checks the key.
 //! 2. `making` completes each row that a constraint makes, with defaults, stand-ins and unknown members.
 //! 3. `records` remembers the row in `chase_waiting`, so that it is never taken for a user's.
 //! 4. `edits` ends or lowers that record when a statement changes the row.

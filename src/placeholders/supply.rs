@@ -197,8 +197,8 @@ pub fn before_checks(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>
         if !find_lacking(catalog, &mut parents, &constants)? {
             return Ok(());
         }
-        let is_owned = journal::with_top(|journal| journal.owned);
-        if !is_owned
+        let is_captured = journal::with_top(|journal| journal.is_captured);
+        if !is_captured
             && (!catalog.program.is_unconstrained(table.id)
                 || parents.iter().filter(|it| !it.keys.is_empty()).count() > 1)
         {
@@ -207,7 +207,7 @@ pub fn before_checks(trigger: &Trigger, catalog: &Rc<Catalog>, table: &Rc<Table>
         let rest = parents.split_off(adopted.len());
         until_found(catalog, &mut parents, &constants, ended, |parents| {
             adopted.iter().zip(parents).try_for_each(|(rule, lacking)| {
-                let report = make(catalog, **rule, lacking, &constants, is_owned)?;
+                let report = make(catalog, **rule, lacking, &constants, is_captured)?;
                 journal::with_top(|journal| journal.early.absorb(report));
                 Ok(())
             })

@@ -74,13 +74,13 @@ pub struct Open {
     /// A foreign key's action makes it.
     pub is_cascade: bool,
     /// The update that owns the journal makes it, and no trigger that this fires.
-    pub is_own: bool,
+    pub is_our_write: bool,
     /// The transition table for whose rows parents have been seen to.
     pub supplied: Option<usize>,
     /// How many rows our BEFORE ROW trigger has seen, unless a later trigger can change them.
     pub arrivals: Option<usize>,
     /// Once our BEFORE ROW trigger has seen a row, whether it has any need of the others.
-    pub minds_rows: Option<bool>,
+    pub needs_row_trigger: Option<bool>,
     pub displaced: Vec<Displaced>,
     pub lookup: PlaceholderLookup,
 }
@@ -90,7 +90,7 @@ pub struct Open {
 pub struct Journal {
     began: SubTransactionId,
     /// Whoever made the journal takes it; else the last AFTER trigger does.
-    pub owned: bool,
+    pub is_captured: bool,
     /// The depth of the triggers that its owner's own statements fire.
     own_depth: Option<i32>,
     /// The update is run for a question, so it may give up no row.
@@ -172,7 +172,7 @@ impl Journal {
 
     /// Whether no write is open, and the update falls to the trigger that closed the last.
     pub fn is_complete(&self) -> bool {
-        self.open.is_empty() && !self.owned
+        self.open.is_empty() && !self.is_captured
     }
 }
 
@@ -221,7 +221,7 @@ pub fn open_for_moves(write: Write, table: Rc<Table>, actor: Rc<Actor>) -> bool 
 
 fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>) {
     // Rounds follow rows, and a truncation shows none. Within one it is a statement of its own.
-    if write.1 == Operation::Truncate && with_top(|journal| journal.owned) {
+    if write.1 == Operation::Truncate && with_top(|journal| journal.is_captured) {
         JOURNALS.with_borrow_mut(begin);
     }
     let is_cascade = actor.by_foreign_key && matches!(write.1, Operation::Update | Operation::Delete);
@@ -232,10 +232,10 @@ fn open(write: Write, source: usize, table: Option<Rc<Table>>, actor: Rc<Actor>)
         table,
         actor,
         is_cascade,
-        is_own: with_top(|journal| journal.own_depth) == Some(trigger::depth()),
+        is_our_write: with_top(|journal| journal.own_depth) == Some(trigger::depth()),
         supplied: None,
         arrivals: Some(0),
-        minds_rows: None,
+        needs_row_trigger: None,
         displaced: Vec::new(),
         lookup: PlaceholderLookup::default(),
     };
@@ -272,7 +272,7 @@ pub fn is_upsert(trigger: &Trigger, relation: RelationId) -> bool {
 }
 
 /// Whether our BEFORE ROW trigger has no need of the further rows of this table or partition.
-pub fn is_unminded(member: Oid) -> bool {
+pub fn skips_row_trigger(member: Oid) -> bool {
     JOURNALS.with_borrow(|journals| {
         let is_here = |open: &&Open| {
             open.write.1 == Operation::Insert
@@ -281,7 +281,7 @@ pub fn is_unminded(member: Oid) -> bool {
         journals
             .last()
             .and_then(|journal| journal.open.iter().rfind(is_here))
-            .is_some_and(|open| open.minds_rows == Some(false))
+            .is_some_and(|open| open.needs_row_trigger == Some(false))
     })
 }
 
@@ -332,7 +332,7 @@ pub fn capture_own<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<
 /// Runs users' code that may write, and returns what the triggers saw of it.
 pub fn capture<T>(constants: &Rc<Constants>, write: impl FnOnce() -> Result<T>) -> Result<(T, Journal)> {
     JOURNALS.with_borrow_mut(|journals| {
-        journals.push(Journal { began: now(), owned: true, constants: constants.clone(), ..Journal::default() });
+        journals.push(Journal { began: now(), is_captured: true, constants: constants.clone(), ..Journal::default() });
     });
     let result = write()?;
     let journal = take();

@@ -1,6 +1,6 @@
 //! What statements have changed, from their triggers' transition tables to the change that the engine gets.
 //!
-//! 1. `changed_rows` reads the transition tables. No other file does.
+//! 1. `changed_rows` reads the transition tables. Only the rows of a large load are left to an anti-join, or kept for a stream.
 //! 2. The rows of one write of one table are an `event`, and the events of one statement are its `journal`.
 //! 3. Under `chase_update.timing = 'commit'`, `pending` keeps the journals of a transaction, and `histories` follows each row
 //!    through them, to give the events of one statement with the same effect.

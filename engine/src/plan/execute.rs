@@ -133,9 +133,10 @@ impl<S: PlanStore> Execution<'_, S> {
     /// For written rows whose constraints all ask for a parent by its key. A parent that is stored needs no plan, and one that is
     /// missing gets the plan of its match.
     fn references(&mut self, references: &[Reference], atoms: &[Atom]) -> Result<bool> {
-        if atoms.iter().any(|atom| atom.nulls().next().is_some()) {
+        if atoms.len() > self.limits.max_changes || atoms.iter().any(|atom| atom.nulls().next().is_some()) {
             return Ok(false);
         }
+        self.limits.max_changes -= atoms.len();
         let mut missing = Vec::new();
         for reference in references {
             match self.missing_parents(reference, atoms)? {

@@ -251,3 +251,21 @@ def test_a_row_is_still_relied_on_after_an_update_without_locks(db, other):
     other.execute("BEGIN; UPDATE q SET y = 6 WHERE y = 5")
     db.after("UPDATE q SET y = 8 WHERE y = 7; DELETE FROM q WHERE y = 8", other, "DELETE FROM q WHERE y = 6; COMMIT")
     assert db.rows("SELECT y FROM q") == [(0,)]
+
+
+def test_two_inserts_of_one_key_do_not_deadlock_where_an_equality_fills_the_first_in(db, overlap):
+    db.execute("CREATE TABLE a (x int PRIMARY KEY, y int); CREATE TABLE b (x int, y int); INSERT INTO b VALUES (2, 1)")
+    db.constrain("a(X, Y), b(X, Z) -> Y = Z")
+    insert = "INSERT INTO a VALUES (2, {}) ON CONFLICT DO NOTHING"
+    overlap(f"{insert.format('NULL')} RETURNING {PAUSE}", insert.format(1))
+    assert db.rows("TABLE a") == [(2, 1)]
+
+
+def test_two_updates_that_each_need_a_second_round_do_not_deadlock(db, overlap):
+    db.execute(
+        "CREATE TABLE a (x text, y text, PRIMARY KEY (x, y)); CREATE TABLE b (x text PRIMARY KEY, y text, note json)"
+    )
+    db.constrain("a(X, '1') -> b(X, '2'). b(X, _) -> a(X, _). a(X, _) -> b(X, Y), c(Y, _)")
+    db.execute("INSERT INTO a VALUES ('3', '2')")
+    overlap(f"INSERT INTO a VALUES ('3', '1') RETURNING {PAUSE}", """SELECT chase_insert('{"b": [["1", "2"]]}')""")
+    assert db.rows("SELECT x, y FROM b ORDER BY 1") == [("1", "2"), ("3", "2")]

@@ -60,3 +60,48 @@ def test_a_label_leads_to_a_table_that_the_session_has_not_opened(server, db, re
     with server.connect(db.info.dbname) as fresh:
         fresh.execute(reveal)
     assert db.rows("TABLE apart") == [("v",)]
+
+
+@pytest.mark.parametrize(
+    "drop", ["ALTER TABLE parent0 DROP id CASCADE", "DROP TABLE parent0 CASCADE", "DROP TABLE child0, parent0 CASCADE"]
+)
+def test_a_drop_is_followed_in_a_table_that_only_the_dropped_key_led_to(db, drop):
+    adopt_pairs(db, [0])
+    db.execute("CREATE TABLE seen (id int); SELECT chase_add_constraints('parent0(id: I) -> seen(I)')")
+    db.execute(f"INSERT INTO child0 VALUES (1, 1); {drop}; INSERT INTO seen VALUES (2)")
+    assert db.rows("TABLE chase_constraints") == db.waiting() == []
+    assert db.rows("SELECT FROM chase_relations WHERE relation NOT IN (SELECT oid FROM pg_class)") == []
+
+
+@pytest.fixture
+def linked(db):
+    db.execute("; ".join(f"CREATE TABLE {name} (k int)" for name in "abcd"))
+    db.constrain("ab: a(K) -> b(K). bc: b(K) -> c(K). dc: d(K) -> c(K)")
+
+
+@pytest.mark.usefixtures("linked")
+@pytest.mark.parametrize(
+    "write",
+    [
+        """SELECT chase_insert('{"a": [1], "d": [2]}')""",
+        "WITH x AS (INSERT INTO d VALUES (2)) INSERT INTO a VALUES (1)",
+    ],
+)
+def test_a_writer_keeps_its_tables_when_the_link_between_them_is_dropped(db, other, write):
+    db.after("SELECT chase_drop_constraint('bc')", other, write)
+    assert (db.rows("TABLE b"), db.rows("TABLE c")) == ([(1,)], [(2,)])
+
+
+@pytest.mark.usefixtures("linked")
+def test_a_pending_update_does_so_too(db, other):
+    with other.transaction():
+        other.execute("SET LOCAL chase_update.timing = 'commit'; INSERT INTO a VALUES (1); INSERT INTO d VALUES (2)")
+        db.execute("SELECT chase_drop_constraint('bc')")
+    assert (db.rows("TABLE b"), db.rows("TABLE c")) == ([(1,)], [(2,)])
+
+
+@pytest.mark.usefixtures("linked")
+def test_a_replacement_may_name_a_table_that_only_the_old_constraint_led_to(db):
+    db.execute("SELECT chase_add_constraints('ab: a(K) -> b(K). bc: c(K), K > 5 -> false', replace => true)")
+    db.execute("INSERT INTO a VALUES (7)")
+    assert (db.rows("TABLE b"), db.rows("TABLE c")) == ([(7,)], [])

@@ -299,3 +299,19 @@ def test_a_definition_is_refused_once_its_table_has_another_owner(db, clerk):
     with db.holding_up("LOCK mine.c IN SHARE UPDATE EXCLUSIVE MODE", clerk, add) as adding:
         db.execute("ALTER TABLE mine.b OWNER TO CURRENT_USER")
     assert adding.exception().sqlstate == "42501"
+
+
+def test_registrations_that_build_indexes_run_side_by_side(db, other):
+    db.execute("SET lock_timeout = '5s'; CREATE TABLE e (k text); CREATE TABLE f (k text)")
+    with other.transaction():
+        other.execute("SELECT chase_register('e')")
+        db.execute("SELECT chase_register('f')")
+    assert db.one("SELECT count(*) FROM pg_depend WHERE deptype = 'x'") == 2
+    db.execute("SELECT chase_unregister('e'), chase_unregister('f')")
+    assert db.rows("SELECT FROM pg_indexes WHERE tablename IN ('e', 'f')") == []
+
+
+def test_a_change_of_type_that_waits_for_a_registration_follows_it(db, other):
+    db.execute("CREATE TABLE t (k text, v text)")
+    db.after("SELECT chase_register('t')", other, "ALTER TABLE t ALTER v TYPE int USING 1")
+    assert db.insert({"t": ["k", 2]})["inserted"] == {"t": [["k", 2]]}

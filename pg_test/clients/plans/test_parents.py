@@ -309,7 +309,7 @@ def test_a_row_has_the_lock_on_its_key_from_before_it_is_stored_until_its_statem
             db.execute(f"SET TRANSACTION ISOLATION LEVEL {level}")
             seen.append(sorted(db.one(f"{keyed_child(1, 1)} RETURNING ARRAY(SELECT l::text FROM ({entering}) l)")))
             assert db.rows(entering) == []
-    assert seen[0] == seen[1] and len(seen[0]) == 2
+    assert seen[0] == seen[1] and len(seen[0]) == 3
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -335,3 +335,18 @@ def test_a_row_that_meets_a_lock_gives_back_the_others_before_it_waits(db, other
         assert db.rows(granted, other.info.backend_pid) == []
     waiting.result()
     assert db.waiting() == [("parent", {"id": 1})]
+
+
+@pytest.mark.parametrize("use_plans", [True, False])
+def test_a_default_of_a_users_sees_the_rows_of_the_request(db, use_plans):
+    db.execute(f"""
+        SET chase_update.use_plans = {use_plans}; CREATE TABLE child (ref int);
+        CREATE FUNCTION children() RETURNS int STABLE LANGUAGE sql AS 'SELECT count(*) FROM child';
+        CREATE TABLE parent (id int PRIMARY KEY, seen int NOT NULL DEFAULT children()); {KEYS["constraint"]}""")
+    db.insert({"child": [4]})
+    assert db.rows("TABLE parent") == [(4, 1)]
+
+
+def test_the_rows_of_a_statement_count_towards_max_changes_in_a_plan_too(db):
+    family(db, KEYS["constraint"])
+    assert by_both_ways(db, f"SET LOCAL chase_update.max_changes = 1; {child(1)}")[0] == "54000"

@@ -43,7 +43,7 @@ pub fn allows(table: &Table, verb: Verb) -> bool {
 
 /// Whether a row that a constraint made is no more than its atom. What else is written, only the triggers can tell.
 pub fn allows_row(row: &MadeRow) -> bool {
-    row.values().all(|fill| matches!(fill, Fill::Known(_) | Fill::Null))
+    row.values().all(Fill::is_in_atom)
 }
 
 /// A deleted row's record goes with it, and a record that has outlived its row must not claim a user's new one.

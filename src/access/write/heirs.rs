@@ -137,7 +137,7 @@ impl<'t> Heirs<'t> {
             if held.len() == addresses.len() {
                 return Ok(held);
             }
-            addresses = snapshot::fresh(|| tables.addresses(atom))?;
+            addresses = snapshot::of_transaction(|| tables.addresses(atom))?;
         }
     }
 

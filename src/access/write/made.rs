@@ -8,10 +8,9 @@ use super::statement::Verb;
 use super::successions::{Succession, SuccessionKind};
 use crate::access::Tables;
 use crate::catalog::table::Table;
-use crate::catalog::value::Type;
 use crate::pg::error::Result;
 use crate::pg::{acting, progress};
-use crate::placeholders::making::{Fill, Made, MadeRow, Needed};
+use crate::placeholders::making::{MadeRow, MadeRows, Needed};
 use crate::placeholders::records::record::{Record, State};
 use crate::placeholders::records::{Records, minds_sql_nulls};
 
@@ -35,7 +34,7 @@ impl<'a> Writes<'a> {
         &mut self,
         tables: &Tables,
         outcome: &'a Outcome,
-        mut made: Made,
+        mut made: MadeRows,
         successions: &[Succession<'a>],
     ) -> Result<()> {
         let (catalog, constants) = (tables.catalog, tables.constants);
@@ -122,18 +121,16 @@ impl<'a> Writes<'a> {
                 if self.is_direct(atom.relation)
                     || edited.contains(&(atom.relation, tables.constants.fingerprint(&atom.terms)))
                 {
-                    records.restate(atom, tables.constants, |_| State::Made)?;
+                    records.restate(atom, tables.constants, |_| State::Unedited)?;
                 }
             }
             for (atom, record, by_update) in &self.placeholders {
                 let Some(table) = Some(tables.catalog.table(atom.relation)).filter(is_whole) else { continue };
-                let adds_nothing = |row: &MadeRow| {
-                    table.columns.iter().all(|column| matches!(row[&column.name], Fill::Known(_) | Fill::Null))
-                };
-                let is_exact = table.columns.iter().all(|column| !matches!(column.type_, Type::Other(_)));
+                let adds_nothing = |row: &MadeRow| table.columns.iter().all(|column| row[&column.name].is_in_atom());
+
                 match edited.is_empty()
                     && !table.description.has_triggers
-                    && is_exact
+                    && table.stores_exactly(atom)
                     && self.rows.get(atom).is_none_or(adds_nothing)
                 {
                     // Our triggers have not seen a row that was written directly, so it has no record yet.

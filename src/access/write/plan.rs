@@ -15,7 +15,7 @@ use crate::access::tables::Tables;
 use crate::catalog::Catalog;
 use crate::pg::error::Result;
 use crate::pg::progress;
-use crate::placeholders::making::{Made, MadeRow, Needed};
+use crate::placeholders::making::{MadeRow, MadeRows, Needed};
 use crate::placeholders::records::record::Record;
 
 /// How many of the added atoms have each value of a key.
@@ -54,7 +54,7 @@ pub struct Writes<'a> {
 impl<'a> Writes<'a> {
     /// The outcome's nulls must have their labels. With `may_yield`, a row of the request gives way to
     /// another writer's row with the same key.
-    pub fn plan(tables: &mut Tables, outcome: &'a Outcome, made: Made, may_yield: bool) -> Result<Self> {
+    pub fn plan(tables: &mut Tables, outcome: &'a Outcome, made: MadeRows, may_yield: bool) -> Result<Self> {
         let (catalog, mut writes) = (tables.catalog, Self::default());
         let mut settled: FxHashSet<&Atom> = FxHashSet::default();
         tables.origin.require_readers(catalog, outcome)?;

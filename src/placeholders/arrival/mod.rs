@@ -24,7 +24,7 @@ use crate::locks;
 use crate::locks::{Arriving, LockSet, Step};
 use crate::pg::direct::StoredRows;
 use crate::pg::error::{Error, Result, serialization_failure};
-use crate::pg::snapshot::Kept;
+use crate::pg::snapshot::SavedSnapshot;
 use crate::pg::spi::Address;
 use crate::pg::trigger::{Operation, Trigger};
 use crate::pg::{acting, object, progress, snapshot, unseen};
@@ -52,21 +52,21 @@ pub fn make_room(trigger: &Trigger, catalog: &Catalog, table: &Rc<Table>) -> Res
     let is_last = trigger.siblings().last() == Some(ARRIVAL_TRIGGER.as_bytes());
     let count = |open: &mut Open| {
         open.arrivals = open.arrivals.filter(|_| is_last).map(|count| count + 1);
-        open.minds_rows.replace(may_meet).is_none()
+        open.needs_row_trigger.replace(may_meet).is_none()
     };
     let Some(is_first) = journal::with_open(table.id, Operation::Insert, count) else { return Ok(()) };
     // It may be the one row of a single statement, which must not deadlock.
-    let is_single = is_first && locks::is_first_statement() && !journal::with_top(|journal| journal.owned);
-    if !may_meet && !is_single {
+    let may_be_only_row = is_first && locks::is_first_statement() && !journal::with_top(|journal| journal.is_captured);
+    if !may_meet && !may_be_only_row {
         return Ok(());
     }
-    let arriving = Arriving { is_single, is_upsert: journal::is_upsert(trigger, table.id) };
+    let arriving = Arriving { may_be_only_row, is_upsert: journal::is_upsert(trigger, table.id) };
     let row = ChangedRows::of(trigger, table).only(|column| may_meet || table.has_in_key(column));
     row.for_each_batch(|RowBatch { new, constants, .. }| {
-        snapshot::keeping(|statement| {
+        snapshot::saving(|statement| {
             let arrival = Arrival { catalog, table, new: &new[0], constants: &constants, arriving, statement };
             if !may_meet {
-                locks::take(|locks| arrival.note_keys(locks));
+                locks::lock_before_reading(|locks| arrival.note_keys(locks));
             } else if is_first || !arrival.meets_no_placeholder()? {
                 // A step may need more tables than the statement has opened, so it brings its own catalog.
                 let clear_way = |catalog: &Rc<Catalog>, step: &Step| {
@@ -86,7 +86,7 @@ struct Arrival<'a> {
     new: &'a Atom,
     constants: &'a Constants,
     arriving: Arriving,
-    statement: &'a Kept,
+    statement: &'a SavedSnapshot,
 }
 
 impl Arrival<'_> {
@@ -104,7 +104,7 @@ impl Arrival<'_> {
         else {
             return Ok(false);
         };
-        let taken = locks::take(|locks| self.note_keys(locks));
+        let taken = locks::lock_before_reading(|locks| self.note_keys(locks));
         // Only a member, or a key that was made up, would give way to a row that updates instead.
         let has_members = table.description.has_members();
         let updates = self.arriving.is_upsert && table.relation.keys.len() == 1 && !has_members;
@@ -162,7 +162,8 @@ impl Arrival<'_> {
 
     /// Two rows that each lead to the other's key would wait for each other once both are stored.
     fn prelock(&self, met: &[Met], step: &Step) -> Result<()> {
-        let Self { catalog, table, new, constants, arriving: Arriving { is_single: true, .. }, .. } = *self else {
+        let Self { catalog, table, new, constants, arriving: Arriving { may_be_only_row: true, .. }, .. } = *self
+        else {
             return Ok(());
         };
         let replaced: Vec<Atom> = met.iter().filter(|met| met.by_own_key).map(|met| met.atom.clone()).collect();
@@ -191,7 +192,8 @@ fn meet(records: &mut Records, table: &Table, new: &Atom, constants: &Constants)
             is_stored |= atom == *new;
             let Some(record) = records.placeholder(&atom, constants)? else { continue };
             if snapshot::is_behind()
-                && !snapshot::fresh(|| rows::find(table, &values, constants))?.contains(&(atom.clone(), address))
+                && !snapshot::of_transaction(|| rows::find(table, &values, constants))?
+                    .contains(&(atom.clone(), address))
             {
                 return Err(serialization_failure(format_args!("table {}", table.name())));
             }
@@ -202,8 +204,7 @@ fn meet(records: &mut Records, table: &Table, new: &Atom, constants: &Constants)
                 met.len() - 1
             });
             let Met { record, by_own_key, collided, .. } = &mut met[at];
-            let made_up =
-                values.keys().filter(|column| !record.supplied.contains(column) && !record.key.contains_key(*column));
+            let made_up = values.keys().filter(|column| record.is_made_up(column));
             let before = collided.len();
             collided.extend(made_up.cloned());
             *by_own_key |= collided.len() == before;
@@ -253,11 +254,19 @@ fn displace(records: &mut Records, table: &Table, met: Met, constants: &Constant
 
 /// After an INSERT that stored `stored` rows: tells the journal of the placeholders that were
 /// replaced, and puts the others back.
-pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, constants: &Constants) -> Result<()> {
+pub fn finish_displacements(
+    catalog: &Catalog,
+    table: &Rc<Table>,
+    open: Open,
+    stored: usize,
+    constants: &Constants,
+) -> Result<()> {
     let [mut gone, mut back] =
         [Operation::Update, Operation::Insert].map(|write| Event::new(table.id, write, &open.actor));
     let holder = |displaced: &Displaced| {
-        Result::Ok(snapshot::fresh(|| rows::find(table, &displaced.key(), constants))?.pop().map(|(atom, _)| atom))
+        Result::Ok(
+            snapshot::of_transaction(|| rows::find(table, &displaced.key(), constants))?.pop().map(|(atom, _)| atom),
+        )
     };
     let is_deferred = journal::with_top(|journal| journal.is_deferred) && !catalog.program.is_unconstrained(table.id);
     for displaced in &open.displaced {
@@ -277,7 +286,7 @@ pub fn settle(catalog: &Catalog, table: &Rc<Table>, open: Open, stored: usize, c
         gone.old.push(displaced.atom.clone());
     }
     orphans::reparent_orphans(table, &open.displaced)?;
-    let is_wanted = !catalog.program.is_unconstrained(table.id) || journal::with_top(|journal| journal.owned);
+    let is_wanted = !catalog.program.is_unconstrained(table.id) || journal::with_top(|journal| journal.is_captured);
     if is_wanted && !gone.old.is_empty() {
         journal::with_top(|journal| [gone, back].into_iter().for_each(|event| journal.push(event)));
     }

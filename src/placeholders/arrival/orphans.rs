@@ -60,7 +60,7 @@ fn follows_label(catalog: &Catalog, table: &Table, key: &ReferringKey, displaced
 fn has_orphans(table: &Table, key: &ReferringKey, values: &Values) -> Result<bool> {
     memory::scratch(|| {
         let typed = key.pairs.iter().map(|pair| values[&pair.referenced].clone());
-        Ok(snapshot::fresh(|| rows::find(table, values, &Constants::default()))?.is_empty()
+        Ok(snapshot::of_transaction(|| rows::find(table, values, &Constants::default()))?.is_empty()
             && !key.rows(&Vec::from_iter(typed))?.is_empty())
     })
 }

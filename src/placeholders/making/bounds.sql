@@ -1,4 +1,4 @@
--- The bounds on the way from table $1 down to one partition, as store::bounds::Bound. The way goes through a
+-- The bounds on the way from table $1 down to one partition, as PartitionBound in bounds.rs. The way goes through a
 -- partition that takes the usual stand-ins if there is one, and else through the newest, which is likely the emptiest.
 WITH RECURSIVE way (oid, parent, bound) AS (
     SELECT $1::oid, NULL::oid, NULL::text COLLATE "C"

@@ -8,13 +8,13 @@ use crate::pg::error::Result;
 use crate::pg::progress;
 use crate::placeholders::records::record::Record;
 
-pub struct Made<'a> {
+pub struct MadeRows<'a> {
     pub maker: Maker<'a>,
     /// For each of the outcome's made atoms that is complete, what is to be remembered of it and its row.
     pub rows: Vec<Option<(Option<Record>, Option<MadeRow>)>>,
 }
 
-impl<'a> Made<'a> {
+impl<'a> MadeRows<'a> {
     /// Completes the atoms that need no new label, and notes the keys that their rows take.
     pub fn begin(tables: &Tables<'a>, outcome: &Outcome) -> Result<Self> {
         let mut made = Self { maker: Maker::new(tables.catalog), rows: vec![None; outcome.made.len()] };

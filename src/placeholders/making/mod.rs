@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use chase_engine::{Atom, Constants, Rule, Term};
-pub use made::Made;
+pub use made::MadeRows;
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
@@ -45,6 +45,11 @@ pub enum Fill {
 }
 
 impl Fill {
+    /// Whether the atom says as much.
+    pub fn is_in_atom(&self) -> bool {
+        matches!(self, Self::Known(_) | Self::Null)
+    }
+
     /// It is of its column's base type.
     pub fn value(&self) -> Option<&Owned> {
         if let Self::Known(value) | Self::MadeUp(value) = self { Some(value) } else { None }
@@ -245,8 +250,8 @@ impl<'a> Maker<'a> {
             fill => fill,
         };
         match fill {
-            // It is evaluated as the role that writes the row, as `INSERT` would.
-            Some(Fill::Default) if is_default => memory::scratch(|| {
+            // It is evaluated as the role that writes the row, as `INSERT` would. A user's function might read rows that are not written yet.
+            Some(Fill::Default) if is_default && !column.has_users_default => memory::scratch(|| {
                 ColumnDefault::of(table.oid, column.number)?
                     .filter(|it| !it.volatile)
                     .map_or(Ok(None), |mut it| it.evaluate())

@@ -177,15 +177,15 @@ impl<'c> Records<'c> {
     /// The record for a row that is no placeholder, if it needs one.
     pub fn plain(&self, atom: &Atom, constants: &Constants, state: State, defaults: Texts) -> Result<Option<Record>> {
         let table = self.catalog.table(atom.relation);
-        let is_needed =
-            (state == State::Made && minds_sql_nulls(self.catalog, atom)) || !(defaults.is_empty() || atom.is_ground());
+        let is_needed = (state == State::Unedited && minds_sql_nulls(self.catalog, atom))
+            || !(defaults.is_empty() || atom.is_ground());
         let key = is_needed.then(|| texts_of(table, atom, 0..atom.terms.len(), constants)).transpose()?;
         Ok(key.map(|key| Record { key, state, defaults, made: object::now(), ..Record::default() }))
     }
 
     /// Records a row that the extension has just inserted, and that is no placeholder.
     pub fn put_made(&mut self, atom: &Atom, constants: &Constants, defaults: Texts) -> Result<()> {
-        let record = self.plain(atom, constants, State::Made, defaults)?;
+        let record = self.plain(atom, constants, State::Unedited, defaults)?;
         record.map_or(Ok(()), |record| self.put(atom, constants, &record))
     }
 

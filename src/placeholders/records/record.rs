@@ -19,11 +19,12 @@ pub type Texts = BTreeMap<String, String>;
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
-    /// It is a placeholder, and gives way to a row with its unique key. All that is said of `Made` holds too.
+    /// It is a placeholder, and gives way to a row with its unique key. All that is said of `Unedited` holds too.
     #[default]
     Waiting,
-    /// No statement has changed it, so its SQL NULLs may let it fold.
-    Made,
+    /// It is no placeholder, but no statement has changed it, so its SQL NULLs may let it fold.
+    #[serde(rename = "made")]
+    Unedited,
     /// Only its `defaults` are.
     Edited,
 }
@@ -45,7 +46,7 @@ pub struct Record {
     /// The defaults and stand-ins that the row got in columns which the relation leaves out.
     #[serde(default, skip_serializing_if = "Texts::is_empty")]
     pub defaults: Texts,
-    /// In microseconds.
+    /// When the row was made, in microseconds.
     pub made: i64,
 }
 
@@ -115,10 +116,19 @@ impl Record {
         Ok((key.len() == self.key.len()).then_some(Self { key, ..self }))
     }
 
-    /// Whether the placeholder's atom has a constant that its constraint did not give.
+    /// Whether the placeholder's value in this column is neither from its constraint nor part of its key.
+    pub fn is_made_up(&self, column: &String) -> bool {
+        !self.supplied.contains(column) && !self.key.contains_key(column)
+    }
+
+    /// Whether the placeholder's atom has a constant that was made up.
     pub fn has_made_up(&self, table: &Table, atom: &Atom) -> bool {
-        let is_given = |column: &String| self.supplied.contains(column) || self.key.contains_key(column);
-        table.registration.columns.iter().zip(&atom.terms).any(|(column, term)| term.is_constant() && !is_given(column))
+        table
+            .registration
+            .columns
+            .iter()
+            .zip(&atom.terms)
+            .any(|(column, term)| term.is_constant() && self.is_made_up(column))
     }
 
     /// The atoms that would be this placeholder again, before values are made up for them.
