@@ -97,6 +97,8 @@ impl Reader<'_> {
         // SAFETY: the store holds rows of the slot's descriptor, and a row stays until the next is read.
         unsafe {
             let is_found = catch(|| {
+                // A row that is read from disk is freed with the slot, so it must be in the slot's memory.
+                pg_sys::CurrentMemoryContext = (*slot).tts_mcxt;
                 let is_found = store.is_null() || tuplestore_gettupleslot(store, true, false, slot);
                 if is_found && ((*slot).tts_nvalid as usize) < width {
                     slot_getsomeattrs_int(slot, width as i32);

@@ -100,3 +100,11 @@ def test_a_value_that_the_system_has_no_room_for_is_an_error_and_the_session_goe
         db.execute(UPLOAD)
     db.execute("INSERT INTO uploads VALUES ('small')")
     assert db.rows("SELECT u.body, b.body FROM uploads u, backups b") == [("small", "small")]
+
+
+def test_transition_tables_that_spill_to_disk_are_read_side_by_side(db):
+    db.execute("CREATE TABLE customers (id int PRIMARY KEY, name text); CREATE TABLE orders (customer int)")
+    db.constrain("orders(C) -> customers(id: C)")
+    db.execute("SET work_mem = '64kB'; INSERT INTO orders SELECT generate_series(-3000, 3000)")
+    db.execute("UPDATE customers SET name = 'Bo'; UPDATE orders SET customer = -customer")
+    assert (db.one("SELECT count(*) FROM customers WHERE name = 'Bo'"), db.problems()) == (6001, [])
