@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from .common import Result
 
-TITLE = "# Results of one run of `make bench`\n"
+TITLE = "# Results of `make bench`\n"
 HEADER = "| Work | Measured | Result | Target |\n|---|---|---|---|"
 
 

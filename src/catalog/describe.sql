@@ -1,4 +1,5 @@
 -- Describes the tables in $1 as catalog::description::Description. It takes no lock on them.
+-- Each OFFSET 0 keeps the planner to the index for that lookup, whether or not the catalogs have been analysed.
 SELECT json_build_object(
     'oid', c.oid::int8,
     'name', format('%I.%I', n.nspname, c.relname),
@@ -30,10 +31,11 @@ SELECT json_build_object(
             'columns', ARRAY(
                 SELECT attname FROM unnest(conkey) WITH ORDINALITY k (attnum, n) JOIN pg_attribute USING (attnum)
                 WHERE attrelid = conrelid ORDER BY n))
-        FROM pg_constraint f WHERE oid = ANY (declared.keys) AND oid <> ALL (declared.others) ORDER BY conname, oid),
+        FROM (SELECT * FROM pg_constraint WHERE oid = ANY (declared.keys) OFFSET 0) f
+        WHERE oid <> ALL (declared.others) ORDER BY conname, oid),
     'other_keys', ARRAY(
         SELECT json_build_array(conname, CASE WHEN to_jsonb(f) -> 'conperiod' = 'true' THEN 'has a PERIOD' ELSE 'is NOT ENFORCED' END)
-        FROM pg_constraint f WHERE oid = ANY (declared.others) ORDER BY conname, oid),
+        FROM (SELECT * FROM pg_constraint WHERE oid = ANY (declared.others) OFFSET 0) f ORDER BY conname, oid),
     'unique', ARRAY(
         SELECT DISTINCT jsonb_build_object(
             'is_plain', indexprs IS NULL AND indpred IS NULL AND generated = '', 'nulls_equal', indnullsnotdistinct,
@@ -118,4 +120,4 @@ FROM unnest($1) AS wanted (oid),
     LATERAL (
         SELECT array_agg(oid) AS keys,
             coalesce(array_agg(oid) FILTER (WHERE to_jsonb(f) @> ANY (ARRAY['{"conperiod": true}', '{"conenforced": false}']::jsonb[])), '{}') AS others
-        FROM pg_constraint f WHERE conrelid = ANY (tree.members) AND contype = 'f' AND conparentid = 0) declared
+        FROM (SELECT * FROM pg_constraint WHERE conrelid = ANY (tree.members) OFFSET 0) f WHERE contype = 'f' AND conparentid = 0) declared

@@ -4,7 +4,8 @@ import pytest
 
 pytestmark = pytest.mark.usefixtures("checked")
 
-READ = "SELECT sum(pg_stat_get_xact_tuples_fetched(indexrelid))::int FROM pg_index WHERE indrelid = 'pg_attribute'::regclass"
+READ = """SELECT sum(pg_stat_get_xact_tuples_fetched(indexrelid))::int FROM pg_index
+    WHERE indrelid IN ('pg_attribute'::regclass, 'pg_constraint'::regclass)"""
 
 
 def adopt_pairs(db, numbers):
@@ -23,17 +24,18 @@ def adopt_pairs(db, numbers):
         "CREATE TABLE extra (parent int REFERENCES parent0); SELECT chase_adopt('extra')",
     ],
 )
-def test_a_new_session_reads_no_more_columns_among_many_tables_than_among_few(server, db, statement):
-    def columns_read():
+def test_a_new_session_reads_no_more_of_the_catalogs_among_many_tables_than_among_few(server, db, statement):
+    def rows_read():
         with server.connect(db.info.dbname) as fresh, fresh.transaction(force_rollback=True):
             before = fresh.one(READ)
             fresh.execute(statement)
             return fresh.one(READ) - before
 
-    adopt_pairs(db, range(2))
-    among_few = columns_read()
-    adopt_pairs(db, range(2, 30))
-    assert 0 < columns_read() <= among_few * 1.2
+    # With fewer tables the planner looks at other indexes of the catalogs.
+    adopt_pairs(db, range(30))
+    among_few = rows_read()
+    adopt_pairs(db, range(30, 90))
+    assert 0 < rows_read() <= among_few * 1.2
 
 
 def test_a_change_to_one_table_leaves_the_others_cached(db, other):
