@@ -44,7 +44,7 @@ pub(super) fn note_outcome<'a>(engine: &mut Engine<'a>, outcome: &Outcome) -> Re
     MadeRows::begin(engine.store(), outcome)
 }
 
-/// The same in a step of its own, over the catalog and the tables as they are now.
+/// Runs [`with_engine`] in a step of its own, over the catalog and the tables as they are now.
 pub fn with_engine_in_step<T>(constants: &Constants, mut work: impl FnMut(&mut Engine) -> Result<T>) -> Result<T> {
     locks::in_step(|catalog, step| with_engine(catalog, constants, Some(step), &mut work))
 }

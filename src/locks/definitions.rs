@@ -81,7 +81,8 @@ fn take_all(locks: &[Lock]) -> Result<bool> {
 }
 
 /// The one order in which all definitions keep their locks. As in `ALTER TABLE … ADD FOREIGN KEY`, a table comes before those
-/// that its writers go on to, since it leads to more tables than they do. The types come before all tables. The gate comes after them, as in a plain statement.
+/// that its writers go on to, since it leads to more tables than they do. Locks on types come before all tables.
+/// The gate comes after the tables, as in a plain statement.
 fn children_first(locks: &[Lock]) -> Result<Vec<Lock>> {
     let root = |lock: &Lock| if let Lock::Table(table, _) = lock { Some(object::partition_root(*table)) } else { None };
     let tables = Vec::from_iter(locks.iter().filter_map(root));
